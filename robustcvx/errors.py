@@ -1,0 +1,65 @@
+"""The errors and warnings that the library raises."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """Data or options that cannot be used. The message names the argument, row or column.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> rc.fit([[1.0], [1.0]], [0.0, float("nan")], rc.L1())
+    Traceback (most recent call last):
+    robustcvx.errors.InputError: y has NaN in row 1
+    """
+
+
+class InfeasibleError(ValueError):
+    """No x meets all the limits.
+
+    Attributes
+    ----------
+    rows : tuple of int
+        The observations whose shift limits are in conflict.
+    smallest_limit : float or None
+        Where a `MaxShift` is the cause, the smallest single limit on its rows that can be met.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> try:
+    ...     rc.fit([[1.0], [1.0]], [0.0, 4.0], rc.L2(), constraints=[rc.MaxShift(1)])
+    ... except rc.InfeasibleError as error:
+    ...     print(error.rows, round(error.smallest_limit, 6))
+    (0, 1) 2.0
+    """
+
+    def __init__(
+        self, message: str, *, rows: Sequence[int] = (), smallest_limit: float | None = None
+    ) -> None:
+        super().__init__(message)
+        self.rows = tuple(int(row) for row in rows)
+        self.smallest_limit = smallest_limit
+
+
+class SolverError(RuntimeError):
+    """A solver broke down and has no answer to return."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ended without proof that it is optimal. Its `status` says how."""
+
+
+class RankWarning(UserWarning):
+    """Some columns depend on others, so the data do not determine their coefficients."""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items for a message, and count the rest of a long list."""
+    words = [str(item) for item in items]
+    if len(words) <= most:
+        return ", ".join(words)
+    return f"{', '.join(words[:most])} and {len(words) - most} more"

@@ -1,0 +1,1 @@
+"""Gram matrices, factors and line search. Nothing here knows a loss."""

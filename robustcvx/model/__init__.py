@@ -1,0 +1,1 @@
+"""What a user declares: data, loss, constraints and penalty."""

@@ -1,0 +1,1 @@
+"""The cvxpy back ends, against which the native solvers are checked."""

@@ -1,0 +1,1 @@
+"""Survey networks and rail alignment."""

@@ -1,0 +1,1 @@
+"""Tables and formulas: files in, problems out."""
