@@ -1,0 +1,147 @@
+"""Gathering the rows below a header into columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from robustcvx.arrays import Indices
+from robustcvx.errors import InputError, listing
+from robustcvx.tables.layout import COMMENT, Layout, Record, is_rule
+from robustcvx.tables.names import tidy
+from robustcvx.tables.numerals import TEXT, Cells, is_number
+from robustcvx.tables.options import ReadOptions, tell
+
+_BLOCK_ROWS = 2048
+_TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "somme", "suma", "totale"}
+
+
+class Body(NamedTuple):
+    """Columns of trimmed cells, with each row's line and each column's position in the file."""
+
+    names: list[str]
+    cells: list[Cells]
+    lines: Indices
+    positions: list[int]
+
+
+def gather(
+    records: Iterable[Record], layout: Layout, options: ReadOptions, source: str, separator: str
+) -> Body:
+    """Collect the data rows, leaving out comments, rules, totals and empty columns.
+
+    `separator` is empty for a worksheet, whose cells cannot slip out of their columns.
+    """
+    names = _column_names(layout, options, source, separator)
+    width = len(names)
+    blocks: list[list[Cells]] = []
+    block: list[list[str]] = []
+    lines: list[int] = []
+    short: list[int] = []
+    comments: list[int] = []
+    for line, cells in records:
+        if line <= layout.after or not cells:
+            continue
+        # Nearly every row is whole and starts with a digit, and needs no closer look.
+        if len(cells) != width or not cells[0][:1].isdigit():
+            cells = [cell.strip() for cell in cells]
+            if not any(cells) or is_rule(cells) or cells == layout.header:
+                continue
+            if _is_comment(cells, width, block):
+                comments.append(line)
+                continue
+            if len(cells) != width:
+                _check_width(cells, names, f"{source}, line {line}", separator)
+                if separator and any(names[len(cells) :]):
+                    short.append(line)
+                cells = (cells + [""] * width)[:width]
+        if len(block) == _BLOCK_ROWS:
+            blocks.append(_transpose(block))
+            block = []
+        block.append(cells)
+        lines.append(line)
+
+    if len(lines) > 2 and _is_total(block[-1]):
+        block.pop()
+        tell(f"{source}: left out the totals on line {lines.pop()}")
+    if not lines:
+        raise InputError(f"{source} has a header but no rows of data")
+    if comments:
+        tell(f"{source}: skipped as comments: {at_lines(comments)}")
+    if short:
+        tell(f"{source}: too few cells on {at_lines(short)}; the last columns count as empty there")
+    if block:
+        blocks.append(_transpose(block))
+    columns = [_unwrap(np.concatenate(parts)) for parts in zip(*blocks, strict=True)]
+    kept = [j for j in range(width) if names[j] or (columns[j] != "").any()]
+    names = [names[j] or f"column{j + 1}" for j in kept]
+    return Body(names, [columns[j] for j in kept], np.array(lines, dtype=np.intp), kept)
+
+
+def at_lines(lines: Sequence[int] | Indices, word: str = "line") -> str:
+    """Name some lines in a message.
+
+    >>> at_lines([4]), at_lines([4, 9])
+    ('line 4', 'lines 4, 9')
+    """
+    return f"{word}{'s' if len(lines) > 1 else ''} {listing(lines, 8)}"
+
+
+def _column_names(layout: Layout, options: ReadOptions, source: str, separator: str) -> list[str]:
+    if layout.width == 0:
+        raise InputError(f"{source} is empty")
+    names = options.names or layout.header
+    if options.header_line is not None and layout.header is None:
+        raise InputError(f"{source} has no names on line {options.header_line} (--header-line)")
+    if names is None:
+        raise InputError(
+            f"{source} has no header that names its columns; "
+            "name them with --columns x,y,... or point to it with --header-line"
+        )
+    names = [tidy(name) for name in names]
+    if separator.isspace() and len(names) == layout.width - 1 and options.names is None:
+        tell(f"{source}: the header is one name short, so the first column is taken as row labels")
+        return ["", *names]
+    return names if separator else names + [""] * (layout.width - len(names))
+
+
+def _is_comment(cells: list[str], width: int, earlier: list[list[str]]) -> bool:
+    """A row that starts with # is a comment, unless it can be a row with an id such as #12."""
+    sign = COMMENT.match(cells[0])
+    if sign is None:
+        return False
+    if len(cells) != width or not any(cells[1:]) or sign.group() != "#" or cells[0] == "#":
+        return True
+    return bool(earlier) and is_number(earlier[-1][0].strip()) and is_number(cells[0][1:])
+
+
+def _is_total(cells: list[str]) -> bool:
+    first = next(cell.strip() for cell in cells if cell.strip())
+    return first.casefold().rstrip(":") in _TOTALS
+
+
+def _check_width(cells: list[str], names: list[str], place: str, separator: str) -> None:
+    spaced = separator.startswith(" ")
+    if not separator or not (spaced or any(cells[len(names) :])):
+        return
+    if spaced:
+        advice = "with spaces between cells, write NA for a gap and quote text that has spaces"
+    elif separator == ",":
+        advice = "quote cells that hold a comma, or give the --separator"
+    else:
+        advice = "check the line, or give the --separator or --header-line"
+    raise InputError(f"{place} has {len(cells)} cells but the header has {len(names)}; {advice}")
+
+
+def _transpose(rows: list[list[str]]) -> list[Cells]:
+    return [np.array(list(map(str.strip, cells)), dtype=TEXT) for cells in zip(*rows, strict=True)]
+
+
+def _unwrap(cells: Cells) -> Cells:
+    """Exports write ="007" so that a spreadsheet keeps the zeros."""
+    for i in np.flatnonzero(np.strings.startswith(cells, '="')):
+        if cells[i].endswith('"') and cells[i].count('"') == 2:
+            cells[i] = cells[i][2:-1]
+    return cells

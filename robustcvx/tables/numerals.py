@@ -1,0 +1,119 @@
+"""Numbers as people write them: either decimal mark, grouped thousands, any minus sign."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robustcvx.arrays import Array, Mask
+
+Cells: TypeAlias = NDArray[Any]  # of TEXT
+TEXT = np.dtypes.StringDType()
+
+MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n", "#nv"})
+# In a column of labels these can be labels, so only among numbers do they stand for a gap.
+_MISSING_NUMBERS = MISSING_WORDS | {"none", "n.a.", "missing", "-nan", ".", "?", "-", "--", "—"}
+_PLAIN_SIGNS = str.maketrans("−–‐‑‒’ʼ", "-----''", "\u200b\u200e\u200f\u2060")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+OTHER_MARK = {".": ",", ",": "."}
+
+
+def _grammar(decimal: str) -> re.Pattern[str]:
+    mark, group = re.escape(decimal), f"[ '{OTHER_MARK[decimal]}]"
+    # Indian grouping has pairs above the last three digits.
+    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    exponent = r"(?:[eE]|[dD](?=[+-]))([+-]?\d+)"  # Fortran writes 1.5D+03
+    return re.compile(rf"([+-]?) ?(?={mark}?\d)(\d*|{grouped})(?:{mark}(\d*))?(?:{exponent})?")
+
+
+_GRAMMARS = {mark: _grammar(mark) for mark in OTHER_MARK}
+
+
+def _plain(cell: str) -> str:
+    if cell.isascii():
+        return cell
+    # Only spaces and full-width forms are folded: NFKC would also turn 10² into 102.
+    return "".join(
+        unicodedata.normalize("NFKC", c) if c.isspace() or "\uff00" < c < "\uff5f" else c
+        for c in cell.translate(_PLAIN_SIGNS)
+    )
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell among numbers marks a gap."""
+    return _plain(cell).lower() in _MISSING_NUMBERS
+
+
+def to_number(cell: str, decimal: str) -> float:
+    """The value of a cell, or NaN if it is no number with this decimal mark.
+
+    >>> to_number("−1.234,5", ","), to_number("1 234.5", "."), to_number("1,23", ".")
+    (-1234.5, 1234.5, nan)
+    """
+    match = _GRAMMARS[decimal].fullmatch(_plain(cell))
+    if match is None:
+        return math.nan
+    sign, whole, fraction, exponent = match.groups("")
+    if not whole.isdigit():
+        whole = re.sub(r"\D", "", whole)
+    return float(f"{sign}{whole}.{fraction}e{exponent or 0}")
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with one decimal mark or the other."""
+    plain = _plain(cell)
+    return any(grammar.fullmatch(plain) for grammar in _GRAMMARS.values())
+
+
+def reads_either_way(cell: str) -> bool:
+    """Whether a cell is like 1.234 or 1,234, which two conventions read differently."""
+    return _EITHER_WAY.fullmatch(_plain(cell)) is not None
+
+
+def proven_mark(cells: Iterable[str], enough: int = 200) -> str | None:
+    """The decimal mark that most cells need in order to be numbers, if any cell needs one."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        if "." in cell or "," in cell:
+            readable = [mark for mark in votes if not math.isnan(to_number(cell, mark))]
+            if len(readable) == 1:
+                votes[readable[0]] += 1
+                if votes[readable[0]] == enough:
+                    break
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def to_numbers(cells: Cells, decimal: str) -> tuple[Array, Mask]:
+    """Convert a column. Returns values, NaN where there is none, and which cells are bad."""
+    values = np.full(len(cells), np.nan)
+    for start in range(0, len(cells), 4096):
+        block = slice(start, start + 4096)
+        values[block] = _convert_block(cells[block], decimal)
+    bad = ~np.isfinite(values)
+    bad[bad] = [not is_missing(cell) for cell in cells[bad].tolist()]
+    return values, bad
+
+
+def _convert_block(cells: Cells, decimal: str) -> list[float]:
+    words = cells.tolist()
+    joined = "".join(words)
+    # Python's own parser is ten times faster, but would accept 1_0 and ignore the convention.
+    if "_" in joined or OTHER_MARK[decimal] in joined:
+        return [to_number(word, decimal) for word in words]
+    try:
+        return list(map(float, words if decimal == "." else (w.replace(",", ".") for w in words)))
+    except ValueError:
+        return [_quick_number(word, decimal) for word in words]
+
+
+def _quick_number(word: str, decimal: str) -> float:
+    try:
+        return float(word.replace(decimal, "."))
+    except ValueError:
+        return to_number(word, decimal)

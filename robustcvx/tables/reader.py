@@ -1,0 +1,86 @@
+"""The one way in for every table."""
+
+from __future__ import annotations
+
+import gzip
+import os
+import sys
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from robustcvx.errors import InputError
+from robustcvx.tables.body import gather
+from robustcvx.tables.decoding import decode
+from robustcvx.tables.delimited import choose_separator, split
+from robustcvx.tables.names import suggestion
+from robustcvx.tables.options import ReadOptions
+from robustcvx.tables.parquet import read_parquet
+from robustcvx.tables.table import Table
+from robustcvx.tables.workbook import read_workbook
+
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+def read_table(
+    path: str | os.PathLike[str], options: ReadOptions | None = None, *, expect: Sequence[str] = ()
+) -> Table:
+    """Read CSV, TSV, space-separated text, xlsx or Parquet, as people save them.
+
+    The content decides the format, not the file's name.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which may be gzipped, or ``-`` for standard input.
+    options : ReadOptions, optional
+        Settles what the file leaves in doubt.
+    expect : sequence of str
+        Names that the columns may have. None is required; they help to tell the header from a
+        title, and to choose the code page and the worksheet.
+
+    Raises
+    ------
+    InputError
+        With the line and the cause, and the option that settles an ambiguity.
+
+    Examples
+    --------
+    >>> file = getfixture("tmp_path") / "points.csv"
+    >>> _ = file.write_text("Levelling, day 2\\n\\nPoint;Height\\n007;12,5\\n008;1.013,25\\n")
+    >>> table = read_table(file, expect=["point", "height"])
+    >>> table.text("point"), table.numbers("height").tolist(), table.lines.tolist()
+    (['007', '008'], [12.5, 1013.25], [4, 5])
+    """
+    options = options or ReadOptions()
+    source = "standard input" if str(path) == "-" else str(path)
+    data = _read_bytes(path, source)
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(data, source, options, expect)
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4096]):
+        return read_parquet(data, source, options.decimal)
+    if data.startswith(_OLD_EXCEL):
+        raise InputError(f"{source} is an old or encrypted Excel file; save it as xlsx or CSV")
+
+    lines = decode(data, source, options.encoding, expect).split("\n")
+    del data
+    separator, layout = choose_separator(lines, source, options, expect)
+    records = split(lines, separator, source)
+    body = gather(records, layout, options, source, separator)
+    return Table(source, body.names, body.lines, body.cells, "line", separator, options.decimal)
+
+
+def _read_bytes(path: str | os.PathLike[str], source: str) -> bytes:
+    file = Path(path)
+    try:
+        data = sys.stdin.buffer.read() if str(path) == "-" else file.read_bytes()
+        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+    except FileNotFoundError:
+        beside = os.listdir(file.parent) if file.parent.is_dir() else []
+        raise InputError(f"{source} does not exist{suggestion(file.name, beside)}") from None
+    except IsADirectoryError:
+        raise InputError(f"{source} is a folder, not a table") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{source} is a damaged or truncated gzip file") from None
+    except OSError as error:
+        raise InputError(f"cannot read {source}: {error.strerror}") from None
