@@ -128,6 +128,10 @@ class Table:
         part.__dict__["_proven_marks"] = self._proven_marks
         return part
 
+    def is_typed(self, name: str) -> bool:
+        """Whether the file declares a column to be numbers, as Parquet can."""
+        return self.cells[self._index(name)].dtype != TEXT
+
     def parse(self, name: str) -> tuple[Array, Mask]:
         """A column's values, and which of its cells are neither finite numbers nor gaps."""
         j = self._index(name)

@@ -1,0 +1,142 @@
+"""The columns that a formula uses, each as numbers or as labels."""
+
+from __future__ import annotations
+
+import ast
+import datetime
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InputError
+from robustcvx.tables.expressions import CONSTANTS, called
+from robustcvx.tables.formula import Formula
+from robustcvx.tables.numerals import MISSING_WORDS, TEXT, Cells, is_missing
+from robustcvx.tables.options import tell
+from robustcvx.tables.table import Table
+
+_ZERO_PADDED = re.compile(r"0\d+")
+_DATE = re.compile(r"\d{1,4}([-./])\d{1,2}\1\d{1,4}\b.*")
+_QUANTITY = re.compile(
+    r"""[<>~≈(']?\s?[-+−]?\s?(?:[$€£¥₹]|[A-Z]{3}\s)?\s?-?\d[\d.,:'\s]*
+    (?:[%‰$€£¥₹°)*-]\S*|[^\W\d]{1,4}[23]?(?:/\w+)?|)""",
+    re.VERBOSE,
+)
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The complete rows of a table, and the used columns' values there, by name."""
+
+    table: Table
+    numbers: dict[str, Array]
+    labels: dict[str, Cells]
+
+
+def label_column(factor: str, formula: Formula) -> str | None:
+    """The column of a factor ``x`` or ``C(x)``, which are the two that can be categories."""
+    node = ast.parse(factor, mode="eval").body
+    if isinstance(node, ast.Call) and called(node) == "C":
+        bases = all(k.arg == "base" and isinstance(k.value, ast.Constant) for k in node.keywords)
+        named = len(node.args) == 1 and isinstance(node.args[0], ast.Name)
+        if not (named and bases) or ast.unparse(node.args[0]) in CONSTANTS:
+            raise InputError(
+                f"in {formula.spelt(factor)}: write C(column) or C(column, base='level')"
+            )
+        node = node.args[0]
+    return formula.column(node.id) if isinstance(node, ast.Name) else None
+
+
+def find_categories(formula: Formula, table: Table) -> list[str]:
+    """The factors that are categories: every ``C(x)``, and every column of labels."""
+    return [
+        factor
+        for factor in formula.factors
+        if (column := label_column(factor, formula)) is not None
+        and (factor.startswith("C(") or _holds_labels(table, column))
+    ]
+
+
+def read_variables(
+    formula: Formula, table: Table, categories: Collection[str], also: Collection[str] = ()
+) -> Variables:
+    """Read the formula's columns and the numeric columns in `also`, and drop incomplete rows."""
+    numbers = {}
+    for expression in (formula.response, *(f for f in formula.factors if f not in categories)):
+        dated = re.findall(r"days\((v\d+)\)", expression)
+        for name in re.findall(r"\bv\d+\b", expression):
+            column = formula.column(name)
+            if column not in numbers:
+                numbers[column] = _days(table, column) if name in dated else table.numbers(column)
+    numbers |= {column: table.numbers(column) for column in also if column not in numbers}
+    columns = {str(label_column(factor, formula)) for factor in categories}
+    labels = {column: np.array(table.text(column), dtype=TEXT) for column in sorted(columns)}
+
+    gaps = {name: np.isnan(values) for name, values in numbers.items()}
+    for name, cells in labels.items():
+        words = [cell for cell in set(cells.tolist()) if cell.lower() in MISSING_WORDS]
+        gaps[name] = gaps.get(name, False) | np.isin(cells, np.array(words, dtype=TEXT))
+    rows = table.rows_without(gaps)
+    if len(rows) == len(table):
+        return Variables(table, numbers, labels)
+    return Variables(
+        table.take(rows),
+        {name: values[rows] for name, values in numbers.items()},
+        {name: cells[rows] for name, cells in labels.items()},
+    )
+
+
+def _holds_labels(table: Table, column: str) -> bool:
+    """Tell labels from numbers. Whatever is partly one and partly the other is an error."""
+    values, bad = table.parse(column)
+    advice = f"; if the column holds labels, write C({column})"
+    if not bad.any():
+        if table.is_typed(column) or (values % 1 > 0).any():
+            return False
+        padded = next(filter(_ZERO_PADDED.fullmatch, table.text(column)), None)
+        if padded:
+            tell(
+                f"column {column!r} is taken as labels, because of the leading zero in {padded!r}; "
+                f"write I({column}) for its numbers"
+            )
+        return padded is not None
+    cells = table.text(column)
+    odd = [cells[row] for row in np.flatnonzero(bad)]
+    if np.isfinite(values).sum() >= len(odd):
+        raise InputError(table.complaint(column, bad) + advice)
+    if _DATE.fullmatch(odd[0]):
+        raise InputError(
+            f"{table.source}: column {column!r} holds dates such as {odd[0]!r}; "
+            f"write days({column}) for a trend, or C({column}) for a level per date"
+        )
+    sample = odd[:: max(1, len(odd) // 500)]
+    if 2 * sum(_QUANTITY.fullmatch(cell) is not None for cell in sample) > len(sample):
+        raise InputError(
+            f"{table.complaint(column, bad)}; take out units and signs, or{advice[1:]}"
+        )
+    if np.isfinite(values).any():
+        tell(
+            f"column {column!r} mixes numbers with text such as {odd[0]!r}, and is taken as labels"
+        )
+    return True
+
+
+def _days(table: Table, column: str) -> Array:
+    """Days since 1970-01-01. Only ISO dates are taken, as 01/02/2024 has two readings."""
+    days = np.full(len(table), np.nan)
+    for row, cell in enumerate(table.text(column)):
+        if not is_missing(cell):
+            try:
+                moment = datetime.datetime.fromisoformat(cell)
+            except ValueError:
+                raise InputError(
+                    f"{table.where(row)}: {cell!r} in column {column!r} is not a date "
+                    "written like 2024-02-01 or 2024-02-01 13:30"
+                ) from None
+            moment = moment.replace(tzinfo=moment.tzinfo or datetime.UTC)
+            days[row] = (moment - _EPOCH) / datetime.timedelta(days=1)
+    return days
