@@ -31,7 +31,7 @@ def decode(data: bytes, source: str, encoding: str | None, expect: Sequence[str]
     `expect` is taken; failing that, Windows-1252 is assumed, and a warning says so.
     """
     encoding = encoding or _marked_encoding(data)
-    if encoding is None and b"\0" in data[:_HEAD]:
+    if encoding is None and _is_binary(data[:_HEAD]):
         raise InputError(f"{source} is not a text table, an xlsx workbook or a Parquet file")
     try:
         text = data.decode(encoding or "utf-8")
@@ -53,6 +53,11 @@ def decode(data: bytes, source: str, encoding: str | None, expect: Sequence[str]
     return text
 
 
+def _is_binary(head: bytes) -> bool:
+    controls = sum(head.count(code) for code in range(9))
+    return controls > max(1, len(head) / 200)
+
+
 def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -72,6 +77,14 @@ def _from_code_page(data: bytes, source: str, expect: Sequence[str]) -> str:
     def spelt(page: str) -> int:
         head = folded(data[:_HEAD].decode(page, "replace"))
         return sum(folded(name) in head for name in expect if not name.isascii())
+
+    # Text in a code page hardly ever forms valid UTF-8 letters, so these mean UTF-8 with damage.
+    as_utf8 = data.decode("utf-8", "replace")
+    damaged = as_utf8.count("\ufffd")
+    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) > 2 * damaged:
+        line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
+        tell(f"{source} has bytes that are not UTF-8, first on line {line}; see --encoding")
+        return data.decode("utf-8", "backslashreplace")
 
     page = max(_CODE_PAGES, key=spelt)
     try:

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import ast
 import re
-import unicodedata
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from robustcvx.errors import InputError
 from robustcvx.tables.expressions import CONSTANTS, FUNCTIONS
-from robustcvx.tables.names import suggestion
+from robustcvx.tables.names import suggestion, tidy
 from robustcvx.tables.table import Table
 
 _MOST_TERMS = 5000
@@ -72,7 +71,7 @@ def mentioned(text: str) -> list[str]:
 
 def parse_formula(text: str, table: Table, *, reserved: Collection[str] = ()) -> Formula:
     """Check a formula against a table. A ``.`` stands for all other columns but the `reserved`."""
-    text = unicodedata.normalize("NFC", text).replace("−", "-").replace("\u00a0", " ")
+    text = tidy(text).replace("−", "-")
     bases: list[str] = []
     tokens = list(_tokens(text, table, bases))
     if tokens.count("~") != 1 or "~" in (tokens[0], tokens[-1]):
@@ -106,7 +105,6 @@ def parse_formula(text: str, table: Table, *, reserved: Collection[str] = ()) ->
 
 def _tokens(text: str, table: Table, bases: list[str]) -> Iterator[str]:
     position, previous = 0, ""
-    text = text.rstrip()
     awkward = sorted((n for n in table.names if re.search(r"[^\w. ]", n)), key=len, reverse=True)
     while position < len(text):
         match = _TOKEN.match(text, position)

@@ -20,7 +20,7 @@ _UNIT = re.compile(
     r"[\[(].*[\])]|[kcdmµμn]?(?:m|g|s|l|Pa|W|V|A|N|J|Hz|gon)[23²³]?(?:/\w+)?"
     r"|°[CFK]?|deg\w*|rad|cc|ft|in|lbs?|h|min|sec|ppm|years?|days?|met(?:er|re)s?|[%$€£K]|EUR|USD"
 )
-_RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")
+_RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*|```\w*")
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def find_layout(records: Sequence[Record], options: ReadOptions, expect: Sequenc
 
 
 def is_rule(cells: Sequence[str]) -> bool:
-    """Whether a row is a line drawn with dashes."""
+    """Whether a row is a line drawn with dashes, or the fence of a Markdown block."""
     return any(len(cell) > 2 for cell in cells) and bool(_RULE.fullmatch("".join(cells)))
 
 

@@ -9,8 +9,14 @@ from collections.abc import Iterable, Sequence
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 
 
+def _unmangled(text: str) -> str:
+    """Restore the accents of a command-line argument that was decoded in an ASCII locale."""
+    return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
 def tidy(name: str) -> str:
     """Compose accents, drop invisible marks and reduce white space to single spaces."""
+    name = name if name.isascii() else _unmangled(name)
     return " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
 
 

@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +22,7 @@ MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"
 _MISSING_NUMBERS = MISSING_WORDS | {"none", "n.a.", "missing", "-nan", ".", "?", "-", "--", "—"}
 _PLAIN_SIGNS = str.maketrans("−–‐‑‒’ʼ", "-----''", "\u200b\u200e\u200f\u2060")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MARKED = re.compile(r"[^.,a-zA-Z]*[.,].*")
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -73,19 +75,18 @@ def is_number(cell: str) -> bool:
 
 def reads_either_way(cell: str) -> bool:
     """Whether a cell is like 1.234 or 1,234, which two conventions read differently."""
-    return _EITHER_WAY.fullmatch(_plain(cell)) is not None
+    return cell[-3:].isdigit() and _EITHER_WAY.fullmatch(_plain(cell)) is not None
 
 
 def proven_mark(cells: Iterable[str], enough: int = 200) -> str | None:
     """The decimal mark that most cells need in order to be numbers, if any cell needs one."""
     votes = {".": 0, ",": 0}
-    for cell in cells:
-        if "." in cell or "," in cell:
-            readable = [mark for mark in votes if not math.isnan(to_number(cell, mark))]
-            if len(readable) == 1:
-                votes[readable[0]] += 1
-                if votes[readable[0]] == enough:
-                    break
+    for cell in filter(_MARKED.fullmatch, cells):
+        readable = [mark for mark in votes if not math.isnan(to_number(cell, mark))]
+        if len(readable) == 1:
+            votes[readable[0]] += 1
+            if votes[readable[0]] == enough:
+                break
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
@@ -96,7 +97,9 @@ def to_numbers(cells: Cells, decimal: str) -> tuple[Array, Mask]:
         block = slice(start, start + 4096)
         values[block] = _convert_block(cells[block], decimal)
     bad = ~np.isfinite(values)
-    bad[bad] = [not is_missing(cell) for cell in cells[bad].tolist()]
+    words = cells[bad].tolist()
+    gaps = set(filter(is_missing, set(words)))
+    bad[bad] = [word not in gaps for word in words]
     return values, bad
 
 
@@ -104,16 +107,9 @@ def _convert_block(cells: Cells, decimal: str) -> list[float]:
     words = cells.tolist()
     joined = "".join(words)
     # Python's own parser is ten times faster, but would accept 1_0 and ignore the convention.
-    if "_" in joined or OTHER_MARK[decimal] in joined:
-        return [to_number(word, decimal) for word in words]
-    try:
-        return list(map(float, words if decimal == "." else (w.replace(",", ".") for w in words)))
-    except ValueError:
-        return [_quick_number(word, decimal) for word in words]
-
-
-def _quick_number(word: str, decimal: str) -> float:
-    try:
-        return float(word.replace(decimal, "."))
-    except ValueError:
-        return to_number(word, decimal)
+    if "_" not in joined and OTHER_MARK[decimal] not in joined:
+        with suppress(ValueError):
+            pointed = words if decimal == "." else (word.replace(",", ".") for word in words)
+            return list(map(float, pointed))
+    known = {word: to_number(word, decimal) for word in set(words)}
+    return [known[word] for word in words]

@@ -126,6 +126,7 @@ class Table:
         )
         # What the whole file shows about its decimal marks holds for any part of it.
         part.__dict__["_proven_marks"] = self._proven_marks
+        part._parsed.update({j: (v[rows], bad[rows]) for j, (v, bad) in self._parsed.items()})
         return part
 
     def is_typed(self, name: str) -> bool:
@@ -135,6 +136,16 @@ class Table:
     def parse(self, name: str) -> tuple[Array, Mask]:
         """A column's values, and which of its cells are neither finite numbers nor gaps."""
         j = self._index(name)
+        if j not in self._parsed:
+            self._parsed[j] = self._parse(j)
+        values, bad = self._parsed[j]
+        return values.copy(), bad.copy()
+
+    @cached_property
+    def _parsed(self) -> dict[int, tuple[Array, Mask]]:
+        return {}
+
+    def _parse(self, j: int) -> tuple[Array, Mask]:
         cells = self.cells[j]
         if cells.dtype != TEXT:
             values = cells.astype(np.float64)
