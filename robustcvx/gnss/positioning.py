@@ -1,0 +1,238 @@
+"""From epochs to positions: one at a time, or a whole track."""
+
+from __future__ import annotations
+
+import warnings
+from collections import deque
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.errors import ConvergenceWarning, InputError, listing
+from robustcvx.gnss.epochs import AXES, Arc, Epoch, RowBuilder
+from robustcvx.gnss.options import check_count, check_positive, threshold_of
+from robustcvx.gnss.track import Fix, Skipped, Track, TrackBuilder
+from robustcvx.solvers.block_angular.recursion import (
+    BlockAngularHuber,
+    Progress,
+    UndeterminedBlock,
+)
+
+_FLAG_BEYOND = 3.0
+_SMOOTHING_TOL = 1e-6
+_BASELINE_COLUMNS = (1, 2, 3)
+
+
+class _Kept(NamedTuple):
+    """What a fix needs besides the solver's estimates."""
+
+    epoch: int
+    week: int
+    tow: float
+    satellites: tuple[str, ...]
+    owners: Indices
+    progress: Progress
+
+
+class Positioner:
+    """Relative positioning one epoch at a time, by Chang and Guo's recursive Huber estimation.
+
+    Each `update` minimises Σ ρ(residual / σ) over the code and phase of all epochs so far, for
+    every epoch's baseline and clock and the float ambiguities.
+
+    Parameters
+    ----------
+    loss : "huber", "l2", Huber or L2
+        "huber" is the paper's `Huber(1.5)`.
+    code_only : bool
+        Leave out the phase, so that each epoch stands alone.
+    static : bool
+        The rover does not move: all epochs share one baseline.
+    window : int, optional
+        Keep only this many epochs, and what the older ones knew of the ambiguities. Time and
+        memory per epoch are then bounded.
+    method : "newton", "frozen" or "irls"
+        "frozen" is the paper's method to the letter: earlier epochs keep their active sets.
+        "newton" frees them in an epoch that takes more than four iterations. "irls" is
+        iteratively reweighted least squares, for a moving rover with `code_only`.
+    tol : float
+        Stop when an iteration moves the newest position by less than this many metres.
+    max_iter : int
+        The most iterations for one epoch.
+
+    Examples
+    --------
+    >>> from robustcvx import gnss
+    >>> positioner = gnss.Positioner(window=10)
+    >>> fixes = [positioner.update(epoch) for epoch in gnss.simulate(30).epochs]
+    >>> len(fixes), len(positioner.smoothed()), len(positioner.ambiguities)
+    (30, 10, 8)
+    """
+
+    def __init__(
+        self,
+        loss: Any = "huber",
+        *,
+        code_only: bool = False,
+        static: bool = False,
+        window: int | None = None,
+        method: str = "newton",
+        tol: float = 1e-3,
+        max_iter: int = 500,
+    ) -> None:
+        self._independent = code_only and not static
+        if method not in ("newton", "frozen", "irls"):
+            raise InputError(f"method must be 'newton', 'frozen' or 'irls', not {method!r}")
+        if method == "irls" and not self._independent:
+            raise InputError("method 'irls' needs code_only=True and a moving rover")
+        if window is not None:
+            check_count("window", window)
+        check_count("max_iter", max_iter)
+        check_positive("tol", tol)
+        window = 1 if self._independent else window
+        self._tol = tol
+        self._rows = RowBuilder(code_only=code_only, static=static)
+        self._kept: deque[_Kept] = deque(maxlen=window and int(window))
+        self._solver = BlockAngularHuber(
+            1 if static else 4,
+            threshold_of(loss),
+            window=window,
+            thaw_after=None if method == "frozen" else 4,
+            reweight=method == "irls",
+            max_iter=max_iter,
+        )
+
+    @property
+    def ambiguities(self) -> dict[Arc, float]:
+        """Float ambiguities of the kept epochs in metres, by (satellite, first epoch's index)."""
+        values = self._solver.shared.tolist()
+        return {arc: values[i] for arc, i in self._solver.places.items() if isinstance(arc, Arc)}
+
+    def update(self, epoch: Epoch) -> Fix | Skipped:
+        """Take in the next epoch, and return its filtered position or the reason for none."""
+        index = self._rows.count
+        rows = self._rows.rows(epoch)
+        try:
+            progress = self._solver.add(
+                rows.B, rows.C, rows.labels, rows.y, tol=self._tol, watch=_BASELINE_COLUMNS
+            )
+        except UndeterminedBlock:
+            return Skipped(index, epoch.week, epoch.tow, _shortage(epoch, rows.owners))
+        self._kept.append(
+            _Kept(index, epoch.week, epoch.tow, epoch.satellites, rows.owners, progress)
+        )
+        return self._fixes(slice(-1, None), [self._kept[-1]])[0]
+
+    def smoothed(self) -> list[Fix]:
+        """The positions of the kept epochs, given everything so far, oldest first."""
+        if not self._kept:
+            return []
+        if not self._solver.polish(min(self._tol, _SMOOTHING_TOL)).converged:
+            message = "smoothing stopped at max_iter before it converged"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self._fixes(slice(None), self._kept)
+
+    def _leaving(self) -> list[Fix]:
+        """The smoothed position of the epoch that the next one will push out of the window."""
+        full = len(self._kept) == self._kept.maxlen
+        return self._fixes(slice(1), [self._kept[0]]) if full else []
+
+    def _fixes(self, which: slice, kept: Iterable[_Kept]) -> list[Fix]:
+        local, covariances, residuals = self._solver.estimates(which)
+        baselines, covariances = local[:, 1:], covariances[:, 1:, 1:]
+        if self._rows.static:
+            places = np.array([self._solver.places[axis] for axis in AXES])
+            baselines = np.tile(self._solver.shared[places], (len(local), 1))
+            covariances = np.tile(self._solver.shared_covariance(places), (len(local), 1, 1))
+        return [_fix(*parts) for parts in zip(kept, baselines, covariances, residuals, strict=True)]
+
+
+def _fix(kept: _Kept, baseline: Array, covariance: Array, residuals: Array) -> Fix:
+    owners = kept.owners[np.abs(residuals[: len(kept.owners)]) > _FLAG_BEYOND]
+    flagged = tuple(sorted({kept.satellites[owner] for owner in owners}))
+    count = len(set(kept.owners.tolist()))
+    return Fix(
+        kept.epoch, kept.week, kept.tow, baseline, covariance, count, flagged, *kept.progress
+    )
+
+
+def _shortage(epoch: Epoch, owners: Indices) -> str:
+    count, coded = len(set(owners.tolist())), np.count_nonzero(~np.isnan(epoch.code))
+    if count >= 4 and coded < 4:
+        return f"too few satellites with code ({coded})"
+    if count >= 4:
+        return "the satellites' geometry does not fix a position"
+    return epoch.note or f"too few satellites ({count})"
+
+
+def position(
+    epochs: Iterable[Epoch],
+    loss: Any = "huber",
+    *,
+    smoothed: bool = False,
+    code_only: bool = False,
+    static: bool = False,
+    window: int | None = None,
+    method: str = "newton",
+    tol: float = 1e-3,
+    max_iter: int = 500,
+) -> Track:
+    """The rover's track, by Huber or least-squares estimation with float ambiguities.
+
+    Parameters
+    ----------
+    epochs : iterable of Epoch
+        From `read_rinex` or `simulate`, in time order.
+    smoothed : bool
+        Estimate each position from all the epochs, not only from those up to it. With a `window`,
+        that is all the epochs up to the time that it leaves the window.
+    loss, code_only, static, window, method, tol, max_iter
+        As for `Positioner`.
+
+    Examples
+    --------
+    >>> from robustcvx import gnss
+    >>> flight = gnss.simulate(100)
+    >>> huber, l2 = (gnss.position(flight.epochs, loss) for loss in ("huber", "l2"))
+    >>> bool(flight.errors(huber).mean() < flight.errors(l2).mean())
+    True
+    """
+    positioner = Positioner(
+        loss,
+        code_only=code_only,
+        static=static,
+        window=window,
+        method=method,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    if not isinstance(epochs, Iterable):
+        raise InputError(f"epochs must be a sequence of Epoch, not a {type(epochs).__name__}")
+    smoothed = smoothed and not positioner._independent
+    builder = TrackBuilder()
+    skipped: list[Skipped] = []
+    ambiguities: dict[Arc, float] = {}
+    for epoch in epochs:
+        leaving = positioner._leaving() if smoothed else []
+        result = positioner.update(epoch)
+        if isinstance(result, Skipped):
+            skipped.append(result)
+            continue
+        for fix in leaving if smoothed else [result]:
+            builder.add(fix)
+        if window:
+            ambiguities.update(positioner.ambiguities)
+    for fix in positioner.smoothed() if smoothed else []:
+        builder.add(fix)
+    if not builder:
+        reasons = listing(dict.fromkeys(skip.reason for skip in skipped), 4)
+        raise InputError(f"no epoch gives a position: {reasons or 'there are no epochs'}")
+
+    track = builder.build(epoch.base, ambiguities | positioner.ambiguities, skipped)
+    if not track.converged.all():
+        late = listing(track.epoch[~track.converged])
+        message = f"epochs {late} stopped at max_iter={max_iter} before they converged"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return track
