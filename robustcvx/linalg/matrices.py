@@ -1,0 +1,91 @@
+"""Operations that read the same for dense arrays and sparse CSR arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustcvx.arrays import Array, Matrix
+
+# A block of this many cells stays in the cache between scaling it and multiplying it.
+BLOCK_CELLS = 1 << 16
+
+
+def is_sparse(matrix: Matrix) -> bool:
+    """Whether `matrix` is sparse. Much cheaper than SciPy's test, which small fits would feel."""
+    return not isinstance(matrix, np.ndarray)
+
+
+def as_dense(matrix: Matrix) -> Array:
+    """Return `matrix` as an array."""
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """Return diag(factors) @ matrix."""
+    if not is_sparse(matrix):
+        return matrix * factors[:, None]
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def stack_rows(blocks: Sequence[Matrix], *, sparse: bool) -> Matrix:
+    """Stack blocks of either kind into one matrix of the kind asked for."""
+    if not sparse:
+        return as_dense(blocks[0]) if len(blocks) == 1 else np.vstack([*map(as_dense, blocks)])
+    if len(blocks) == 1:
+        return sp.csr_array(blocks[0])
+    return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
+
+
+def append_columns(matrix: Matrix, columns: Matrix) -> Matrix:
+    """Return [matrix columns], of the same kind as `matrix`."""
+    if is_sparse(matrix):
+        return sp.hstack([matrix, sp.csr_array(columns)], format="csr")
+    return np.hstack([matrix, as_dense(columns)])
+
+
+def product(matrix: Matrix, transform: Matrix) -> Matrix:
+    """Return matrix @ transform. A dense result is column-major, which suits tall matrices."""
+    if is_sparse(matrix) and is_sparse(transform):
+        result = sp.csr_array(matrix @ transform)
+        result.sort_indices()
+        return result
+    return np.asarray(transform.T @ matrix.T).T
+
+
+def row_squares(matrix: Matrix) -> Array:
+    """The squared length of each row."""
+    if is_sparse(matrix):
+        return matrix.power(2) @ np.ones(matrix.shape[1])
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def column_squares(matrix: Matrix, weights: Array) -> Array:
+    """The diagonal of matrixᵀ diag(weights) matrix."""
+    return weights @ (matrix.power(2) if is_sparse(matrix) else matrix * matrix)
+
+
+def column_peaks(matrix: Matrix) -> Array:
+    """The largest magnitude in each column."""
+    if not is_sparse(matrix):
+        return np.abs(matrix).max(axis=0, initial=0.0)
+    peaks = np.zeros(matrix.shape[1])
+    np.maximum.at(peaks, matrix.indices, np.abs(matrix.data))
+    return peaks
+
+
+def gram(matrix: Array, weights: Array | None = None) -> Array:
+    """Return matrixᵀ diag(weights) matrix for a dense matrix and weights ≥ 0, in row blocks."""
+    if weights is None:
+        return matrix.T @ matrix
+    rows, columns = matrix.shape
+    step = max(BLOCK_CELLS // max(columns, 1), 8 * columns)
+    roots = np.sqrt(weights)[:, None]
+    total = np.zeros((columns, columns))
+    for first in range(0, rows, step):
+        block = matrix[first : first + step] * roots[first : first + step]
+        total += block.T @ block
+    return total
