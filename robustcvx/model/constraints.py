@@ -1,0 +1,211 @@
+"""Limits on the residuals and on the unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InputError
+from robustcvx.model.checks import as_floats, as_matrix, as_rows, as_vector, require
+from robustcvx.model.term import Term
+
+if TYPE_CHECKING:
+    from robustcvx.model.problem import Problem
+
+
+class Constraint:
+    """A convex set that x must lie in."""
+
+    is_custom = False
+
+    def terms(self, problem: Problem) -> list[Term]:
+        """The constraint as limits on affine rows."""
+        raise NotImplementedError
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that this constraint does not match."""
+        raise NotImplementedError
+
+
+def _side(values: Any, name: str, missing: float, each: str) -> Array:
+    """One side of an interval. None, whole or as an entry, means no limit."""
+    if isinstance(values, list | tuple):
+        values = [missing if value is None else value for value in values]
+    side = as_vector(
+        missing if values is None else values, name, each=each, scalar=True, infinite=True
+    )
+    require(side != -missing, side, name, "a limit that a number can meet", each)
+    return side
+
+
+def _interval(owner: str, lower: Any, upper: Any, each: str) -> tuple[Array, Array]:
+    low = _side(lower, f"{owner}: lower", -np.inf, each)
+    high = _side(upper, f"{owner}: upper", np.inf, each)
+    if low.ndim and high.ndim and low.shape != high.shape:
+        raise InputError(f"{owner}: lower has {len(low)} entries, but upper has {len(high)}")
+    crossed = np.atleast_1d(low > high)
+    if crossed.any():
+        place = f" in {each} {int(crossed.argmax())}" if low.ndim or high.ndim else ""
+        raise InputError(f"{owner}: lower is above upper{place}")
+    return low, high
+
+
+def _spread(side: Array, name: str, count: int, each: str) -> Array:
+    if side.ndim and len(side) != count:
+        raise InputError(f"{name} has {len(side)} entries, but there are {count} {each}s")
+    return np.broadcast_to(side, (count,))
+
+
+def _freeze(instance: object, **values: Any) -> None:
+    for name, value in values.items():
+        is_scalar = isinstance(value, np.ndarray) and value.ndim == 0
+        object.__setattr__(instance, name, float(value) if is_scalar else value)
+
+
+@dataclass(frozen=True, eq=False)
+class MaxShift(Constraint):
+    """|rᵢ| ≤ limit, or lower ≤ rᵢ ≤ upper, for the residuals r = y − A x in y's units.
+
+    Parameters
+    ----------
+    limit : float or array, optional
+        One limit, or one for each limited row.
+    rows : indices, slice or mask, optional
+        The rows to limit. By default, all that have a weight above zero.
+    lower, upper : float or array, optional
+        Signed limits on each side, in place of `limit`.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> rc.fit([1, 1, 1], [1, 2, 9], rc.L2(), constraints=[rc.MaxShift(4.5)]).x.round(9)
+    array([4.5])
+    """
+
+    limit: Any = None
+    rows: Any = None
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        if (self.limit is None) == (self.lower is None and self.upper is None):
+            raise InputError("MaxShift takes either a limit, or lower and upper")
+        if self.limit is None:
+            lower, upper = _interval("MaxShift", self.lower, self.upper, "row")
+            _freeze(self, lower=lower, upper=upper)
+        else:
+            limit = _side(self.limit, "MaxShift: limit", np.inf, "row")
+            require(limit >= 0, limit, "MaxShift: limit", "zero or more")
+            _freeze(self, limit=limit)
+
+    def interval(self, problem: Problem) -> tuple[Array, Array]:
+        """The lower and upper limit on every residual, infinite where there is none."""
+        count = len(problem.y)
+        sides = (self.lower, self.upper) if self.limit is None else (-self.limit, self.limit)
+        lower, upper = (np.asarray(side) for side in sides)
+        if self.rows is None:
+            lower, upper = (_spread(side, "MaxShift", count, "row") for side in (lower, upper))
+            if problem.weights is None:
+                return lower, upper
+            used = problem.weights > 0
+            return np.where(used, lower, -np.inf), np.where(used, upper, np.inf)
+        rows = as_rows(self.rows, "MaxShift: rows", count)
+        limits = np.full(count, -np.inf), np.full(count, np.inf)
+        for limit, side, tighten in zip(
+            limits, (lower, upper), (np.maximum, np.minimum), strict=True
+        ):
+            for_all = side.shape == (count,) and len(rows) != count
+            values = side[rows] if for_all else _spread(side, "MaxShift", len(rows), "limited row")
+            tighten.at(limit, rows, values)
+        return limits
+
+    def check(self, problem: Problem) -> None:
+        self.interval(problem)
+
+    def terms(self, problem: Problem) -> list[Term]:
+        return [Term.limits(problem.A, problem.y, *self.interval(problem), "MaxShift")]
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds(Constraint):
+    """lower ≤ x ≤ upper.
+
+    Parameters
+    ----------
+    lower, upper : float or array, optional
+        One bound, or one for each coefficient. None or an infinity means no bound.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> rc.fit([1, 1, 1], [1, 2, 9], rc.L1(), constraints=[rc.Bounds(lower=3)]).x
+    array([3.])
+    """
+
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        lower, upper = _interval("Bounds", self.lower, self.upper, "column")
+        _freeze(self, lower=lower, upper=upper)
+
+    def interval(self, size: int) -> tuple[Array, Array]:
+        """The lower and upper bound on each of `size` coefficients."""
+        lower = _spread(np.asarray(self.lower), "Bounds: lower", size, "column")
+        return lower, _spread(np.asarray(self.upper), "Bounds: upper", size, "column")
+
+    def check(self, problem: Problem) -> None:
+        self.interval(problem.A.shape[1])
+
+    def terms(self, problem: Problem) -> list[Term]:
+        size = problem.A.shape[1]
+        rows = -sp.eye_array(size, format="csr")
+        return [Term.limits(rows, np.zeros(size), *self.interval(size), "Bounds")]
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Constraint):
+    """lower ≤ C x ≤ upper. Equal bounds give an equality.
+
+    Parameters
+    ----------
+    C : array or sparse matrix
+        One row for each constraint. A vector is a single row.
+    lower, upper : float or array, optional
+        One bound, or one for each row of C.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> closed = rc.Linear([1, 1], lower=4, upper=4)
+    >>> rc.fit([[1, 0], [0, 1]], [1, 2], rc.L2(), constraints=[closed]).x.round(9)
+    array([1.5, 2.5])
+    """
+
+    C: Any
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        if self.lower is None and self.upper is None:
+            raise InputError("Linear needs lower, upper or both")
+        given = self.C if sp.issparse(self.C) else as_floats(self.C, "Linear: C")
+        matrix = as_matrix(given.reshape(1, -1) if given.ndim == 1 else given, "Linear: C")
+        lower, upper = _interval("Linear", self.lower, self.upper, "row")
+        lower = _spread(lower, "Linear: lower", matrix.shape[0], "constraint row")
+        upper = _spread(upper, "Linear: upper", matrix.shape[0], "constraint row")
+        _freeze(self, C=matrix, lower=lower, upper=upper)
+
+    def check(self, problem: Problem) -> None:
+        if self.C.shape[1] != problem.A.shape[1]:
+            raise InputError(
+                f"Linear: C has {self.C.shape[1]} columns, but A has {problem.A.shape[1]}"
+            )
+
+    def terms(self, problem: Problem) -> list[Term]:
+        return [Term.limits(-self.C, np.zeros(len(self.lower)), self.lower, self.upper, "Linear")]

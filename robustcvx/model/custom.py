@@ -1,0 +1,170 @@
+"""Losses, constraints and penalties that the user writes as cvxpy expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InputError
+from robustcvx.model.constraints import Constraint
+from robustcvx.model.curve import Curve
+from robustcvx.model.losses import Loss
+from robustcvx.model.penalties import Penalty
+from robustcvx.model.term import Term, Untranslatable
+
+if TYPE_CHECKING:
+    from robustcvx.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Custom(Loss):
+    """A loss of your own: Σ weightsᵢ f(t)ᵢ, or f(t) itself where that is one number.
+
+    Parameters
+    ----------
+    f : callable
+        Maps the cvxpy vector t = r/sigma to a convex expression.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import robustcvx as rc
+    >>> squared_dead_zone = rc.Custom(lambda t: cp.square(cp.pos(cp.abs(t) - 1)))
+    >>> rc.fit([1, 1], [0, 6], squared_dead_zone).x.round(4)
+    array([3.])
+    """
+
+    f: Callable[[Any], Any]
+    is_custom = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise InputError(f"Custom takes a function of the cvxpy vector t, not {self.f!r}")
+
+    def curve(self) -> Curve:
+        raise Untranslatable("the loss is a cvxpy expression")
+
+    def terms(self, problem: Problem) -> list[Term]:
+        raise Untranslatable("the loss is a cvxpy expression")
+
+    def expression(self, t: Any, weights: Array) -> Any:
+        import cvxpy as cp
+
+        value = _convex(_call(self.f, "the loss", t), "the loss")
+        if value.shape == weights.shape:
+            return weights @ value
+        if not np.isin(weights, (0, 1)).all():
+            raise InputError("weights other than 0 and 1 need a Custom loss with one value a row")
+        return cp.sum(value if weights.all() else self.f(t[np.flatnonzero(weights)]))
+
+    def check(self, problem: Problem) -> None:
+        import cvxpy as cp
+
+        self.expression(cp.Variable(len(problem.y), name="t"), problem.row_weights)
+
+
+@dataclass(frozen=True)
+class CustomPenalty(Penalty):
+    """A callable x -> convex expression."""
+
+    f: Callable[[Any], Any]
+    is_custom = True
+
+    def terms(self, problem: Problem) -> list[Term]:
+        raise Untranslatable("the penalty is a cvxpy expression")
+
+    def expression(self, x: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.sum(_convex(_call(self.f, "the penalty", x), "the penalty"))
+
+    def check(self, problem: Problem) -> None:
+        import cvxpy as cp
+
+        self.expression(cp.Variable(problem.A.shape[1], name="x"))
+
+
+@dataclass(frozen=True)
+class CustomConstraint(Constraint):
+    """A callable (x, r) -> list of cvxpy constraints."""
+
+    f: Callable[[Any, Any], Any]
+    label: str = "the constraint"
+    is_custom = True
+
+    def terms(self, problem: Problem) -> list[Term]:
+        raise Untranslatable(f"{self.label} is a cvxpy expression")
+
+    def constraints(self, x: Any, r: Any) -> list[Any]:
+        import cvxpy as cp
+
+        result = _call(self.f, self.label, x, r)
+        items = list(result) if isinstance(result, list | tuple) else [result]
+        for item in items:
+            if not isinstance(item, cp.constraints.constraint.Constraint):
+                raise InputError(f"{self.label} must return cvxpy constraints, not {item!r}")
+            if not item.is_dcp():
+                raise InputError(f"{self.label} is not convex: {item}")
+            _check_atoms(item, self.label)
+        return items
+
+    def check(self, problem: Problem) -> None:
+        import cvxpy as cp
+
+        count, size = problem.A.shape
+        self.constraints(cp.Variable(size, name="x"), cp.Variable(count, name="r"))
+
+
+def _call(function: Callable[..., Any], label: str, *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        names = ", ".join(f"a cvxpy vector of {argument.size}" for argument in arguments)
+        cause = " ".join(str(error).split())
+        raise InputError(f"{label} failed on {names}: {type(error).__name__}: {cause}") from error
+
+
+def _convex(expression: Any, label: str) -> Any:
+    import cvxpy as cp
+
+    if not isinstance(expression, cp.Expression):
+        raise InputError(f"{label} must return a cvxpy expression, not {type(expression).__name__}")
+    if not expression.is_convex():
+        raise InputError(
+            f"{label} is not convex by cvxpy's rules, in the term {_culprit(expression)}"
+        )
+    _check_atoms(expression, label)
+    return expression
+
+
+def _culprit(expression: Any) -> Any:
+    """The smallest term that keeps an expression from being convex."""
+    import cvxpy as cp
+
+    is_sum = isinstance(expression, cp.atoms.affine.add_expr.AddExpression)
+    for argument in expression.args:
+        if not argument.is_dcp() or (is_sum and not argument.is_convex()):
+            return _culprit(argument)
+    return expression
+
+
+def _check_atoms(node: Any, label: str) -> None:
+    """Refuse what cvxpy would accept with a meaning that the user cannot have meant."""
+    from cvxpy.atoms.elementwise.power import Power
+
+    if isinstance(node, Power) and not node.is_constant():
+        exponent = float(node.p.value)
+        if exponent > 1 and node.domain and not node.args[0].is_nonneg():
+            raise InputError(
+                f"in {label}, cvxpy would read {node} as also requiring {node.args[0]} ≥ 0; "
+                "put cp.abs or cp.pos inside the power"
+            )
+    attributes = getattr(node, "attributes", {})
+    if attributes.get("integer") or attributes.get("boolean"):
+        raise InputError(f"{label} is not convex: the variable {node} takes whole numbers only")
+    for argument in node.args:
+        _check_atoms(argument, label)

@@ -1,0 +1,134 @@
+"""Penalties on the unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InputError
+from robustcvx.model.checks import as_vector, require
+from robustcvx.model.curve import Curve
+from robustcvx.model.losses import ABSOLUTE, SQUARE
+from robustcvx.model.term import Term
+
+if TYPE_CHECKING:
+    from robustcvx.model.problem import Problem
+
+
+class Penalty:
+    """A convex function of x that is added to the objective. Penalties add with ``+``."""
+
+    is_custom = False
+
+    @property
+    def summands(self) -> tuple[Penalty, ...]:
+        """The single penalties that this one adds up."""
+        return (self,)
+
+    def terms(self, problem: Problem) -> list[Term]:
+        """The penalty as curves on affine rows."""
+        raise NotImplementedError
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that this penalty does not match."""
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> Penalty:
+        return PenaltySum(self.summands + as_penalty(other).summands)
+
+    def __radd__(self, other: Any) -> Penalty:
+        # Python's sum starts from 0.
+        return self if isinstance(other, int) and other == 0 else as_penalty(other) + self
+
+
+def as_penalty(penalty: Any) -> Penalty:
+    """A Penalty from one, from a callable x -> expression, or from a list of those."""
+    from robustcvx.model.custom import CustomPenalty
+
+    if isinstance(penalty, Penalty):
+        return penalty
+    if isinstance(penalty, list | tuple):
+        return PenaltySum(tuple(one for item in penalty for one in as_penalty(item).summands))
+    if callable(penalty) and not isinstance(penalty, type):
+        return CustomPenalty(penalty)
+    raise InputError(
+        f"penalty must be Lasso(alpha), Ridge(alpha), their sum or a callable, not {penalty!r}"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltySum(Penalty):
+    """Several penalties, added."""
+
+    parts: tuple[Penalty, ...]
+
+    @property
+    def summands(self) -> tuple[Penalty, ...]:
+        return self.parts
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+@dataclass(frozen=True, eq=False)
+class _Coefficientwise(Penalty):
+    alpha: Any
+    _curve: ClassVar[Curve]
+
+    def __post_init__(self) -> None:
+        name = f"{type(self).__name__}: alpha"
+        alpha = as_vector(self.alpha, name, each="column", scalar=True)
+        require(alpha >= 0, alpha, name, "zero or more", "column")
+        object.__setattr__(self, "alpha", alpha if alpha.ndim else float(alpha))
+
+    def _strengths(self, problem: Problem) -> Array:
+        name = f"{type(self).__name__}: alpha"
+        return as_vector(self.alpha, name, problem.A.shape[1], each="column", scalar=True)
+
+    def check(self, problem: Problem) -> None:
+        self._strengths(problem)
+
+    def terms(self, problem: Problem) -> list[Term]:
+        alpha = self._strengths(problem)
+        rows = -sp.eye_array(len(alpha), format="csr")
+        return [Term(rows, np.zeros(len(alpha)), alpha, self._curve, label=type(self).__name__)]
+
+
+class Lasso(_Coefficientwise):
+    """The penalty Σ αⱼ |xⱼ|, which sets small coefficients to exactly zero.
+
+    Parameters
+    ----------
+    alpha : float or array
+        One strength, or one for each coefficient. Give an intercept 0.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> rc.fit([[1, 0], [0, 1]], [3, 0.5], rc.L2(), penalty=rc.Lasso(1)).x.round(9)
+    array([2., 0.])
+    """
+
+    _curve = ABSOLUTE
+
+
+class Ridge(_Coefficientwise):
+    """The penalty Σ αⱼ xⱼ²/2.
+
+    Parameters
+    ----------
+    alpha : float or array
+        One strength, or one for each coefficient. Give an intercept 0.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> rc.fit([[1, 0], [0, 1]], [3, 0.5], rc.L2(), penalty=rc.Ridge(1)).x.round(9)
+    array([1.5 , 0.25])
+    """
+
+    _curve = SQUARE
