@@ -1,5 +1,51 @@
 """Robust estimation: declare it once, get it fast, with proof that it is optimal."""
 
-from robustcvx.errors import ConvergenceWarning, InfeasibleError, InputError, RankWarning
+from robustcvx import solvers
+from robustcvx.errors import (
+    ConvergenceWarning,
+    InfeasibleError,
+    InputError,
+    RankWarning,
+    SolverError,
+)
+from robustcvx.fitting.certificate import Certificate
+from robustcvx.fitting.crosscheck import Comparison, crosscheck
+from robustcvx.fitting.result import Fit
+from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
+from robustcvx.model.constraints import Bounds, Linear, MaxShift
+from robustcvx.model.custom import Custom
+from robustcvx.model.losses import L1, L2, Huber, Minimax, Power, Quantile
+from robustcvx.model.penalties import Lasso, Ridge
+from robustcvx.model.problem import Problem
 
-__all__ = ["ConvergenceWarning", "InfeasibleError", "InputError", "RankWarning"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "L2",
+    "Bounds",
+    "Certificate",
+    "Comparison",
+    "ConvergenceWarning",
+    "Custom",
+    "Fit",
+    "Huber",
+    "InfeasibleError",
+    "InputError",
+    "Lasso",
+    "Linear",
+    "MaxShift",
+    "Minimax",
+    "Power",
+    "Problem",
+    "Quantile",
+    "RankWarning",
+    "Ridge",
+    "SolverError",
+    "certify",
+    "crosscheck",
+    "fit",
+    "solve",
+    "solvers",
+    "to_cvxpy",
+]

@@ -1,1 +1,5 @@
-"""The algorithms, one to a file."""
+"""The algorithms, one to a file. Pass an object from here as ``solver=`` to set its options."""
+
+from robustcvx.solvers.interior_point import InteriorPoint
+
+__all__ = ["InteriorPoint"]

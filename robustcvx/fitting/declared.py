@@ -1,0 +1,77 @@
+"""Collect a problem's loss, penalties and constraints as terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustcvx.model.losses import ABSOLUTE, Loss
+from robustcvx.model.problem import Problem
+from robustcvx.model.term import Term, Untranslatable
+
+
+@dataclass(frozen=True)
+class Declared:
+    """The terms of each kind, and why any declaration could not be written as terms."""
+
+    loss: tuple[Term, ...]
+    penalties: tuple[Term, ...]
+    limits: tuple[Term, ...]
+    obstacles: tuple[str, ...]
+
+
+def declare(problem: Problem) -> Declared:
+    """Write everything that can be written as terms, without the rows that count for nothing."""
+    obstacles = []
+    try:
+        loss = loss_terms(problem, problem.loss)
+    except Untranslatable as obstacle:
+        obstacles.append(str(obstacle))
+        # A stand-in, from which the references get their start and their scaling.
+        loss = _in_use([replace(problem.whitened, curve=ABSOLUTE, translated=True)])
+    others: list[Term] = []
+    for item in (*problem.penalties, *problem.constraints):
+        try:
+            others += item.terms(problem)
+        except Untranslatable as obstacle:
+            obstacles.append(str(obstacle))
+    penalties = _in_use([term for term in others if not term.only_limits])
+    limits = [term for term in others if term.only_limits and len(term.offset)]
+    return Declared(tuple(loss), tuple(penalties), tuple(limits), tuple(obstacles))
+
+
+def loss_terms(problem: Problem, loss: Loss) -> list[Term]:
+    """A loss on the problem's observations that have a weight."""
+    return _in_use(loss.terms(problem))
+
+
+def _in_use(terms: list[Term]) -> list[Term]:
+    kept = (
+        term if term.weights.all() else term.select(np.flatnonzero(term.weights)) for term in terms
+    )
+    return [term for term in kept if len(term.offset)]
+
+
+def merge_shift_limits(problem: Problem, declared: Declared) -> tuple[Term, ...]:
+    """All terms in order, with limits on the observations moved onto the loss's own rows.
+
+    Those rows then stand once in the matrix, not twice.
+    """
+    first, *rest = declared.loss
+    limits = list(declared.limits)
+    is_plain = not (first.worst or first.translated or problem.cov is not None)
+    if is_plain and first.matrix is problem.standardised.matrix:
+        shifts = [term for term in limits if term.label == "MaxShift"]
+        limits = [term for term in limits if term.label != "MaxShift"]
+        if shifts:
+            lower, upper = np.full(len(first.offset), -np.inf), np.full(len(first.offset), np.inf)
+            for term in shifts:
+                lower[term.rows] = np.maximum(lower[term.rows], term.lower)  # type: ignore[arg-type]
+                upper[term.rows] = np.minimum(upper[term.rows], term.upper)  # type: ignore[arg-type]
+            if (lower <= upper).all():
+                factor = 1.0 if problem.sigma is None else 1 / problem.sigma
+                first = replace(first, lower=lower * factor, upper=upper * factor, label="MaxShift")
+            else:
+                limits += shifts
+    return (first, *rest, *declared.penalties, *limits)

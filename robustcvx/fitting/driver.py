@@ -1,0 +1,258 @@
+"""Run a solver on a layout until its answer is certified: rescale, recentre, run again."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustcvx.arrays import EPS, Array
+from robustcvx.errors import SolverError
+from robustcvx.fitting.certificate import Certificate, Examination, Witness
+from robustcvx.fitting.history import Recorder
+from robustcvx.fitting.layout import Layout
+from robustcvx.fitting.scale import Scale, estimate_scale, settle
+from robustcvx.fitting.sizes import NORMAL_MEDIAN, weighted_median
+from robustcvx.fitting.start import rough_fit
+from robustcvx.linalg.matrices import column_peaks, row_squares
+from robustcvx.model.constraints import Bounds
+from robustcvx.model.penalties import Lasso
+from robustcvx.solvers.base import Control, Outcome, Solver, Task
+from robustcvx.solvers.registry import candidates
+
+# Each round gains the solver's own accuracy again, or goes its full reach again.
+_MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A solver's answer, with its verdict."""
+
+    solver: Solver
+    outcome: Outcome
+    examination: Examination
+    certificate: Certificate
+    witness: Witness | None
+    iterations: int
+    recorder: Recorder
+
+    @property
+    def is_accepted(self) -> bool:
+        """Certified; or, where nothing can be proved, feasible and called optimal by the solver."""
+        certificate = self.certificate
+        if math.isnan(certificate.gap):
+            return self.outcome.stop == "converged" and certificate.violation <= certificate.tol
+        return certificate.ok
+
+    @property
+    def shortfall(self) -> tuple[bool, float, float]:
+        """Lower is better."""
+        certificate = self.certificate
+        gap = 0.0 if math.isnan(certificate.gap) else certificate.gap
+        return not self.is_accepted, max(certificate.violation, certificate.tol), gap
+
+
+class Driver:
+    """Solves and judges one layout."""
+
+    def __init__(self, layout: Layout, x0: Array | None = None) -> None:
+        self.layout, self.warm = layout, x0 is not None
+        self.start = rough_fit(layout) if x0 is None else x0
+        self.start_scale: float | None = None
+        if layout.problem.estimates_scale:
+            found = estimate_scale(layout, self.start)
+            self.start_scale = max(found.level, found.least) if found.is_zero else found.value
+        # A penalty pulls the fit away from a start that may fit the data all too well.
+        self.first_task = layout.task(self.start, self.start_scale, least_unit=0.0)
+        pulled = (layout.costs > layout.losses or layout.obstacles) and layout.y_spread < np.inf
+        few_rows = len(layout.problem.y) <= 2 * len(self.start)
+        if pulled and (few_rows or self.first_task.unit < 1e3 * layout.noise_floor):
+            self.first_task = layout.task(
+                self.start, self.start_scale, least_unit=0.03 * layout.y_spread
+            )
+        self._native: dict[float | None, Witness | None] = {}
+
+    def solve(
+        self,
+        choice: str | Solver,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        keep_iterates: bool = False,
+    ) -> Answer:
+        """The first accepted answer of the solvers that `choice` stands for, or else the best."""
+        answers, failure = [], None
+        for solver in candidates(choice, self.first_task):
+            control = Control(tol or solver.default_tol, max_iter, self.warm)
+            try:
+                answer = _Run(self, solver, control, Recorder(solver.name, keep_iterates)).rounds()
+            except SolverError as error:
+                failure = failure or error
+                continue
+            answers.append(answer)
+            limited = max_iter is not None and answer.outcome.stop == "iteration_limit"
+            if answer.is_accepted or limited or answer.outcome.stop == "infeasible":
+                break
+        if not answers:
+            assert failure is not None
+            raise failure
+        return min(answers, key=lambda answer: answer.shortfall)
+
+    def native_witness(self, scale: Scale | None) -> Witness | None:
+        """A dual point from a native solve, for judging an x that came without one.
+
+        Only the dual point is used, and it is checked like any other. The x is never touched.
+        """
+        key = scale and float(f"{scale.value:.6e}")
+        if key not in self._native:
+            solver = candidates("auto", self.first_task)[-1]
+            run = _Run(self, solver, Control(), Recorder("", False), fixed_scale=scale)
+            try:
+                self._native[key] = run.rounds().witness
+            except SolverError:
+                self._native[key] = None
+        return self._native[key]
+
+    def judge(self, examination: Examination, tol: float) -> Certificate:
+        """The certificate of an x that came without a dual point."""
+        certificate = examination.certificate(None, tol)
+        if certificate.gap > tol:
+            gap = examination.gap(self.native_witness(examination.scale))
+            certificate = replace(certificate, gap=min(gap, certificate.gap))
+        return certificate
+
+
+class _Run:
+    """One solver's way from the start to its last answer."""
+
+    def __init__(
+        self,
+        driver: Driver,
+        solver: Solver,
+        control: Control,
+        recorder: Recorder,
+        fixed_scale: Scale | None = None,
+    ) -> None:
+        self.driver, self.layout, self.solver = driver, driver.layout, solver
+        self.control, self.recorder, self.fixed_scale = control, recorder, fixed_scale
+        self.x, self.iterations, self.runs = driver.start, 0, 0
+        self.scale = driver.start_scale if fixed_scale is None else fixed_scale.value
+        self.witness: Witness | None = None
+
+    def rounds(self) -> Answer:
+        best: Answer | None = None
+        idle = 0
+        for round_ in range(_MOST_ROUNDS if self.solver.restarts else 1):
+            try:
+                answer = self._round()
+            except SolverError:
+                if best is None:
+                    raise
+                break
+            gained = best is None or answer.shortfall < best.shortfall
+            # A fit on its way to a far optimum has no gap to show for it, but its unit changes.
+            moved = best is None or not 0.5 < answer.examination.task.unit / self._unit < 2
+            self._unit = answer.examination.task.unit
+            if best is None or answer.shortfall <= best.shortfall:
+                best = answer
+            idle = 0 if gained or moved else idle + 1
+            # With nothing to prove it, an answer is at least solved for again from close by.
+            unproved = bool(self.layout.obstacles) and round_ == 0
+            stop = answer.outcome.stop
+            given_up = stop == "unbounded" or (
+                stop == "infeasible" and (round_ or self.solver.is_reference)
+            )
+            if (answer.is_accepted and not unproved) or given_up or idle > 1 or self._is_spent():
+                break
+            if stop == "iteration_limit" and round_:
+                break
+        assert best is not None
+        return replace(best, iterations=self.iterations)
+
+    def _is_spent(self) -> bool:
+        limit = self.control.max_iter
+        return limit is not None and self.iterations >= limit
+
+    def _round(self) -> Answer:
+        if self.scale is None or self.fixed_scale is not None:
+            self._run_once()
+        else:
+            settle(self._refit, self.scale, min(self.control.tol / 100, 1e-8))
+        examination = Examination(self.layout, self.x, self.fixed_scale)
+        if self.witness is None and self.fixed_scale is None and self.outcome.stop != "infeasible":
+            certificate = self.driver.judge(examination, self.control.tol)
+        else:
+            certificate = examination.certificate(self.witness, self.control.tol)
+        outcome = self.outcome
+        if self._is_spent() and not certificate.ok:
+            outcome = replace(outcome, stop="iteration_limit")
+        return Answer(
+            self.solver,
+            outcome,
+            examination,
+            certificate,
+            self.witness,
+            self.iterations,
+            self.recorder,
+        )
+
+    def _refit(self, scale: float) -> Scale | None:
+        self.scale = scale
+        self._run_once()
+        if self.outcome.stop in ("infeasible", "unbounded", "iteration_limit") or self._is_spent():
+            return None
+        return estimate_scale(self.layout, self.x)
+
+    def _run_once(self) -> None:
+        layout, control = self.layout, self.control
+        is_first = not self.runs and self.fixed_scale is None
+        task = (
+            self.driver.first_task if is_first else layout.task(self.x, self.scale, least_unit=0.0)
+        )
+        left = None if control.max_iter is None else control.max_iter - self.iterations
+        estimates = self.scale is not None and self.fixed_scale is None
+        control = replace(
+            control,
+            max_iter=left,
+            warm=control.warm or self.runs > 0,
+            record=self.recorder.for_task(task),
+            rescale=(lambda t: self._scale_ratio(task, t)) if estimates else None,
+        )
+        self.outcome = outcome = self.solver.run(task, control)
+        self.iterations, self.runs = self.iterations + outcome.iterations, self.runs + 1
+        if not np.isfinite(outcome.x).all():
+            raise SolverError(f"{self.solver.name} ran into numbers that are not finite")
+        self.x = _tidied(task, task.restore(outcome.x), snap=not self.solver.is_reference)
+        self.witness = None
+        if outcome.z is not None:
+            self.witness = Witness(outcome.z, task.unit, task.log_factor, self.scale)
+        if self.solver.is_reference:
+            self.recorder.add_point(task, outcome.x)
+
+    def _scale_ratio(self, task: Task, t: Array) -> float:
+        assert self.scale is not None
+        rows = task.spans[0]
+        weights = None if self.layout.problem.weights is None else task.rows.weights[rows]
+        median = weighted_median(np.abs(t[rows]), weights)
+        return max(median, 1e-12) * task.unit / NORMAL_MEDIAN / self.scale
+
+
+def _tidied(task: Task, x: Array, *, snap: bool) -> Array:
+    """x inside its bounds; with `snap`, exactly on a bound or zero where only rounding is left."""
+    problem = task.problem
+    intervals = [item.interval(len(x)) for item in problem.constraints if isinstance(item, Bounds)]
+    targets = [side for interval in intervals for side in interval]
+    if any(isinstance(penalty, Lasso) for penalty in problem.penalties):
+        targets.append(np.zeros(len(x)))
+    if snap and targets:
+        with np.errstate(divide="ignore"):
+            play = np.minimum(
+                1e-11 / column_peaks(task.terms[0].matrix),
+                1e-9 * np.sqrt(row_squares(task.transform)),
+            )
+        close = task.unit * play + 8 * EPS * np.abs(task.centre)
+        for target in targets:
+            x = np.where(np.abs(x - target) <= close, target, x)
+    for lower, upper in intervals:
+        x = np.clip(x, lower, upper)
+    return x

@@ -1,0 +1,249 @@
+"""Standardise a problem: well-conditioned unknowns, and residuals of about one around a point."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.fitting.declared import declare, loss_terms, merge_shift_limits
+from robustcvx.fitting.lift import Lift
+from robustcvx.fitting.sizes import ROUNDING, lower_median, noise_floor, spread, typical_size
+from robustcvx.linalg.basis import Basis, find_basis
+from robustcvx.linalg.matrices import (
+    column_peaks,
+    is_sparse,
+    product,
+    row_squares,
+    scale_rows,
+    stack_rows,
+)
+from robustcvx.model.curve import Curve
+from robustcvx.model.losses import SQUARE
+from robustcvx.model.parts import safe_exp
+from robustcvx.model.problem import Problem
+from robustcvx.model.term import Term
+from robustcvx.solvers.base import Task
+from robustcvx.solvers.form import Design, Form, Group
+
+# A sparse problem with no more cells than this is faster and more accurate as a dense one.
+_DENSE_CELLS = 20_000
+
+
+class Layout:
+    """All of a problem's rows, stacked once: the loss's, the penalties', then the limits'."""
+
+    def __init__(self, problem: Problem, *, keep_all_unknowns: bool = False) -> None:
+        declared = declare(problem)
+        self.problem, self.obstacles = problem, declared.obstacles
+        self.terms = merge_shift_limits(problem, declared)
+        self.losses, self.costs = len(declared.loss), len(declared.loss) + len(declared.penalties)
+        ends = np.cumsum([0, *(len(term.offset) for term in self.terms)]).tolist()
+        self.spans = tuple(map(slice, ends[:-1], ends[1:]))
+        #: The rows of the loss, and those of the whole objective.
+        self.observed, self.costed = slice(0, ends[self.losses]), slice(0, ends[self.costs])
+        sparse = is_sparse(problem.A) and ends[-1] * problem.A.shape[1] > _DENSE_CELLS
+        self.matrix = stack_rows([term.matrix for term in self.terms], sparse=sparse)
+        self.offset = _joined([term.offset for term in self.terms])
+        weights = _joined([term.weights for term in self.terms])
+        self.mean_weight = float(weights[self.observed].mean())
+        self.weights = weights / self.mean_weight
+        self.lower, self.upper = self._limits()
+        # Rows of negligible weight have no say in what is typical.
+        telling = self.weights[self.observed] > 1e-6
+        self._telling = self.observed if telling.all() else np.flatnonzero(telling)
+        self.y_spread = spread(self.offset[self._telling])
+        self.noise_floor = noise_floor(self.offset[self._telling])
+        self._condition(keep_all_unknowns or bool(self.obstacles))
+        self.lift = Lift.of(self.terms, self.spans, self.design)
+
+    def _limits(self) -> tuple[Array | None, Array | None]:
+        if all(term.lower is None for term in self.terms):
+            return None, None
+        lower, upper = np.full(len(self.offset), -np.inf), np.full(len(self.offset), np.inf)
+        for term, span in zip(self.terms, self.spans, strict=True):
+            if term.lower is not None:
+                lower[span], upper[span] = term.lower, term.upper
+        return lower, upper
+
+    def _condition(self, keep_all_unknowns: bool) -> None:
+        """Find the change of unknowns, and the dependent columns."""
+        metric, count = self.weights.copy(), len(self.offset)
+        if self.costs > self.losses:
+            self._weigh_penalties(metric)
+        rows = self.costed
+        basis = find_basis(self.matrix if rows.stop == count else self.matrix[rows], metric[rows])
+        self.dependent: Indices = basis.dependent
+        if len(self.dependent) and rows.stop < count:
+            basis = self._basis_with_limits(metric)
+        if len(basis.dependent) and keep_all_unknowns:
+            basis = self._basis_of_all_unknowns(metric)
+        self.transform: Matrix = basis.transform
+        G = product(self.matrix, self.transform)
+        #: Rows that only carry limits are scaled to unit length, since their own scale is arbitrary.
+        self.row_scale: Array | None = None
+        if rows.stop < count:
+            self.row_scale = np.ones(count)
+            self.row_scale[rows.stop :] = _reciprocal_lengths(G[rows.stop :])
+            G, metric[rows.stop :] = scale_rows(G, self.row_scale), 1.0
+        self.design = Design(G, metric, basis.normal if rows.stop == count else None)
+
+    def _weigh_penalties(self, metric: Array) -> None:
+        """Weigh a penalty's row by how much harder than an observation it pulls."""
+        unit = self.y_spread if self.y_spread < np.inf else float(np.abs(self.offset).max()) or 1.0
+        log_loss = self._log_size(self.terms, unit)
+        for term, span in list(zip(self.terms, self.spans, strict=True))[self.losses : self.costs]:
+            assert term.curve is not None
+            ratio = self.weights[span] * safe_exp(term.curve.log_size(unit) - log_loss)
+            metric[span] = np.clip(ratio, 1e-100, 1e100) ** (2 if term.curve.is_linear else 1)
+
+    def _weigh_extra_rows(self, rows: Matrix, metric: Array) -> Array:
+        """Weights that make each row count about as much as an observation."""
+        peaks = column_peaks(scale_rows(self.matrix[self.costed], np.sqrt(metric[self.costed])))
+        scaling = sp.diags_array(1 / np.where(peaks > 0, peaks, peaks.max() or 1.0))
+        return _reciprocal_lengths(rows @ scaling) ** 2
+
+    def _basis_with_limits(self, metric: Array) -> Basis:
+        """Limits can see directions that the objective does not, and equalities can settle them."""
+        assert self.lower is not None
+        first, metric = self.costed.stop, metric.copy()
+        metric[first:] = self._weigh_extra_rows(self.matrix[first:], metric)
+        settled = (self.lower == self.upper) | (self.weights > 0)
+        basis = find_basis(self.matrix, metric)
+        if settled.all():
+            self.dependent = basis.dependent
+        elif settled[first:].any():
+            rows = np.flatnonzero(settled)
+            self.dependent = find_basis(self.matrix[rows], metric[rows]).dependent
+        return replace(basis, normal=None)
+
+    def _basis_of_all_unknowns(self, metric: Array) -> Basis:
+        """A cvxpy expression may see any direction, so none can be dropped."""
+        identity = sp.eye_array(self.matrix.shape[1], format="csr")
+        rows = stack_rows([self.matrix[self.costed], identity], sparse=is_sparse(self.matrix))
+        weights = np.r_[metric[self.costed], self._weigh_extra_rows(identity, metric)]
+        if any(penalty.is_custom for penalty in self.problem.penalties):
+            self.dependent = self.dependent[:0]
+        return replace(find_basis(rows, weights), normal=None)
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.matrix)
+
+    @cached_property
+    def exponent(self) -> float:
+        """How steeply the loss rises: its highest power, infinite for minimax."""
+        first = self.terms[0]
+        return (
+            np.inf
+            if first.worst
+            else _curve(first).exponent
+            if len(_curve(first).parts) == 1
+            else 2.0
+        )
+
+    @cached_property
+    def is_robust(self) -> bool:
+        """Whether no observation can pull without limit."""
+        return all(_curve(term).is_robust and not term.worst for term in self.terms[: self.losses])
+
+    def residuals(self, x: Array) -> tuple[Array, Array]:
+        """Every row's t at the user's x, in the user's units, and the rounding in it."""
+        noise = ROUNDING * (np.abs(self.offset) + self._magnitudes @ np.abs(x))
+        noise[self.observed] += self.noise_floor
+        return self.offset - self.matrix @ x, noise
+
+    def level(self, t: Array, noise: Array) -> float:
+        """The size of an ordinary residual of the loss."""
+        rows = self._telling
+        return typical_size(
+            t[rows], lower_median(noise[rows]), self.transform.shape[1], self.y_spread
+        )
+
+    def _unit(self, t: Array, noise: Array) -> float:
+        if self.exponent <= 2:
+            return self.level(t, noise)
+        rows = self.observed
+        # A row that x cannot move only adds a constant to a sum.
+        counts = 1.0 if self.exponent == np.inf else self.design.row_lengths[rows] > 0
+        sizes = np.maximum(np.abs(t[rows]), noise[rows]) * self.weights[rows] ** (1 / self.exponent)
+        return float((sizes * counts).max()) or 1.0
+
+    def _log_size(self, terms: tuple[Term, ...], unit: float) -> float:
+        sizes = [_curve(term).log_size(unit) for term in terms[: self.losses]]
+        if terms[self.losses - 1].coupling is not None:
+            sizes[-1] = min(sizes[-1], SQUARE.log_size(unit))
+        return max(sizes)
+
+    def at_scale(self, scale: float | None) -> tuple[Problem, tuple[Term, ...]]:
+        """The problem and its terms with an estimated scale set."""
+        if scale is None:
+            return self.problem, self.terms
+        problem = self.problem.with_loss(self.problem.loss.at_scale(scale))
+        if self.obstacles and self.terms[0].translated:
+            return problem, self.terms
+        fresh = zip(self.terms, loss_terms(problem, problem.loss), strict=False)
+        return problem, (
+            *(replace(old, curve=new.curve) for old, new in fresh),
+            *self.terms[self.losses :],
+        )
+
+    def task(
+        self, x: Array, scale: float | None = None, *, least_unit: float | None = None
+    ) -> Task:
+        """The problem around x.
+
+        A solver needs a `least_unit`, if only 0: the unit then also covers the way to the limits.
+        """
+        problem, terms = self.at_scale(scale)
+        t, noise = self.residuals(x)
+        unit, lower, upper = self._unit(t, noise), self.lower, self.upper
+        if lower is not None and upper is not None:
+            if self.row_scale is not None:
+                t, noise, lower, upper = (self.row_scale * v for v in (t, noise, lower, upper))
+            if least_unit is not None:
+                unit = max(unit, float(np.maximum(lower - t, t - upper).max()))
+        unit = max(unit, least_unit or 0.0)
+        if lower is not None and upper is not None:
+            lower, upper = lower / unit, upper / unit
+        log_size = self._log_size(terms, unit)
+        groups = tuple(
+            Group(self.spans[index], _curve(term).scaled(unit, -log_size), index < self.losses)
+            for index, term in enumerate(terms[: self.costs])
+        )
+        b = t / unit
+        if 2 < self.exponent < np.inf and self.lower is None:
+            b[self.observed] *= self.design.row_lengths[self.observed] > 0
+        rows = Form(self.design, b, self.weights, groups, noise / unit, lower, upper)
+        log_factor = log_size + math.log(self.mean_weight)
+        form = rows if self.lift is None else self.lift.form(rows, SQUARE.scaled(unit, -log_factor))
+        return Task(
+            problem,
+            terms,
+            self.spans,
+            rows,
+            form,
+            x,
+            unit,
+            self.transform,
+            log_factor,
+            self.obstacles,
+        )
+
+
+def _curve(term: Term) -> Curve:
+    """A term's curve. A coupled term without one is generalised least squares."""
+    return term.curve or SQUARE
+
+
+def _joined(vectors: list[Array]) -> Array:
+    return vectors[0] if len(vectors) == 1 else np.concatenate(vectors)
+
+
+def _reciprocal_lengths(rows: Matrix) -> Array:
+    lengths = np.sqrt(row_squares(rows))
+    return 1 / np.where(lengths > 0, lengths, 1.0)

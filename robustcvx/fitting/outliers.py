@@ -1,0 +1,75 @@
+"""Which rows a fit flags, and by how much."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.fitting.certificate import Examination
+from robustcvx.fitting.layout import Layout
+from robustcvx.fitting.sizes import NORMAL_MEDIAN, ROUNDING, spread, typical_size, weighted_median
+from robustcvx.model.losses import L1, Huber, Quantile
+from robustcvx.model.problem import Problem
+
+FLAGGED_SCALES = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """The scale of the residuals, the flagged rows and their sizes in y's units."""
+
+    scale: float
+    rows: Indices
+    sizes: Array
+
+
+def screen(problem: Problem, x: Array, residuals: Array, fitted_scale: float | None) -> Screening:
+    """Flag the rows of a fit. Rows of zero weight, and residuals that are rounding, never are."""
+    loss, used = problem.loss, problem.row_weights > 0
+    sigma = 1.0 if problem.deviations is None else problem.deviations
+    t = residuals / sigma
+    scale = fitted_scale if fitted_scale is not None else getattr(loss, "scale", None)
+    if isinstance(loss, Huber):
+        scale = 1.0 if scale is None else scale
+        cutoff = loss.threshold * scale if scale else 0.0
+        sizes = np.sign(t) * np.maximum(np.abs(t) - cutoff, 0.0)
+        if problem.covariance is not None:
+            _correlated_outliers(problem, x, sizes)
+    else:
+        # A quantile fit leaves most residuals on one side on purpose.
+        off_centre = isinstance(loss, Quantile) and loss.tau != 0.5
+        centred = t - weighted_median(t, problem.weights) if off_centre else t
+        if scale is None:
+            scale = (
+                1.0 if problem.has_known_precision else _residual_scale(problem, centred, len(x))
+            )
+        sizes = np.where(np.abs(centred) > FLAGGED_SCALES * scale, t, 0.0)
+    rows = np.flatnonzero((sizes != 0) & used)
+    sizes = (sizes * sigma)[rows]
+    least = 4 * ROUNDING * (np.abs(problem.y[rows]) + abs(problem.A[rows]) @ np.abs(x))
+    level = typical_size(residuals[used], 0.0, len(x), spread(problem.y[used]))
+    real = np.abs(sizes) > least + 1e-8 * level
+    return Screening(float(scale), rows[real], sizes[real])
+
+
+def _residual_scale(problem: Problem, t: Array, unknowns: int) -> float:
+    """median|t|/0.67449, without the rows that an L1 or quantile fit must pass through."""
+    sizes, weights = np.abs(t), problem.weights
+    if weights is not None:
+        sizes, weights = sizes[weights > 0], weights[weights > 0]
+    if isinstance(problem.loss, L1 | Quantile) and len(sizes) > unknowns:
+        kept = np.argpartition(sizes, unknowns)[unknowns:]
+        sizes, weights = sizes[kept], None if weights is None else weights[kept]
+    return weighted_median(sizes, weights) / NORMAL_MEDIAN
+
+
+def _correlated_outliers(problem: Problem, x: Array, sizes: Array) -> None:
+    """Put Fuchs' outlier variables of the correlated rows, over their σ, into `sizes`."""
+    examination = Examination(Layout(problem), x)
+    lift, task = examination.layout.lift, examination.task
+    if lift is not None:
+        sizes[lift.term.rows] = (
+            0.0 if lift.term.curve is None else examination.t[lift.span] * task.unit
+        )

@@ -1,0 +1,165 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.errors import InputError, listing
+from robustcvx.fitting.certificate import Certificate
+from robustcvx.fitting.driver import Driver
+from robustcvx.fitting.history import History
+from robustcvx.fitting.layout import Layout
+from robustcvx.fitting.outliers import Screening, screen
+from robustcvx.fitting.text import Text, printable
+from robustcvx.model.checks import as_floats, as_matrix
+from robustcvx.model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """A solved problem.
+
+    Attributes
+    ----------
+    problem : Problem
+    x : array
+        The coefficients.
+    residuals : array
+        y − A x.
+    objective : float
+    status : str
+        "optimal" only when the certificate holds. Else "inaccurate" or "iteration_limit";
+        "unverified" where no independent bound exists; "stationary" for a nonconvex fit.
+    solver : str
+        The solver that ran.
+    iterations : int
+    certificate : Certificate
+    history : History
+    message : str
+        The solver's own word on how it ended, if it has one.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> fit = rc.fit([[1, 0], [1, 1], [1, 2], [1, 3]], [0, 1, 9, 3], rc.L1(), sigma=1)
+    >>> fit.status, fit.outliers, fit.outlier_sizes.round(9)
+    ('optimal', array([2]), array([7.]))
+    """
+
+    problem: Problem
+    x: Array
+    residuals: Array
+    objective: float
+    status: str
+    solver: str
+    iterations: int
+    certificate: Certificate
+    history: History
+    message: str = ""
+    #: The scale that was estimated with the fit, if one was.
+    fitted_scale: float | None = field(default=None)
+
+    @cached_property
+    def _screening(self) -> Screening:
+        return screen(self.problem, self.x, self.residuals, self.fitted_scale)
+
+    @property
+    def scale(self) -> float:
+        """The standard deviation of an ordinary residual r/sigma.
+
+        It is the loss's own scale where it has one, else 1 where `sigma` or `cov` is given, else a
+        robust estimate from the residuals.
+        """
+        return self._screening.scale if self.fitted_scale is None else self.fitted_scale
+
+    @property
+    def outliers(self) -> Indices:
+        """The flagged rows.
+
+        Under Huber's loss, those whose outlier variable is not zero. Under other losses, those more
+        than three scales out.
+        """
+        return self._screening.rows
+
+    @property
+    def outlier_sizes(self) -> Array:
+        """The size of each of `outliers`, in y's units.
+
+        Under Huber's loss it is the outlier variable, the part of the residual beyond the
+        threshold. Under other losses it is the residual.
+        """
+        return self._screening.sizes
+
+    @cached_property
+    def unique(self) -> bool | None:
+        """Whether no other x is optimal, for L1, quantile and minimax fits; else None."""
+        return is_unique(self.problem)
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """x by name."""
+        return dict(zip(self.problem.labels, self.x.tolist(), strict=True))
+
+    def predict(self, A: Any) -> Array:
+        """A x for new rows. A DataFrame's columns are matched by name."""
+        return new_rows(self.problem, A) @ self.x
+
+    def summary(self) -> Text:
+        """The fit as text: status, certificate, coefficients and flagged rows."""
+        names = [printable(name) for name in self.problem.labels]
+        width = max(map(len, names))
+        lines = [
+            f"{self.problem.loss!r} fit of {len(self.residuals)} rows: {self.status}",
+            f"solver {self.solver}, {self.iterations} iterations",
+            f"objective {self.objective:.10g}, scale {self.scale:.6g}",
+            f"certificate: {self.certificate}",
+            "",
+            *(
+                f"{name:<{width}}  {value:>16.9g}"
+                for name, value in zip(names, self.x, strict=True)
+            ),
+            "",
+            f"flagged rows: {listing(self.outliers) or 'none'}",
+        ]
+        return Text("\n".join(lines))
+
+    def __repr__(self) -> str:
+        x = np.array2string(self.x, precision=6, threshold=12)
+        return f"Fit({self.status}, solver={self.solver!r}, objective={self.objective:.8g}, x={x})"
+
+
+def new_rows(problem: Problem, A: Any) -> Any:
+    """Check rows that a fit is to be applied to. With several unknowns, a vector is one row."""
+    size, names = problem.A.shape[1], problem.names
+    if hasattr(A, "columns") and names is not None and tuple(map(str, A.columns)) != names:
+        by_name = {str(column): column for column in A.columns}
+        missing = [name for name in names if name not in by_name]
+        if missing:
+            raise InputError(f"A lacks the columns {listing(map(repr, missing))}")
+        A = A[[by_name[name] for name in names]]
+    if size > 1 and np.ndim(A) == 1:
+        A = as_floats(A, "A")[None, :]
+    matrix = as_matrix(A, "A", names)
+    if matrix.shape[1] != size:
+        raise InputError(f"A has {matrix.shape[1]} columns, but the fit has {size} coefficients")
+    return matrix
+
+
+def is_unique(problem: Problem) -> bool | None:
+    """Whether a linear programme has one optimum.
+
+    The interior point ends in the middle of the optimal set, so the rows that are at a kink or a
+    limit there are so at every optimum. There is one optimum if they determine x.
+    """
+    layout = Layout(problem)
+    driver = Driver(layout)
+    if layout.obstacles or not driver.first_task.form.is_linear:
+        return None
+    if layout.transform.shape[1] < problem.A.shape[1]:
+        return False
+    return driver.solve("interior-point").outcome.unique

@@ -1,0 +1,125 @@
+"""What a solver is given and what it hands back."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Literal, TypeAlias
+
+from robustcvx.arrays import Array, Matrix
+from robustcvx.model.problem import Problem
+from robustcvx.model.term import Term
+from robustcvx.solvers.form import Form
+
+Stop: TypeAlias = Literal["converged", "iteration_limit", "stalled", "infeasible", "unbounded"]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A problem, standardised around one point.
+
+    The user's unknowns are ``centre + unit * transform @ x``, and the user's objective is
+    exp(`log_factor`) times the form's.
+
+    Attributes
+    ----------
+    problem : Problem
+        With an estimated scale set to its current value.
+    terms, spans : tuple
+        The declared terms, loss first, and the rows that each has in `rows`.
+    rows : Form
+        The terms' rows over the user's unknowns alone.
+    form : Form
+        What a general solver minimises: `rows`, plus the unknowns and rows that a minimax or
+        coupled term needs. Otherwise it is `rows` itself.
+    obstacles : tuple of str
+        Why some declarations are missing from the terms. Only a reference can then solve it.
+    """
+
+    problem: Problem
+    terms: tuple[Term, ...]
+    spans: tuple[slice, ...]
+    rows: Form
+    form: Form
+    centre: Array
+    unit: float
+    transform: Matrix
+    log_factor: float
+    obstacles: tuple[str, ...] = ()
+
+    def restore(self, x: Array) -> Array:
+        """The user's unknowns, from the form's."""
+        return self.centre + self.unit * (self.transform @ x[: self.transform.shape[1]])
+
+
+def _ignore(x: Array, t: Array) -> None:
+    """Record nothing."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """How far to go, and whom to tell.
+
+    Attributes
+    ----------
+    tol : float
+        The relative duality gap that the answer must meet. Aim below it.
+    max_iter : int or None
+        None leaves the limit to the solver.
+    warm : bool
+        The origin is the user's x0 or an earlier answer. Otherwise it is only a rough robust fit,
+        and a method with a start of its own uses that.
+    record : callable
+        Call it with x and its residuals t in `Task.form` after each step.
+    rescale : callable or None
+        Where the scale is being estimated, maps residuals t to the factor by which the form's
+        Huber threshold should change. A solver may follow it as it goes, or ignore it.
+    """
+
+    tol: float = 1e-9
+    max_iter: int | None = None
+    warm: bool = False
+    record: Callable[[Array, Array], None] = _ignore
+    rescale: Callable[[Array], float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A solver's answer in the form's terms. Whether it is optimal is decided elsewhere.
+
+    Attributes
+    ----------
+    z : array or None
+        A dual point, if the solver has one.
+    message : str
+        The solver's own word on why it stopped.
+    unique : bool or None
+        For a linear programme, whether the optimum is unique, if the solver found that out.
+    """
+
+    x: Array
+    z: Array | None
+    iterations: int
+    stop: Stop = "converged"
+    message: str = ""
+    unique: bool | None = None
+
+
+class Solver(ABC):
+    """One algorithm. Its options are the fields of its subclass."""
+
+    name: ClassVar[str]
+    default_tol: ClassVar[float] = 1e-9
+    #: Whether an answer that fails its certificate may be run again from where it ended.
+    restarts: ClassVar[bool] = True
+    #: Whether it passes the problem to cvxpy.
+    is_reference: ClassVar[bool] = False
+
+    @abstractmethod
+    def refusal(self, task: Task) -> str | None:
+        """Why it cannot solve this task, as in "it solves only L1 fits"; or None if it can."""
+
+    @abstractmethod
+    def run(self, task: Task, control: Control) -> Outcome:
+        """Solve a task that it does not refuse."""

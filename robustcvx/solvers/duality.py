@@ -1,0 +1,147 @@
+"""Duality gaps of the standard form: what a dual point z proves about the residuals t."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.model.curve import Curve
+from robustcvx.solvers.form import Form
+
+# Gᵀz counts as zero below this share of |G||z|, a few thousand roundings.
+BALANCE = 1e-12
+
+
+def dual_range(form: Form) -> tuple[Array, Array]:
+    """The least and the greatest z that each row admits."""
+    low, high = np.zeros(len(form.b)), np.zeros(len(form.b))
+    for group in form.groups:
+        weights = form.weights[group.rows]
+        low[group.rows], high[group.rows] = weights * group.curve.low, weights * group.curve.high
+    if form.lower is not None and form.upper is not None:
+        low[form.lower > -np.inf] = -np.inf
+        high[form.upper < np.inf] = np.inf
+    return low, high
+
+
+def is_balanced(form: Form, z: Array) -> bool:
+    """Whether Gᵀz = 0, up to rounding."""
+    peak = np.abs(z).max()
+    if not 0 < peak < np.inf:
+        return bool(peak == 0)
+    z = z / peak
+    allowed = BALANCE * np.sqrt(z @ (z / form.design.metric)) * form.design.column_lengths
+    return bool((np.abs(z @ form.G) <= allowed).all())
+
+
+def feasible_dual(form: Form, t: Array, z: Array) -> Array | None:
+    """A dual feasible point near z, or None if a few corrections do not reach one.
+
+    The corrections go to the rows where they cost least: those at a kink or a limit, and those
+    where the curve bends.
+    """
+    low, high = dual_range(form)
+    z = np.minimum(np.maximum(z, low), high)
+    far = np.abs(t) > 1e3
+    if far.any():
+        # Any slack in z is multiplied by t, so a far outlier takes its exact slope.
+        exact = form.slopes(t)
+        z = np.where(far & (np.abs(z - exact) <= 1e-6 * np.abs(exact)), exact, z)
+    for attempt in range(6):
+        if is_balanced(form, z):
+            return z
+        if attempt == 5 or not np.isfinite(z).all():
+            break
+        ease = _ease(form, t, z, np.minimum(z - low, high - z))
+        form.design.normal.factor(ease)
+        for _ in range(2):
+            z = z - ease * (form.G @ form.design.normal.solve(z @ form.G))
+        z = np.minimum(np.maximum(z, low), high)
+    return None
+
+
+def _ease(form: Form, t: Array, z: Array, room: Array) -> Array:
+    """How far each z can move for a given rise in the gap."""
+    typical = np.abs(z).max() * form.design.metric / form.design.metric.max()
+    freedom = np.minimum(room / np.maximum(np.abs(z), typical), 1.0)
+    ease = 1e-8 * typical
+    with np.errstate(invalid="ignore", over="ignore"):
+        for width in (1e-4, 1e-8):
+            step = width + form.noise
+            rise = form.slopes(t + step) - form.slopes(t - step, -1)
+            if form.lower is not None and form.upper is not None:
+                at_limit = (t + step >= form.upper) | (t - step <= form.lower)
+                rise += at_limit * np.maximum(np.abs(z), 1e-3 * typical)
+                freedom[at_limit] = np.maximum(freedom[at_limit], 1e-3)
+            ease = ease + np.nan_to_num(rise / step, posinf=0.0)
+    return ease * freedom
+
+
+def violation(form: Form, t: Array) -> float:
+    """The worst excess over a limit, beyond rounding.
+
+    It is in units of the typical residual, or of the limit itself where that is smaller.
+    """
+    if form.lower is None or form.upper is None:
+        return 0.0
+    excess = np.abs(t - form.within_limits(t)) - form.noise
+    rows = np.flatnonzero(excess > 0)
+    limits = np.abs(np.stack([form.lower[rows], form.upper[rows]]))
+    own = np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
+    return float((excess[rows] / np.where(own > 0, np.minimum(own, 1.0), 1.0)).max(initial=0.0))
+
+
+def duality_gap(form: Form, t: Array, z: Array) -> float:
+    """Σ [w φ(t) + (w φ)*(z) − z t] for a feasible z: no x has an objective lower by more.
+
+    Each row is taken at the most favourable t within its rounding noise.
+    """
+    t = form.within_limits(t)
+    total, covered = 0.0, 0
+    for group in form.groups:
+        rows = group.rows
+        limits = (
+            None
+            if form.lower is None or form.upper is None
+            else (form.lower[rows], form.upper[rows])
+        )
+        weights = form.weights[rows]
+        gaps = row_gaps(group.curve, t[rows], z[rows] / weights, form.noise[rows], limits)
+        total += float(weights @ gaps)
+        covered += len(weights)
+    if covered < len(t) and form.lower is not None and form.upper is not None:
+        pressed = (form.weights == 0) & (z != 0)
+        limit = np.where(z > 0, form.upper, form.lower)[pressed]
+        slack = np.maximum(np.abs(limit - t[pressed]) - form.noise[pressed], 0.0)
+        total += float(np.abs(z[pressed]) @ slack)
+    return total if total >= 0 else np.inf
+
+
+def row_gaps(
+    curve: Curve, t: Array, z: Array, noise: Array, limits: tuple[Array, Array] | None = None
+) -> Array:
+    """φ(t) + φ*(z) − z t for each row: the area between φ′ and z, from t to where they meet."""
+    near, far = curve.bracket(t, z)
+    exact = near is far
+    if limits is not None:
+        near, far = (np.minimum(np.maximum(end, limits[0]), limits[1]) for end in (near, far))
+    gaps = np.zeros(len(t))
+    rows = np.flatnonzero(~(np.abs(far - t) <= noise))
+    if not len(rows):
+        return gaps
+    t, z, near, far = t[rows], z[rows], near[rows], far[rows]
+    side = np.sign(far - t)
+    t = t + side * noise[rows]
+    near = np.where(side * (near - t) > 0, near, t)
+
+    def shortfall(point: Array) -> Array:
+        return np.maximum(np.where(side > 0, z - curve.slope(point), curve.slope(point, -1) - z), 0)
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        area = curve.value(t) - curve.value(near) - z * (t - near)
+        if not exact:
+            area += shortfall(near) * np.abs(far - near)
+        # The enclosing rectangle suffers no cancellation, so it caps the rounding in the area.
+        area = np.fmin(np.maximum(area, 0.0), shortfall(t) * np.abs(far - t))
+    gaps[rows] = np.where(np.isfinite(far) & ~np.isnan(area), area, np.inf)
+    return gaps

@@ -1,0 +1,231 @@
+"""One primal-dual interior point method for every loss, penalty and limit.
+
+It is Mehrotra's predictor-corrector on the pieces of `model.parts`. A step factors one n × n
+matrix GᵀDG. Piecewise linear-quadratic problems end with an exact solve on the active set.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.model.curve import Curve
+from robustcvx.model.parts import Piece, PowerPiece
+from robustcvx.solvers.active_set import face_form, finish, is_determined
+from robustcvx.solvers.barriers import set_up
+from robustcvx.solvers.base import Control, Outcome, Solver, Stop, Task
+from robustcvx.solvers.form import Form
+
+_MAX_ITER = 200
+# The relative gap from which the active set is guessed and tried.
+_FINISH_FROM = 1e-8
+_PATIENCE = 25
+
+
+@dataclass(frozen=True)
+class InteriorPoint(Solver):
+    """The general native engine, ``solver="interior-point"``. It takes any mix of built-in terms.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> rc.fit([1, 1, 1], [1, 2, 9], rc.L1(), solver=rc.solvers.InteriorPoint()).x.round(9)
+    array([2.])
+    """
+
+    name = "interior-point"
+
+    def refusal(self, task: Task) -> str | None:
+        return task.obstacles[0] if task.obstacles else None
+
+    def run(self, task: Task, control: Control) -> Outcome:
+        return minimise(task.form, control)
+
+
+def minimise(form: Form, control: Control, *, vertex: bool = True) -> Outcome:
+    """Solve a standard form from x = 0. With `vertex`, a linear programme ends on one."""
+    budget = _MAX_ITER if control.max_iter is None else control.max_iter
+    x, used = np.zeros(form.G.shape[1]), 0
+    with np.errstate(over="ignore", under="ignore", invalid="ignore", divide="ignore"):
+        for exponent in () if control.warm else _easier_exponents(form):
+            path = _Path(_with_exponent(form.moved(x), exponent), x, control)
+            outcome = path.follow(1e-3, budget - used)
+            x, used = x + outcome.x, used + outcome.iterations
+        path = _Path(form.moved(x) if used else form, x, control)
+        outcome = path.follow(control.tol / 100, budget - used)
+        outcome = replace(outcome, x=x + outcome.x, iterations=used + outcome.iterations)
+        return _on_to_vertex(form, outcome) if vertex and outcome.unique is False else outcome
+
+
+def _easier_exponents(form: Form) -> list[float]:
+    """A Newton step lowers |t|^p only e-fold, so a high power is approached through lower ones."""
+    parts = form.groups[0].curve.parts
+    if len(parts) > 1 or not isinstance(parts[0], PowerPiece):
+        return []
+    return [exponent for exponent in (2.0, 8.0, 32.0, 128.0) if 2 * exponent < parts[0].exponent]
+
+
+def _with_exponent(form: Form, exponent: float) -> Form:
+    first = form.groups[0]
+    part = first.curve.parts[0]
+    assert isinstance(part, PowerPiece)
+    peak = float(np.abs(form.b[first.rows] - part.knot).max()) or 1.0
+    # The largest residual keeps its value, and so its balance against any penalty.
+    gain = min(max(peak ** (part.exponent - exponent), 1e-100), 1e100)
+    easier = PowerPiece(exponent, part.left * gain, part.right * gain, part.knot)
+    return replace(form, groups=(replace(first, curve=Curve.of(easier)), *form.groups[1:]))
+
+
+def _on_to_vertex(form: Form, outcome: Outcome) -> Outcome:
+    """Go from the middle of an optimal face to one of its vertices. The dual point stays."""
+    face = face_form(form.moved(outcome.x))
+    corner = _Path(face, outcome.x, Control()).follow(1e-11, _MAX_ITER)
+    if corner.unique is None:
+        return outcome
+    return replace(outcome, x=outcome.x + corner.x)
+
+
+class _Path:
+    """The iterate, on its way along the central path."""
+
+    def __init__(self, form: Form, origin: Array, control: Control) -> None:
+        self.form, self.origin, self.record = form, origin, control.record
+        self.x, self.t = np.zeros(form.G.shape[1]), form.b.copy()
+        self.barriers, self.smooth, self.equality = set_up(form)
+        self.sides = [
+            (barrier.weights, side) for barrier in self.barriers for side in barrier.sides
+        ]
+        self.count = sum(float(weights.sum()) for weights, _ in self.sides)
+        self.curved = [item for item in self.smooth if not isinstance(item.part, Piece)]
+        self.one_step_length = not form.is_linear
+        self.base_stiffness = 0.0
+
+    def follow(self, tol: float, budget: int) -> Outcome:
+        form = self.form
+        size = first_size = form.size(self.t)
+        # The shares of the starting infeasibilities that are left.
+        primal_left = dual_left = 1.0
+        best, since_best, tries = np.inf, 0, 0
+        stop: Stop = "iteration_limit"
+        for iteration in range(budget + 1):
+            self._linearise()
+            z = self._total("z")
+            energy = self._direct(z)
+            gap = sum(float(weights @ (side.room * side.excess)) for weights, side in self.sides)
+            if not form.is_piecewise:
+                size = form.size(self.t)
+            elif gap < 1e-4 * size:
+                # A perfect fit shrinks the size along with the gap; a restart takes it further.
+                size = max(form.size(self.t), 1e-4 * first_size)
+            error = max(gap / size, primal_left, dual_left if form.is_piecewise else energy / size)
+            if not np.isfinite(error + energy):
+                stop = "stalled"
+                break
+            if form.is_piecewise and (error <= max(tol, _FINISH_FROM) or not self.sides):
+                exact = finish(form, self.x, self.barriers, self.smooth, self.equality)
+                if exact is not None:
+                    self.record(self.origin + exact.x, form.residuals(exact.x))
+                    unique = is_determined(form, exact.pinned) if form.is_linear else None
+                    return Outcome(exact.x, exact.z, max(iteration, 1), unique=unique)
+                tries += 1
+            if error <= tol and (not form.is_piecewise or tries > 3 or error < 1e-15):
+                stop = "converged"
+                break
+            progress = max(gap, error * size)
+            best, since_best = (progress, 0) if progress < 0.9 * best else (best, since_best + 1)
+            diverges = gap > 1e12 * first_size and primal_left > 1e-9 and form.is_piecewise
+            if since_best > _PATIENCE or diverges or iteration == budget:
+                stop = "converged" if error <= tol else "stalled" if iteration < budget else stop
+                break
+            primal, dual = self._step(z, gap, energy)
+            primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
+            self.record(self.origin + self.x, self.t)
+        if stop == "stalled" and form.lower is not None and primal_left > 1e-9:
+            stop = "infeasible"
+        return Outcome(self.x, z, iteration, stop)
+
+    def _total(self, name: str) -> Array:
+        """Add up one weighted per-row quantity over everything that has it."""
+        total = np.zeros(len(self.t))
+        for item in (*self.barriers, *self.smooth, self.equality):
+            values = getattr(item, name, None)
+            if item is not None and values is not None:
+                total[item.rows] += item.weights * values
+        return total
+
+    def _linearise(self) -> None:
+        for item in (*self.barriers, *self.smooth):
+            item.linearise(self.t)
+        if self.equality is not None:
+            self.equality.linearise(self.t, np.zeros(len(self.equality.rows)))
+        self.stiffness = self._total("stiffness")
+        if self.equality is not None:
+            rows, metric = self.equality.rows, self.form.design.metric
+            relative = self.stiffness / metric
+            typical = float(self.stiffness.sum() / metric.sum()) or 1.0
+            if self.curved or not self.base_stiffness:
+                self.base_stiffness = typical
+            springs = (1e7 * self.base_stiffness + 1e2 * relative.max()) * metric[rows]
+            self.equality.linearise(self.t, springs)
+            self.stiffness[rows] += springs
+        if np.isfinite(self.stiffness.sum()):
+            self.form.design.normal.factor(self.stiffness)
+
+    def _direct(self, z: Array) -> float:
+        """Solve for the step with the current pulls. Returns the curved parts' share of dtᵀD dt."""
+        if not np.isfinite(self.stiffness.sum()):
+            return np.inf
+        force = z + self._total("pull")
+        self.dx = self.form.design.normal.solve(force @ self.form.G)
+        self.dt = self.form.G @ -self.dx
+        for barrier in self.barriers:
+            barrier.follow(self.dt)
+        if self.form.is_piecewise:
+            return 0.0 if np.isfinite(self.dx.sum()) else np.inf
+        return float(self.stiffness @ self.dt**2)
+
+    def _longest_steps(self, share: float) -> tuple[float, float]:
+        primal = max((-(s.d_excess / s.excess).min() for _, s in self.sides), default=0.0)
+        dual = max((-(s.d_room / s.room).min() for _, s in self.sides), default=0.0)
+        if self.one_step_length:
+            primal = dual = max(primal, dual)
+        return share / max(primal, share), share / max(dual, share)
+
+    def _step(self, z: Array, gap: float, energy: float) -> tuple[float, float]:
+        primal = dual = 1.0
+        if self.sides:
+            primal, dual = self._longest_steps(1.0)
+            predicted = sum(
+                float(weights @ ((s.room + dual * s.d_room) * (s.excess + primal * s.d_excess)))
+                for weights, s in self.sides
+            )
+            centring = (predicted / gap) ** 3
+            if self.curved:
+                # The products must not vanish before the smooth parts have settled.
+                bending = sum(
+                    float(c.weights @ (c.stiffness * self.dt[c.rows] ** 2)) for c in self.curved
+                )
+                centring = max(centring, min(0.1 * bending / gap, 1.0))
+            target = min(centring, 1.0) * gap / self.count
+            # The second-order term is trusted only as far as the predictor could go.
+            trust = 1.0 if min(primal, dual) > 0.1 else primal * dual
+            for barrier in self.barriers:
+                barrier.aim([target - trust * s.d_room * s.d_excess for s in barrier.sides])
+            energy = self._direct(z)
+            primal, dual = self._longest_steps(min(max(0.99, 1 - centring), 0.99995))
+        for _ in range(200 if self.curved else 0):
+            surplus = sum(item.surplus(self.t, primal * self.dt) for item in self.curved)
+            if surplus <= 0.75 * primal * energy:
+                break
+            primal = dual = primal / 2
+        if not np.isfinite(primal + dual + energy):
+            return 0.0, 0.0
+        self.x = self.x + primal * self.dx
+        self.t = self.t + primal * self.dt
+        for barrier in self.barriers:
+            barrier.advance(primal, dual)
+        if self.equality is not None:
+            self.equality.advance(self.dt, dual)
+        return primal, dual

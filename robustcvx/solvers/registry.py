@@ -1,0 +1,63 @@
+"""The solvers by name, and the choice among them."""
+
+from __future__ import annotations
+
+import difflib
+
+from robustcvx.errors import InputError
+from robustcvx.solvers.base import Solver, Task
+from robustcvx.solvers.interior_point import InteriorPoint
+from robustcvx.solvers.reference.backends import Clarabel, Ecos, Highs, Osqp, Scs, by_problem_class
+
+SOLVERS: dict[str, Solver] = {
+    solver.name: solver
+    for solver in (
+        InteriorPoint(),
+        Clarabel(),
+        Ecos(),
+        Highs(),
+        Osqp(),
+        Scs(),
+    )
+}
+NAMES = ("auto", *SOLVERS, "cvxpy")
+
+
+class Refusal(InputError):
+    """A solver was named that cannot solve the problem."""
+
+
+def check_choice(choice: object) -> str | Solver:
+    """A solver object, or a known name in lower case."""
+    if isinstance(choice, Solver):
+        return choice
+    if isinstance(choice, str) and choice.lower() in NAMES:
+        return choice.lower()
+    close = difflib.get_close_matches(str(choice).lower(), NAMES, n=1)
+    hint = f"did you mean {close[0]!r}? The" if close else "the"
+    raise InputError(f"unknown solver {choice!r}: {hint} solvers are {', '.join(NAMES)}")
+
+
+def accepting(task: Task) -> list[str]:
+    """The names of the solvers that take this task."""
+    return [name for name, solver in SOLVERS.items() if solver.refusal(task) is None]
+
+
+def candidates(choice: str | Solver, task: Task) -> list[Solver]:
+    """The solvers to try in turn. A named one stands alone, or refuses."""
+    if choice == "auto" and not task.obstacles:
+        return _fastest_first(task)
+    if choice in ("auto", "cvxpy"):
+        return by_problem_class(task)
+    solver = SOLVERS[choice] if isinstance(choice, str) else choice
+    reason = solver.refusal(task)
+    if reason is not None:
+        others = ", ".join(accepting(task))
+        raise Refusal(
+            f"solver {solver.name!r} cannot solve this problem: {reason}. These can: {others}"
+        )
+    return [solver]
+
+
+def _fastest_first(task: Task) -> list[Solver]:
+    return [SOLVERS["interior-point"]]
