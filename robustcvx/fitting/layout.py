@@ -84,7 +84,7 @@ class Layout:
             basis = self._basis_of_all_unknowns(metric)
         self.transform: Matrix = basis.transform
         G = product(self.matrix, self.transform)
-        #: Rows that only carry limits are scaled to unit length, since their own scale is arbitrary.
+        #: Rows that only carry limits are scaled to unit length: their own scale is arbitrary.
         self.row_scale: Array | None = None
         if rows.stop < count:
             self.row_scale = np.ones(count)

@@ -216,8 +216,9 @@ def convergence_notices(result: Fit) -> list[Warning]:
         return []
     remedy = "raise max_iter" if result.status == "iteration_limit" else "loosen tol"
     word = f" ({result.message})" if result.message else ""
+    ending = result.status.replace("iteration_limit", "at its iteration limit")
     text = (
-        f"{result.solver} ended {result.status.replace('iteration_limit', 'at its iteration limit')} "
+        f"{result.solver} ended {ending} "
         f"after {result.iterations} iterations{word}; certificate: {result.certificate}. "
         f"Try another solver, or {remedy}"
     )

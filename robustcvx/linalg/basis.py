@@ -134,7 +134,7 @@ def _orthogonalise(
     matrix: Matrix, normal: SparseNormal, weights: Array, suspects: Indices
 ) -> tuple[Matrix, Indices]:
     """Replace each suspect column by what the others leave of it, or drop it if that is nothing."""
-    rows, size = matrix.shape
+    size = matrix.shape[1]
     normal.factor(weights, frozen=suspects)
     lengths = np.sqrt(column_squares(matrix, weights))
     mixes = np.zeros((size, len(suspects)))

@@ -71,7 +71,7 @@ class Covariance:
         return self._blockwise(invert)
 
     def _blockwise(self, function: Callable[[Array, Indices], Array]) -> Matrix:
-        """Apply `function` to the stack of the blocks of each size, and put the results in place."""
+        """Apply `function` to the stack of the blocks of each size, and assemble the results."""
         order = np.lexsort((self._labels, self.block_sizes))
         cells = []
         for size in np.unique(self.block_sizes):

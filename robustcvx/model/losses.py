@@ -210,7 +210,7 @@ class Power(Loss):
     --------
     >>> import robustcvx as rc
     >>> rc.fit([1, 1, 1], [1, 2, 9], rc.Power(8)).x.round(2)
-    array([5.03])
+    array([4.96])
     """
 
     m: float

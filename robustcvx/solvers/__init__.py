@@ -1,5 +1,6 @@
 """The algorithms, one to a file. Pass an object from here as ``solver=`` to set its options."""
 
 from robustcvx.solvers.interior_point import InteriorPoint
+from robustcvx.solvers.newton import Newton
 
-__all__ = ["InteriorPoint"]
+__all__ = ["InteriorPoint", "Newton"]

@@ -1,4 +1,4 @@
-"""The interior point's exact finish: guess which rows sit at a kink or limit, and solve for that."""
+"""The interior point's exact finish: guess the rows at a kink or limit, and solve for them."""
 
 from __future__ import annotations
 
@@ -94,7 +94,7 @@ def finish(
         dt = form.G @ -dx
         x, miss, forces = x + dx, miss + dt, forces + curvature * dt
         holding += pinned * miss
-    # Balance the forces apart from x: ties that rounding made inconsistent would strain the springs.
+    # Balance the forces apart from x: ties that rounding broke would strain the springs.
     for _ in range(3):
         if is_balanced(form, forces):
             break

@@ -24,13 +24,15 @@ def dual_range(form: Form) -> tuple[Array, Array]:
     return low, high
 
 
-def is_balanced(form: Form, z: Array) -> bool:
+def is_balanced(form: Form, z: Array, *, strictness: float = 1.0) -> bool:
     """Whether Gᵀz = 0, up to rounding."""
     peak = np.abs(z).max()
     if not 0 < peak < np.inf:
         return bool(peak == 0)
     z = z / peak
-    allowed = BALANCE * np.sqrt(z @ (z / form.design.metric)) * form.design.column_lengths
+    allowed = (
+        strictness * BALANCE * np.sqrt(z @ (z / form.design.metric)) * form.design.column_lengths
+    )
     return bool((np.abs(z @ form.G) <= allowed).all())
 
 

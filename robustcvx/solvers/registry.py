@@ -5,14 +5,17 @@ from __future__ import annotations
 import difflib
 
 from robustcvx.errors import InputError
+from robustcvx.model.parts import Piece
 from robustcvx.solvers.base import Solver, Task
 from robustcvx.solvers.interior_point import InteriorPoint
+from robustcvx.solvers.newton import Newton
 from robustcvx.solvers.reference.backends import Clarabel, Ecos, Highs, Osqp, Scs, by_problem_class
 
 SOLVERS: dict[str, Solver] = {
     solver.name: solver
     for solver in (
         InteriorPoint(),
+        Newton(),
         Clarabel(),
         Ecos(),
         Highs(),
@@ -60,4 +63,13 @@ def candidates(choice: str | Solver, task: Task) -> list[Solver]:
 
 
 def _fastest_first(task: Task) -> list[Solver]:
-    return [SOLVERS["interior-point"]]
+    """The general engine comes last, after any method that is faster on this task."""
+    general, newton, part = SOLVERS["interior-point"], SOLVERS["newton"], task.form.plain_part
+    if newton.refusal(task) is not None:
+        return [general]
+    # Newton needs many steps where the loss is close to |t|.
+    if isinstance(part, Piece):
+        is_round = (part.high - part.low) * part.softness > 0.4
+    else:
+        is_round = task.form.groups[0].curve.exponent >= 1.5
+    return [newton, general] if is_round else [general]
