@@ -2,5 +2,6 @@
 
 from robustcvx.solvers.interior_point import InteriorPoint
 from robustcvx.solvers.newton import Newton
+from robustcvx.solvers.simplex import Simplex
 
-__all__ = ["InteriorPoint", "Newton"]
+__all__ = ["InteriorPoint", "Newton", "Simplex"]

@@ -10,12 +10,14 @@ from robustcvx.solvers.base import Solver, Task
 from robustcvx.solvers.interior_point import InteriorPoint
 from robustcvx.solvers.newton import Newton
 from robustcvx.solvers.reference.backends import Clarabel, Ecos, Highs, Osqp, Scs, by_problem_class
+from robustcvx.solvers.simplex import Simplex
 
 SOLVERS: dict[str, Solver] = {
     solver.name: solver
     for solver in (
         InteriorPoint(),
         Newton(),
+        Simplex(),
         Clarabel(),
         Ecos(),
         Highs(),
