@@ -1,7 +1,8 @@
 """The algorithms, one to a file. Pass an object from here as ``solver=`` to set its options."""
 
+from robustcvx.solvers.dikin import Dikin
 from robustcvx.solvers.interior_point import InteriorPoint
 from robustcvx.solvers.newton import Newton
 from robustcvx.solvers.simplex import Simplex
 
-__all__ = ["InteriorPoint", "Newton", "Simplex"]
+__all__ = ["Dikin", "InteriorPoint", "Newton", "Simplex"]

@@ -7,6 +7,7 @@ import difflib
 from robustcvx.errors import InputError
 from robustcvx.model.parts import Piece
 from robustcvx.solvers.base import Solver, Task
+from robustcvx.solvers.dikin import Dikin
 from robustcvx.solvers.interior_point import InteriorPoint
 from robustcvx.solvers.newton import Newton
 from robustcvx.solvers.reference.backends import Clarabel, Ecos, Highs, Osqp, Scs, by_problem_class
@@ -18,6 +19,7 @@ SOLVERS: dict[str, Solver] = {
         InteriorPoint(),
         Newton(),
         Simplex(),
+        Dikin(),
         Clarabel(),
         Ecos(),
         Highs(),
