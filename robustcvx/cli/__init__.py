@@ -12,6 +12,8 @@ from robustcvx.cli.guard import guarded
 # Each is a module here with a function of the same name, whose signature and docstring make the
 # command. All are imported for --help, so they import heavy packages inside that function.
 COMMANDS: list[str] = [
+    "fit",
+    "crosscheck",
     # one command a line
 ]
 

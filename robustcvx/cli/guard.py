@@ -21,6 +21,13 @@ UNPROVEN = 3  # a result was given, but it is not certified, or the solvers disa
 INTERRUPTED = 130
 _PIPE_CLOSED = 141
 
+_said: list[str] = []
+
+
+def warnings_so_far() -> list[str]:
+    """The warnings that this command has printed, for a report or JSON to repeat."""
+    return list(_said)
+
 
 def guarded(run: Callable[[], int]) -> int:
     """Run a command. Set ROBUSTCVX_DEBUG=1 to see the traceback of a failure."""
@@ -68,11 +75,11 @@ def _explain(error: Exception) -> tuple[str, int]:
 
 @contextmanager
 def _one_line_warnings() -> Iterator[None]:
-    said = set()
+    _said.clear()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in said:
-            said.add(str(message))
+        if str(message) not in _said:
+            _said.append(str(message))
             note("warning", str(message))
 
     with warnings.catch_warnings():

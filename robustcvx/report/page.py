@@ -20,7 +20,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem; margin-bottom: .5rem }
 h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d5dae1 }
-.scroll { overflow: auto; max-height: 38rem }
+.scroll { overflow: auto; width: fit-content; max-width: 100%; max-height: 38rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { padding: .2rem .7rem; text-align: right; white-space: nowrap }
 th { position: sticky; top: 0; background: #eef1f5 }

@@ -38,9 +38,17 @@ class Design:
     variables: Variables
 
 
-def build_design(table: Table, text: str, *, also: Collection[str] = ()) -> Design:
-    """Evaluate a formula on the rows that have all its columns, and those in `also`.
+def build_design(
+    table: Table,
+    text: str,
+    *,
+    also: Collection[str] = (),
+    labels: Collection[str] = (),
+    reserved: Collection[str] = (),
+) -> Design:
+    """Evaluate a formula on the rows that have all its columns, and those in `also` and `labels`.
 
+    A ``.`` in the formula stands for none of these columns, nor for the `reserved` ones.
     A is dense, unless categories make it wide and mostly zero.
 
     >>> from robustcvx.tables import read_table
@@ -50,9 +58,10 @@ def build_design(table: Table, text: str, *, also: Collection[str] = ()) -> Desi
     >>> design.names, design.A[1].tolist()
     (['Intercept', 'I(Air flow ** 2)', 'site[T.b]'], [1.0, 16.0, 1.0])
     """
-    formula = parse_formula(text, table, reserved=also)
+    formula = parse_formula(text, table, reserved=[*also, *labels, *reserved])
     categories = find_categories(formula, table)
-    variables = read_variables(formula, table, categories, also)
+    variables = read_variables(formula, table, categories, also, labels)
+    variables = variables.take(table.rows_without(variables.gaps))
     seen = {column: set(cells.tolist()) for column, cells in variables.labels.items()}
     return encode(formula, variables, order_levels(formula, categories, seen))
 

@@ -53,6 +53,11 @@ class Formula:
         """The column that a placeholder stands for."""
         return self.names[int(placeholder[1:])]
 
+    def columns_in(self, *expressions: str) -> list[str]:
+        """The distinct columns that these expressions use."""
+        used = _PLACEHOLDER.findall(" ".join(expressions))
+        return list(dict.fromkeys(self.names[int(number)] for number in used))
+
     def spelt(self, expression: str) -> str:
         """An expression with the columns' own names."""
         expression = re.sub(r", base=\d+", "", expression)

@@ -23,6 +23,7 @@ _MISSING_NUMBERS = MISSING_WORDS | {"none", "n.a.", "missing", "-nan", ".", "?",
 _PLAIN_SIGNS = str.maketrans("−–‐‑‒’ʼ", "-----''", "\u200b\u200e\u200f\u2060")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _MARKED = re.compile(r"[^.,a-zA-Z]*[.,].*")
+ZERO_PADDED = re.compile(r"0\d+")
 OTHER_MARK = {".": ",", ",": "."}
 
 

@@ -10,15 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError
 from robustcvx.tables.expressions import CONSTANTS, called
 from robustcvx.tables.formula import Formula
-from robustcvx.tables.numerals import MISSING_WORDS, TEXT, Cells, is_missing
+from robustcvx.tables.numerals import MISSING_WORDS, TEXT, ZERO_PADDED, Cells, is_missing
 from robustcvx.tables.options import tell
 from robustcvx.tables.table import Table
 
-_ZERO_PADDED = re.compile(r"0\d+")
 _DATE = re.compile(r"\d{1,4}([-./])\d{1,2}\1\d{1,4}\b.*")
 _QUANTITY = re.compile(
     r"""[<>~≈(']?\s?[-+−]?\s?(?:[$€£¥₹]|[A-Z]{3}\s)?\s?-?\d[\d.,:'\s]*
@@ -30,11 +29,30 @@ _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 @dataclass(frozen=True)
 class Variables:
-    """The complete rows of a table, and the used columns' values there, by name."""
+    """A table, and the values of its used columns by name."""
 
     table: Table
     numbers: dict[str, Array]
     labels: dict[str, Cells]
+
+    @property
+    def gaps(self) -> dict[str, Mask]:
+        """For each column, the rows that have no value."""
+        gaps = {name: np.isnan(values) for name, values in self.numbers.items()}
+        for name, cells in self.labels.items():
+            words = [cell for cell in set(cells.tolist()) if cell.lower() in MISSING_WORDS]
+            gaps[name] = gaps.get(name, False) | np.isin(cells, np.array(words, dtype=TEXT))
+        return gaps
+
+    def take(self, rows: Indices) -> Variables:
+        """Some of the rows, given in rising order."""
+        if len(rows) == len(self.table):
+            return self
+        return Variables(
+            self.table.take(rows),
+            {name: values[rows] for name, values in self.numbers.items()},
+            {name: cells[rows] for name, cells in self.labels.items()},
+        )
 
 
 def label_column(factor: str, formula: Formula) -> str | None:
@@ -62,32 +80,23 @@ def find_categories(formula: Formula, table: Table) -> list[str]:
 
 
 def read_variables(
-    formula: Formula, table: Table, categories: Collection[str], also: Collection[str] = ()
+    formula: Formula,
+    table: Table,
+    categories: Collection[str],
+    also: Collection[str] = (),
+    text: Collection[str] = (),
 ) -> Variables:
-    """Read the formula's columns and the numeric columns in `also`, and drop incomplete rows."""
+    """Read the formula's columns, and besides them `also` as numbers and `text` as labels."""
     numbers = {}
     for expression in (formula.response, *(f for f in formula.factors if f not in categories)):
-        dated = re.findall(r"days\((v\d+)\)", expression)
-        for name in re.findall(r"\bv\d+\b", expression):
-            column = formula.column(name)
+        dated = formula.columns_in(*re.findall(r"days\(v\d+\)", expression))
+        for column in formula.columns_in(expression):
             if column not in numbers:
-                numbers[column] = _days(table, column) if name in dated else table.numbers(column)
+                numbers[column] = _days(table, column) if column in dated else table.numbers(column)
     numbers |= {column: table.numbers(column) for column in also if column not in numbers}
     columns = {str(label_column(factor, formula)) for factor in categories}
-    labels = {column: np.array(table.text(column), dtype=TEXT) for column in sorted(columns)}
-
-    gaps = {name: np.isnan(values) for name, values in numbers.items()}
-    for name, cells in labels.items():
-        words = [cell for cell in set(cells.tolist()) if cell.lower() in MISSING_WORDS]
-        gaps[name] = gaps.get(name, False) | np.isin(cells, np.array(words, dtype=TEXT))
-    rows = table.rows_without(gaps)
-    if len(rows) == len(table):
-        return Variables(table, numbers, labels)
-    return Variables(
-        table.take(rows),
-        {name: values[rows] for name, values in numbers.items()},
-        {name: cells[rows] for name, cells in labels.items()},
-    )
+    labels = {name: np.array(table.text(name), dtype=TEXT) for name in sorted({*columns, *text})}
+    return Variables(table, numbers, labels)
 
 
 def _holds_labels(table: Table, column: str) -> bool:
@@ -97,7 +106,7 @@ def _holds_labels(table: Table, column: str) -> bool:
     if not bad.any():
         if table.is_typed(column) or (values % 1 > 0).any():
             return False
-        padded = next(filter(_ZERO_PADDED.fullmatch, table.text(column)), None)
+        padded = next(filter(ZERO_PADDED.fullmatch, table.text(column)), None)
         if padded:
             tell(
                 f"column {column!r} is taken as labels, because of the leading zero in {padded!r}; "

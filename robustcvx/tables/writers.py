@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import math
 import os
 import re
 import secrets
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -37,12 +38,17 @@ def check_outputs(
     inputs: Iterable[Place | None] = (),
     *,
     figures: Iterable[Place | None] = (),
+    printing: bool = False,
 ) -> None:
     """Refuse outputs that cannot be written, or that name an input or each other.
 
     Call it before the work, so that a mistake costs nothing. `figures` are further outputs,
     whose names must end in a picture format. None stands for an option that was not given.
+    `printing` says that standard output is already in use, as it is for JSON.
     """
+    outputs = list(outputs)
+    if sum(str(path) == "-" for path in outputs) + printing > 1:
+        raise InputError("two results would be mixed on standard output; send one to a file")
     pictures = [Path(path) for path in figures if path is not None]
     for path in pictures:
         if path.suffix.lower() not in FIGURE_SUFFIXES:
@@ -50,6 +56,8 @@ def check_outputs(
     sources = [source for source in inputs if source is not None]
     seen = set()
     for path in [Path(p) for p in outputs if p is not None and str(p) != "-"] + pictures:
+        if path.suffix.lower() in (".xls", ".ods"):
+            raise InputError(f"cannot write {path}; end its name in .csv, .tsv, .xlsx or .parquet")
         target = Path(os.path.realpath(path))
         if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
@@ -112,22 +120,23 @@ def write_figure(path: Place, figure: Any, *, inputs: Iterable[Place | None] = (
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
 
 
-def write_table(path: Place, columns: Columns, *, inputs: Iterable[Place | None] = ()) -> None:
+def write_table(
+    path: Place, columns: Columns | Iterable[Columns], *, inputs: Iterable[Place | None] = ()
+) -> None:
     """Write columns as xlsx, Parquet or TSV if the name ends so, and otherwise as CSV.
 
-    Numbers keep every digit. No text can become a formula in a spreadsheet.
+    Numbers keep every digit. No text can become a formula in a spreadsheet. A table too long to
+    hold may be given as an iterable of its parts.
     """
     suffix = Path(path).suffix.lower()
-    if suffix in (".xls", ".ods"):
-        raise InputError(f"cannot write {path}; end its name in .csv, .tsv, .xlsx or .parquet")
+    tables = [columns] if isinstance(columns, Mapping) else columns
     with replacing(path, inputs=inputs) as file:
         if suffix == ".xlsx":
-            _write_workbook(file, columns, path)
+            _write_workbook(file, tables, path)
         elif suffix == ".parquet":
-            table = require("pyarrow", f"writing {path}").table(dict(columns))
-            require("pyarrow.parquet", f"writing {path}").write_table(table, file)
+            _write_parquet(file, tables, path)
         else:
-            _write_delimited(file, columns, "\t" if suffix == ".tsv" else ",")
+            _write_delimited(file, tables, "\t" if suffix == ".tsv" else ",")
 
 
 def inert(text: str) -> str:
@@ -157,23 +166,36 @@ def _is_part_of(target: Path, source: Place) -> bool:
         return False
 
 
-def _rows(columns: Columns) -> Iterator[Sequence[Any]]:
+def _rows(columns: Columns, as_text: Callable[[str], Any]) -> Iterator[Sequence[Any]]:
+    """The header and the rows, with None for a gap and every string passed through `as_text`."""
+
     def plain(value: Any) -> Any:
         value = value.item() if isinstance(value, np.generic) else value
-        return None if isinstance(value, float) and math.isnan(value) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        return as_text(value) if isinstance(value, str) else value
 
-    yield list(columns)
-    yield from zip(*(map(plain, values) for values in columns.values()), strict=True)
+    def cells(values: Any) -> Iterable[Any]:
+        ready = isinstance(values, np.ndarray) and values.dtype.kind in "fiub"
+        return values.tolist() if ready and np.isfinite(values).all() else map(plain, values)
+
+    yield [as_text(name) for name in columns]
+    yield from zip(*map(cells, columns.values()), strict=True)
 
 
-def _write_delimited(file: IO[bytes], columns: Columns, separator: str) -> None:
+def _write_delimited(file: IO[bytes], tables: Iterable[Columns], separator: str) -> None:
     text = io.TextIOWrapper(file, encoding="utf-8", errors="replace", newline="")
     try:
         # Only with this line ending does the csv module quote a lone carriage return.
         writer = csv.writer(_UnixLines(text), delimiter=separator, lineterminator="\r\n")
-        writer.writerows([inert(v) if isinstance(v, str) else v for v in r] for r in _rows(columns))
+        writer.writerows(_joined(tables, inert))
     finally:
         text.detach()
+
+
+def _joined(tables: Iterable[Columns], as_text: Callable[[str], Any]) -> Iterator[Sequence[Any]]:
+    for k, columns in enumerate(tables):
+        yield from itertools.islice(_rows(columns, as_text), min(k, 1), None)
 
 
 class _UnixLines:
@@ -184,24 +206,32 @@ class _UnixLines:
         self._file.write(row[:-2] + "\n")
 
 
-def _write_workbook(file: IO[bytes], columns: Columns, path: Place) -> None:
+def _write_workbook(file: IO[bytes], tables: Iterable[Columns], path: Place) -> None:
     openpyxl = require("openpyxl", f"writing {path}")
-    count = max(map(len, columns.values()), default=0)
-    if count >= _SHEET_ROWS:
-        raise InputError(f"{count:,} rows do not fit in a worksheet; write .csv or .parquet")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("robustcvx")
 
-    def cell(value: Any) -> Any:
-        if isinstance(value, float) and math.isinf(value):
-            value = str(value)
-        if not isinstance(value, str):
-            return value
-        text = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value))
-        text.data_type = "s"  # openpyxl takes a leading = for a formula
-        text.quotePrefix = bool(_FORMULA.match(value))  # and so would Excel, after an edit
-        return text
+    def as_text(value: str) -> Any:
+        cell = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value))
+        cell.data_type = "s"  # openpyxl takes a leading = for a formula
+        cell.quotePrefix = bool(_FORMULA.match(value))  # and so would Excel, after an edit
+        return cell
 
-    for row in _rows(columns):
-        sheet.append([cell(value) for value in row])
+    held, count = [], 0
+    for columns in tables:
+        held.append(columns)
+        count += max(map(len, columns.values()), default=0)
+        if count >= _SHEET_ROWS:
+            raise InputError(f"{path}: too many rows for a worksheet; write .csv or .parquet")
+    for row in _joined(held, as_text):
+        sheet.append(row)
     book.save(file)
+
+
+def _write_parquet(file: IO[bytes], tables: Iterable[Columns], path: Place) -> None:
+    arrow, parquet = (require(name, f"writing {path}") for name in ("pyarrow", "pyarrow.parquet"))
+    parts = (arrow.table(dict(columns)) for columns in tables)
+    first = next(parts)
+    with parquet.ParquetWriter(file, first.schema) as writer:
+        for part in itertools.chain([first], parts):
+            writer.write_table(part)

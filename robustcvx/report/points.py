@@ -1,0 +1,109 @@
+"""A fit's observations, in the form that plots and pages need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from robustcvx.arrays import Array, Indices, Mask
+from robustcvx.errors import InputError
+from robustcvx.model.checks import as_vector
+from robustcvx.model.constraints import MaxShift
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Points:
+    """One entry per observation in each array.
+
+    Attributes
+    ----------
+    numbers : array of int
+        What each row is called: its index, or its line in a file. `number_word` says which.
+    lower, upper : array or None
+        The limits on the residuals.
+    x, groups : array or None
+        The variable to draw the fit against, and labels that each have their own curve.
+    ids : array of str or None
+        A name for each row, from the column `id_name`.
+    """
+
+    observed: Array
+    fitted: Array
+    residuals: Array
+    flagged: Mask
+    numbers: Indices
+    sigma: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    x: Array | None = None
+    groups: Any = None
+    ids: Any = None
+    id_name: str = "id"
+    number_word: str = "row"
+    x_name: str = "x"
+    y_name: str = "y"
+    title: str = ""
+
+    @property
+    def standardised(self) -> Array:
+        """The residuals, over their standard deviations where those are known."""
+        return self.residuals if self.sigma is None else self.residuals / self.sigma
+
+    def take(self, rows: Indices | Mask) -> Points:
+        """Some of the observations."""
+        values: dict[str, Any] = {
+            field.name: value[rows]
+            for field in fields(self)
+            if isinstance(value := getattr(self, field.name), np.ndarray)
+        }
+        return replace(self, **values)
+
+    def worst(self, most: int | None = None) -> Indices:
+        """The flagged rows, largest standardised residual first."""
+        rows = np.flatnonzero(self.flagged)
+        return rows[np.argsort(-np.abs(self.standardised[rows]), kind="stable")[:most]]
+
+
+def points_of(fit: Any, x: Any = None) -> Points:
+    """All the rows of a fit. Without `x`, a design's only varying column serves as one."""
+    if not hasattr(fit, "problem") or not isinstance(fit.residuals, np.ndarray):
+        raise InputError("this plot needs the result of fit or solve on data held in memory")
+    problem, count = fit.problem, len(fit.residuals)
+    flagged = np.zeros(count, dtype=bool)
+    flagged[fit.outliers] = True
+    limits = [c.interval(problem) for c in problem.constraints if isinstance(c, MaxShift)]
+    points = Points(
+        observed=problem.y,
+        fitted=problem.A @ fit.x,  # y − r would lose the fit under a blunder of 1e20
+        residuals=fit.residuals,
+        flagged=flagged,
+        numbers=np.arange(count),
+        sigma=problem.deviations,
+        lower=np.max([lower for lower, _ in limits], axis=0) if limits else None,
+        upper=np.min([upper for _, upper in limits], axis=0) if limits else None,
+        title=loss_name(problem.loss),
+    )
+    if x is not None:
+        return replace(points, x=as_vector(x, "x", count), x_name=getattr(x, "name", None) or "x")
+    A = problem.A
+    spans = A.max(axis=0) - A.min(axis=0)
+    varying = np.flatnonzero(spans.toarray() if sparse.issparse(spans) else spans)
+    if len(varying) != 1:
+        return points
+    column = A @ np.eye(1, A.shape[1], varying[0])[0]
+    return replace(points, x=column, x_name=problem.names[varying[0]] if problem.names else "x")
+
+
+def loss_name(loss: Any) -> str:
+    """A loss as it would be written, with only the numbers that are set.
+
+    >>> from robustcvx.model.losses import L1, Huber
+    >>> loss_name(L1()), loss_name(Huber())
+    ('L1', 'Huber(1.345)')
+    """
+    settings = [getattr(loss, name) for name in getattr(loss, "__dataclass_fields__", ())]
+    numbers = [f"{value:g}" for value in settings if type(value) in (int, float)]
+    return type(loss).__name__ + (f"({', '.join(numbers)})" if numbers else "")

@@ -1,0 +1,38 @@
+import dataclasses
+import importlib
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+
+def test_solvers_agree_on_stack_loss(run, stackloss):
+    outputs = ["-o", "c.csv", "--plot", "c.png", "--report", "c.html"]
+    result = run("crosscheck", stackloss, "stack_loss ~ .", "--loss", "l1", "--json", *outputs).json
+    rows = {row["solver"]: row for row in result["solvers"]}
+    assert result["format"] == 1 and result["agree"] is True
+    for solver in ("interior-point", "highs", "clarabel"):
+        assert rows[solver]["objective"] == pytest.approx(42.08116, abs=5e-5)
+    assert pd.read_csv("c.csv").solver.tolist() == list(rows)
+    assert Path("c.png").read_bytes().startswith(b"\x89PNG")
+    assert "The solvers agree" in Path("c.html").read_text(encoding="utf-8")
+
+
+def test_one_named_solver_gets_company(run, stackloss):
+    ran = run("crosscheck", stackloss, "stack_loss ~ .", "--solver", "ecos")
+    assert ran.code == 0
+    assert [line.split()[0] for line in ran.out.splitlines()[2:5]] == ["ecos", "auto", "cvxpy"]
+
+
+def test_a_wrong_answer_exits_with_3(run, stackloss, monkeypatch):
+    module = importlib.import_module("robustcvx.fitting.crosscheck")
+    honest = module.crosscheck
+
+    def with_a_rogue(problem, solvers, tol):
+        other = dataclasses.replace(problem, y=problem.y + 1)
+        return honest(problem, {"auto": "auto", "off": lambda _: honest(other, "auto").rows[0].x})
+
+    monkeypatch.setattr(module, "crosscheck", with_a_rogue)
+    ran = run("crosscheck", stackloss, "stack_loss ~ .", "--loss", "l1", "--json")
+    assert ran.code == 3 and json.loads(ran.out)["agree"] is False
