@@ -148,7 +148,9 @@ class Layout:
 
     @cached_property
     def is_robust(self) -> bool:
-        """Whether no observation can pull without limit."""
+        """Whether no observation can pull without limit, or hardly more than under L1."""
+        if self.exponent < 1.5:
+            return True
         return all(_curve(term).is_robust and not term.worst for term in self.terms[: self.losses])
 
     def residuals(self, x: Array) -> tuple[Array, Array]:

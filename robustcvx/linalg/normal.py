@@ -5,17 +5,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrs
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.errors import SolverError
-from robustcvx.linalg.matrices import gram, is_sparse, scale_rows
+from robustcvx.linalg.matrices import gram, is_sparse, row_squares, scale_rows
 from robustcvx.linalg.sparse_factor import sparse_factor
 
 # Relative additions to the diagonal, tried in turn until the matrix factors.
 _SHIFTS = (1e-15, 1e-13, 1e-10, 1e-7, 1e-3)
 _TINY = 1e-300
+_SAFE_PIVOT = 1e-10
 # Above this many products, a table of them would outweigh the matrix.
 _MOST_PAIRS = 20_000_000
 
@@ -58,16 +60,27 @@ def cholesky_solve(lower: Array, rhs: Array) -> Array:
 
 
 class DenseNormal(Normal):
-    """A dense Cholesky factor."""
+    """A dense Cholesky factor; or a QR factor, where the weights differ too much for that."""
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix if matrix.shape[1] else np.zeros(matrix.shape)
 
     def factor(self, weights: Array) -> None:
-        self._lower = regularised_cholesky(gram(self._matrix, weights))
+        moments = gram(self._matrix, weights)
+        self._lower, self._order = regularised_cholesky(moments), None
+        if (self._lower.diagonal() ** 2 < _SAFE_PIVOT * moments.diagonal()).any():
+            # Heavy rows first, with pivoting: the light rows' directions then keep their digits.
+            rows = self._matrix * np.sqrt(weights)[:, None]
+            rows = np.vstack([rows[np.argsort(-row_squares(rows))], np.diag(np.sqrt(moments.diagonal()) * 1e-14)])
+            upper, self._order = scipy.linalg.qr(rows, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
+            self._lower = upper[: len(moments)].T.copy()
 
     def solve(self, rhs: Array) -> Array:
-        return cholesky_solve(self._lower, rhs)
+        if self._order is None:
+            return cholesky_solve(self._lower, rhs)
+        solution = np.empty(len(rhs))
+        solution[self._order] = cholesky_solve(self._lower, rhs[self._order])
+        return solution
 
 
 class SparseNormal(Normal):

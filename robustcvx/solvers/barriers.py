@@ -133,7 +133,7 @@ class Equality:
         self.z = self.z + dual * (self.stiffness * dt[self.rows] + self.pull)
 
 
-def set_up(form: Form) -> tuple[list[Barrier], list[Differentiable], Equality | None]:
+def set_up(form: Form, boldness: float) -> tuple[list[Barrier], list[Differentiable], Equality | None]:
     """Start every variable near the central path at x = 0."""
     t = form.b
     barriers, smooth, equality = [], [], None
@@ -155,12 +155,16 @@ def set_up(form: Form) -> tuple[list[Barrier], list[Differentiable], Equality | 
             if len(rows):
                 limits.append((sign, _compact(rows), limit[rows]))
     count = sum(weights.sum() for _, weights, _ in pieces) + sum(len(k) for *_, k in limits)
-    product = form.size(t) / max(count, 1.0)
+    size = form.size(t)
+    if limits:
+        # The limits may have to hold the whole pull of the loss, which an outlier can make huge.
+        size = max(size, float(np.abs(form.slopes(t) @ form.G).max(initial=0.0)))
+    product = boldness * size / max(count, 1.0)
     for span, weights, part in pieces:
         start = _start_power if isinstance(part, PowerPiece) else _start_piece
         barriers.append(start(span, weights, part, t[span] - part.knot, product))  # type: ignore[arg-type,union-attr]
     for sign, where, knot in limits:
-        excess = np.maximum(sign * (t[where] - knot), 1.0)
+        excess = np.maximum(sign * (t[where] - knot), np.sqrt(boldness))
         side = Side(sign, 0.0, product / excess, excess)
         barriers.append(Barrier(where, np.ones(len(knot)), knot, 0.0, -sign * side.room, [side]))
     return barriers, smooth, equality

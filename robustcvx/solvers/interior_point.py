@@ -22,6 +22,8 @@ _MAX_ITER = 200
 # The relative gap from which the active set is guessed and tried.
 _FINISH_FROM = 1e-8
 _PATIENCE = 25
+# A start outside the limits can jam unless its products are large, so a failure is tried again.
+_BOLDNESS = (1.0, 1e4)
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,13 @@ def minimise(form: Form, control: Control, *, vertex: bool = True) -> Outcome:
             path = _Path(_with_exponent(form.moved(x), exponent), x, control)
             outcome = path.follow(1e-3, budget - used)
             x, used = x + outcome.x, used + outcome.iterations
-        path = _Path(form.moved(x) if used else form, x, control)
-        outcome = path.follow(control.tol / 100, budget - used)
-        outcome = replace(outcome, x=x + outcome.x, iterations=used + outcome.iterations)
+        here = form.moved(x) if used else form
+        for boldness in _BOLDNESS if form.lower is not None else _BOLDNESS[:1]:
+            outcome = _Path(here, x, control, boldness).follow(control.tol / 100, budget - used)
+            used += outcome.iterations
+            if outcome.stop != "infeasible" or used >= budget:
+                break
+        outcome = replace(outcome, x=x + outcome.x, iterations=used)
         return _on_to_vertex(form, outcome) if vertex and outcome.unique is False else outcome
 
 
@@ -90,10 +96,10 @@ def _on_to_vertex(form: Form, outcome: Outcome) -> Outcome:
 class _Path:
     """The iterate, on its way along the central path."""
 
-    def __init__(self, form: Form, origin: Array, control: Control) -> None:
+    def __init__(self, form: Form, origin: Array, control: Control, boldness: float = 1.0) -> None:
         self.form, self.origin, self.record = form, origin, control.record
         self.x, self.t = np.zeros(form.G.shape[1]), form.b.copy()
-        self.barriers, self.smooth, self.equality = set_up(form)
+        self.barriers, self.smooth, self.equality = set_up(form, boldness)
         self.sides = [
             (barrier.weights, side) for barrier in self.barriers for side in barrier.sides
         ]
@@ -101,19 +107,23 @@ class _Path:
         self.curved = [item for item in self.smooth if not isinstance(item.part, Piece)]
         self.one_step_length = not form.is_linear
         self.base_stiffness = 0.0
+        # Stiff rows magnify the rounding in a step, which one round of refinement takes out.
+        self.refines = False
 
     def follow(self, tol: float, budget: int) -> Outcome:
         form = self.form
         size = first_size = form.size(self.t)
         # The shares of the starting infeasibilities that are left.
         primal_left = dual_left = 1.0
-        best, since_best, tries = np.inf, 0, 0
+        best, since_best, tries, first_gap = np.inf, 0, 0, 0.0
+        least_error, closest = np.inf, (self.x, np.zeros(len(self.t)))
         stop: Stop = "iteration_limit"
         for iteration in range(budget + 1):
             self._linearise()
             z = self._total("z")
             energy = self._direct(z)
             gap = sum(float(weights @ (side.room * side.excess)) for weights, side in self.sides)
+            first_gap = first_gap or gap
             if not form.is_piecewise:
                 size = form.size(self.t)
             elif gap < 1e-4 * size:
@@ -123,6 +133,8 @@ class _Path:
             if not np.isfinite(error + energy):
                 stop = "stalled"
                 break
+            if error < least_error:
+                least_error, closest = error, (self.x, z)
             if form.is_piecewise and (error <= max(tol, _FINISH_FROM) or not self.sides):
                 exact = finish(form, self.x, self.barriers, self.smooth, self.equality)
                 if exact is not None:
@@ -135,16 +147,18 @@ class _Path:
                 break
             progress = max(gap, error * size)
             best, since_best = (progress, 0) if progress < 0.9 * best else (best, since_best + 1)
-            diverges = gap > 1e12 * first_size and primal_left > 1e-9 and form.is_piecewise
-            if since_best > _PATIENCE or diverges or iteration == budget:
-                stop = "converged" if error <= tol else "stalled" if iteration < budget else stop
+            diverges = gap > 1e12 * first_gap and primal_left > 1e-9 and form.is_piecewise
+            patience = 3 if least_error < _FINISH_FROM else _PATIENCE
+            if since_best > patience or diverges or iteration == budget:
+                stop = "converged" if least_error <= tol else "stalled" if iteration < budget else stop
                 break
+            self.refines = self.equality is not None or tries > 0 or (error < 1e-6 and not form.is_piecewise)
             primal, dual = self._step(z, gap, energy)
             primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
             self.record(self.origin + self.x, self.t)
         if stop == "stalled" and form.lower is not None and primal_left > 1e-9:
             stop = "infeasible"
-        return Outcome(self.x, z, iteration, stop)
+        return Outcome(*((self.x, z) if stop == "infeasible" else closest), iteration, stop)
 
     def _total(self, name: str) -> Array:
         """Add up one weighted per-row quantity over everything that has it."""
@@ -180,6 +194,9 @@ class _Path:
         force = z + self._total("pull")
         self.dx = self.form.design.normal.solve(force @ self.form.G)
         self.dt = self.form.G @ -self.dx
+        if self.refines:
+            more = self.form.design.normal.solve((force + self.stiffness * self.dt) @ self.form.G)
+            self.dx, self.dt = self.dx + more, self.dt - self.form.G @ more
         for barrier in self.barriers:
             barrier.follow(self.dt)
         if self.form.is_piecewise:

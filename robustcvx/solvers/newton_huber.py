@@ -77,6 +77,8 @@ class _Search:
             slopes = np.minimum(np.maximum(self.t, low), high)
             if self.steps and is_balanced(self.form, weights * slopes, strictness=1e-2):
                 return True
+            if self.steps and (np.abs(self.t) <= 1e-6 * self.form.noise).all():
+                return True
             if self.steps >= budget:
                 return False
             self._prepare(slopes == self.t, slopes)

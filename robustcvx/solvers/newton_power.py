@@ -22,13 +22,14 @@ def minimise_high_power(form: Form, part: PowerPiece, control: Control) -> Outco
     x, t = np.zeros(G.shape[1]), form.b - part.knot
     z, budget = np.zeros(len(t)), control.max_iter or _MAX_ITER
     exponent = goal if goal <= _PLAIN_UP_TO or control.warm else _PLAIN_UP_TO / 2
+    largest_noise = form.noise.max()
     # As in the paper, the first iterate is least squares, which is where a cold start stands.
     done = 0 if control.warm else 1
     if done:
         control.record(x, form.b)
     for steps in range(done, budget + 1):
         peak = float(np.abs(t).max())
-        if not peak:
+        if peak <= largest_noise and (np.abs(t) <= form.noise).all():
             return Outcome(x, np.zeros(len(t)), steps)
         u = t / peak
         stiffness = weights * np.abs(u) ** (exponent - 2)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
 import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -69,8 +71,9 @@ class Reference(Solver):
         cause = ""
         for accuracy in self.accuracies:
             try:
-                with warnings.catch_warnings(), np.errstate(all="ignore"):
-                    # The certificate judges the answer, so cvxpy's own doubts add nothing.
+                silence = contextlib.redirect_stdout(io.StringIO())
+                with warnings.catch_warnings(), np.errstate(all="ignore"), silence:
+                    # The certificate judges the answer, so the back end's own doubts add nothing.
                     warnings.simplefilter("ignore")
                     statement = self._state(task)
                     options = self.options(accuracy) | limit
