@@ -10,6 +10,7 @@ from robustcvx.errors import (
 )
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.crosscheck import Comparison, crosscheck
+from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
@@ -40,6 +41,7 @@ __all__ = [
     "Problem",
     "Quantile",
     "RankWarning",
+    "RecursiveL1",
     "Ridge",
     "SolverError",
     "certify",

@@ -11,20 +11,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustcvx.arrays import Array, Mask
+from robustcvx.arrays import Array
 from robustcvx.errors import InputError
-from robustcvx.linalg.matrices import is_sparse, stack_rows
 from robustcvx.model.checks import as_number
-from robustcvx.model.parts import Piece
 from robustcvx.solvers.base import Control, Outcome, Solver, Task
 from robustcvx.solvers.duality import dual_range, duality_gap, is_balanced
-from robustcvx.solvers.form import Design, Form
+from robustcvx.solvers.form import Form
 from robustcvx.solvers.simplex import single_kink
 
 _MAX_ITER = 2000
 # The relative gap below which the optimal face is guessed after each step.
-_FINISH_FROM = 1e-6
-# Long steps can jam against a face that is not optimal; this close, the point is moved back inside.
+_FINISH_FROM = 1e-7
+# Long steps can jam against a face that is not optimal. A restart then moves back inside.
 _JAMMED = 1e-13
 
 
@@ -34,8 +32,8 @@ class Dikin(Solver):
 
     Each step scales the positive and negative parts u and v of the residuals to one, projects the
     cost onto the constraints, and moves by α = step/θ, where 1/θ would reach the boundary. That is
-    one least squares with the weights 1/(u² + v²). From an `x0`, the steps start on the rows near
-    zero, and take in others as they change sign.
+    one least squares with the weights 1/(u² + v²). Where the optimum is not unique, it ends
+    inside the optimal set and not on a vertex.
 
     Parameters
     ----------
@@ -63,33 +61,27 @@ class Dikin(Solver):
         return None
 
     def run(self, task: Task, control: Control) -> Outcome:
-        control = replace(control, max_iter=control.max_iter or _MAX_ITER)
         form = task.form
         if not form.G.shape[1]:
             return Outcome(np.zeros(0), form.slopes(form.b), 0)
         if (np.abs(form.b) <= form.noise).all():
             return Outcome(np.zeros(form.G.shape[1]), np.zeros(len(form.b)), 0)
         with np.errstate(over="ignore", under="ignore"):
-            return (_resume if control.warm else _descend)(form, control, self.step)
+            return _descend(form, control, self.step)
 
 
-def _kink(form: Form) -> Piece:
-    kink = single_kink(form)
+def _descend(form: Form, control: Control, step: float) -> Outcome:
+    """Take Dikin's steps from x = 0."""
+    G, normal, kink = form.G, form.design.normal, single_kink(form)
     assert kink is not None
-    return kink
-
-
-def _descend(form: Form, control: Control, step: float, depth: float = 1.0) -> Outcome:
-    """Take Dikin's steps from x = 0, starting `depth` inside the bounds u, v ≥ 0."""
-    G, normal, kink = form.G, form.design.normal, _kink(form)
     above, below = form.weights * kink.high, form.weights * -kink.low
     both = above + below
     x, t, size = np.zeros(G.shape[1]), form.b, form.size(form.b)
     # The smaller of u and v. With t it gives both, so that every point is feasible.
-    slack = 2 * depth / both
+    slack = (0.2 if control.warm else 2.0) / both
     z, tried = np.zeros(len(t)), np.inf
-    assert control.max_iter is not None
-    for iteration in range(control.max_iter):
+    budget = control.max_iter or _MAX_ITER
+    for iteration in range(budget):
         u, v = np.maximum(t, 0.0) + slack, np.maximum(-t, 0.0) + slack
         weights = 1 / (u * u + v * v)
         share_u, share_v = u * u * weights, v * v * weights
@@ -116,7 +108,7 @@ def _descend(form: Form, control: Control, step: float, depth: float = 1.0) -> O
         x, t = x + alpha * dx, t - alpha * dt
         slack = np.minimum(u * (1 - alpha * fall_u), v * (1 - alpha * fall_v))
         control.record(x, t)
-    return Outcome(x, z, control.max_iter, "iteration_limit")
+    return Outcome(x, z, budget, "iteration_limit")
 
 
 def _finish(
@@ -136,53 +128,3 @@ def _finish(
     z = z.clip(*dual_range(form))
     strict = replace(form, noise=form.noise / 2)
     return (x, z) if is_balanced(form, z) and duality_gap(strict, t, z) <= tol else None
-
-
-def _resume(form: Form, control: Control, step: float) -> Outcome:
-    """Continue from a point near the optimum, on the rows that may change sign.
-
-    The other rows enter as two sums, one for each sign. That can only lower the objective, so an
-    answer at which they all keep their signs is optimal for the whole.
-    """
-    assert control.max_iter is not None
-    rows, size = form.G.shape
-    x, used, count = np.zeros(size), 0, int(2 * np.sqrt(rows * size)) + 2 * size
-    distances = np.abs(form.b) / (form.design.row_lengths + 1e-100)
-    near = distances <= form.noise / (form.design.row_lengths + 1e-100)
-    while used < control.max_iter:
-        near[np.argpartition(distances, min(count, rows - 1))[:count]] = True
-        if 2 * np.count_nonzero(near) > rows:
-            break
-        sides = [side for side in (~near & (form.b > 0), ~near & (form.b < 0)) if side.any()]
-        inner = replace(
-            control,
-            max_iter=control.max_iter - used,
-            record=lambda x, _: control.record(x, form.residuals(x)),
-        )
-        outcome = _descend(_folded(form, near, sides), inner, step, np.count_nonzero(near) / rows)
-        x, used, count = outcome.x, used + outcome.iterations, 2 * count
-        crossed = ~near & (form.residuals(x) * np.sign(form.b) < -form.noise)
-        if outcome.stop == "converged" and not crossed.any():
-            assert outcome.z is not None
-            z = np.zeros(rows)
-            z[near] = outcome.z[: -len(sides)]
-            for side, total in zip(sides, outcome.z[-len(sides) :], strict=True):
-                z[side] = form.weights[side] * (total / form.weights[side].sum())
-            return Outcome(x, z, used)
-        if np.count_nonzero(crossed) < count:
-            near |= crossed
-    if used >= control.max_iter:
-        return Outcome(x, None, used, "iteration_limit")
-    outcome = _descend(form, replace(control, max_iter=control.max_iter - used), step)
-    return replace(outcome, iterations=used + outcome.iterations)
-
-
-def _folded(form: Form, near: Mask, sides: list[Mask]) -> Form:
-    """The form on the rows `near`, and then the weighted mean of the rows of each side."""
-    totals = np.array([form.weights @ side for side in sides])
-    means = np.array(sides) * form.weights / totals[:, None]
-    G = stack_rows([form.G[np.flatnonzero(near)], means @ form.G], sparse=is_sparse(form.G))
-    b, noise = (np.r_[vector[near], means @ vector] for vector in (form.b, form.noise))
-    weights = np.r_[form.weights[near], totals]
-    groups = (replace(form.groups[0], rows=slice(0, len(b))),)
-    return Form(Design(G, weights), b, weights, groups, noise)
