@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -105,12 +106,13 @@ class Driver:
         """
         key = scale and float(f"{scale.value:.6e}")
         if key not in self._native:
-            solver = candidates("auto", self.first_task)[-1]
-            run = _Run(self, solver, Control(), Recorder("", False), fixed_scale=scale)
-            try:
-                self._native[key] = run.rounds().witness
-            except SolverError:
-                self._native[key] = None
+            self._native[key] = None
+            for solver in candidates("auto", self.first_task):
+                with contextlib.suppress(SolverError):
+                    answer = _Run(self, solver, Control(), Recorder("", False), scale).rounds()
+                    self._native[key] = answer.witness
+                    if answer.is_accepted:
+                        break
         return self._native[key]
 
     def judge(self, examination: Examination, tol: float) -> Certificate:

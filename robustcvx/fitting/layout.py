@@ -90,20 +90,30 @@ class Layout:
             self.row_scale = np.ones(count)
             self.row_scale[rows.stop :] = _reciprocal_lengths(G[rows.stop :])
             G, metric[rows.stop :] = scale_rows(G, self.row_scale), 1.0
+        #: How hard each row of the objective pulls, for a least-squares start.
+        self.stiffness = metric.copy()
+        if self.costs > self.losses:
+            penalised = slice(self.observed.stop, rows.stop)
+            metric[penalised] = _reciprocal_lengths(G[penalised]) ** 2
         self.design = Design(G, metric, basis.normal if rows.stop == count else None)
 
     def _weigh_penalties(self, metric: Array) -> None:
         """Weigh a penalty's row by how much harder than an observation it pulls."""
         unit = self.y_spread if self.y_spread < np.inf else float(np.abs(self.offset).max()) or 1.0
         log_loss = self._log_size(self.terms, unit)
-        for term, span in list(zip(self.terms, self.spans, strict=True))[self.losses : self.costs]:
+        for term, span in self.penalty_terms:
             assert term.curve is not None
             ratio = self.weights[span] * safe_exp(term.curve.log_size(unit) - log_loss)
-            metric[span] = np.clip(ratio, 1e-100, 1e100) ** (2 if term.curve.is_linear else 1)
+            metric[span] = np.clip(ratio, 1e-60, 1e60) ** (2 if term.curve.is_linear else 1)
+            if 2 < self.exponent < np.inf:
+                # The pull of a high power depends too much on the unit to be guessed.
+                metric[span] = 1e-4 * self._weigh_extra_rows(
+                    self.matrix[span], metric, self.observed
+                )
 
-    def _weigh_extra_rows(self, rows: Matrix, metric: Array) -> Array:
-        """Weights that make each row count about as much as an observation."""
-        peaks = column_peaks(scale_rows(self.matrix[self.costed], np.sqrt(metric[self.costed])))
+    def _weigh_extra_rows(self, rows: Matrix, metric: Array, beside: slice) -> Array:
+        """Weights that make each of `rows` count about as much as one of those `beside`."""
+        peaks = column_peaks(scale_rows(self.matrix[beside], np.sqrt(metric[beside])))
         scaling = sp.diags_array(1 / np.where(peaks > 0, peaks, peaks.max() or 1.0))
         return _reciprocal_lengths(rows @ scaling) ** 2
 
@@ -111,7 +121,7 @@ class Layout:
         """Limits can see directions that the objective does not, and equalities can settle them."""
         assert self.lower is not None
         first, metric = self.costed.stop, metric.copy()
-        metric[first:] = self._weigh_extra_rows(self.matrix[first:], metric)
+        metric[first:] = self._weigh_extra_rows(self.matrix[first:], metric, self.costed)
         settled = (self.lower == self.upper) | (self.weights > 0)
         basis = find_basis(self.matrix, metric)
         if settled.all():
@@ -125,10 +135,15 @@ class Layout:
         """A cvxpy expression may see any direction, so none can be dropped."""
         identity = sp.eye_array(self.matrix.shape[1], format="csr")
         rows = stack_rows([self.matrix[self.costed], identity], sparse=is_sparse(self.matrix))
-        weights = np.r_[metric[self.costed], self._weigh_extra_rows(identity, metric)]
+        weights = np.r_[metric[self.costed], self._weigh_extra_rows(identity, metric, self.costed)]
         if any(penalty.is_custom for penalty in self.problem.penalties):
             self.dependent = self.dependent[:0]
         return replace(find_basis(rows, weights), normal=None)
+
+    @property
+    def penalty_terms(self) -> list[tuple[Term, slice]]:
+        """Each penalty's term and rows."""
+        return list(zip(self.terms, self.spans, strict=True))[self.losses : self.costs]
 
     @cached_property
     def _magnitudes(self) -> Matrix:
@@ -181,6 +196,14 @@ class Layout:
             sizes[-1] = min(sizes[-1], SQUARE.log_size(unit))
         return max(sizes)
 
+    def _group(self, index: int, curve: Curve, unit: float, log_size: float) -> Group:
+        observed = index < self.losses
+        if not observed:
+            # Beside |t|^100 a penalty can be 1e-200 or 1e200. Beyond 1e±60 that changes nothing.
+            own = curve.log_size(unit)
+            log_size = min(max(log_size, own - 138), own + 138)
+        return Group(self.spans[index], curve.scaled(unit, -log_size), observed)
+
     def at_scale(self, scale: float | None) -> tuple[Problem, tuple[Term, ...]]:
         """The problem and its terms with an estimated scale set."""
         if scale is None:
@@ -214,7 +237,7 @@ class Layout:
             lower, upper = lower / unit, upper / unit
         log_size = self._log_size(terms, unit)
         groups = tuple(
-            Group(self.spans[index], _curve(term).scaled(unit, -log_size), index < self.losses)
+            self._group(index, _curve(term), unit, log_size)
             for index, term in enumerate(terms[: self.costs])
         )
         b = t / unit

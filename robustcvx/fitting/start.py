@@ -15,17 +15,23 @@ _MOST_STEPS = 12
 def rough_fit(layout: Layout) -> Array:
     """Least squares; under a robust loss, reweighted while the typical residual still falls."""
     G, normal, observed = layout.design.G, layout.design.normal, layout.observed
-    base = layout.design.metric.copy()
+    base = layout.stiffness.copy()
     # Rows that only carry limits must not pull, but they keep their directions from drifting.
     base[layout.costed.stop :] = 1e-9
     x, t = np.zeros(layout.matrix.shape[1]), layout.offset.copy()
+    is_plain = not layout.is_robust and layout.costs == layout.losses
     previous, factored = np.inf, None
     for step in range(_MOST_STEPS):
         t[layout.costed.stop :] = 0
         sizes = np.abs(t[observed])
         typical = lower_median(sizes[sizes > 0])
-        if not typical or (step > 1 and (typical > previous / 2 or not layout.is_robust)):
+        if not typical or (step > 1 and (typical > previous / 2 or is_plain)):
             break
+        for term, span in layout.penalty_terms:
+            if term.curve is not None and term.curve.is_robust:
+                # A Lasso pulls no harder on a large coefficient than on a small one.
+                reach = typical / np.sqrt(base[span])
+                t[span] = np.clip(t[span], -reach, reach)
         weights = base
         if layout.is_robust:
             ratio = sizes / ((30 if step == 0 else 3) * typical)

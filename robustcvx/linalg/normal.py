@@ -71,8 +71,12 @@ class DenseNormal(Normal):
         if (self._lower.diagonal() ** 2 < _SAFE_PIVOT * moments.diagonal()).any():
             # Heavy rows first, with pivoting: the light rows' directions then keep their digits.
             rows = self._matrix * np.sqrt(weights)[:, None]
-            rows = np.vstack([rows[np.argsort(-row_squares(rows))], np.diag(np.sqrt(moments.diagonal()) * 1e-14)])
-            upper, self._order = scipy.linalg.qr(rows, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
+            rows = np.vstack(
+                [rows[np.argsort(-row_squares(rows))], np.diag(np.sqrt(moments.diagonal()) * 1e-14)]
+            )
+            upper, self._order = scipy.linalg.qr(
+                rows, mode="r", pivoting=True, overwrite_a=True, check_finite=False
+            )
             self._lower = upper[: len(moments)].T.copy()
 
     def solve(self, rhs: Array) -> Array:

@@ -133,7 +133,9 @@ class Equality:
         self.z = self.z + dual * (self.stiffness * dt[self.rows] + self.pull)
 
 
-def set_up(form: Form, boldness: float) -> tuple[list[Barrier], list[Differentiable], Equality | None]:
+def set_up(
+    form: Form, boldness: float
+) -> tuple[list[Barrier], list[Differentiable], Equality | None]:
     """Start every variable near the central path at x = 0."""
     t = form.b
     barriers, smooth, equality = [], [], None

@@ -142,6 +142,7 @@ class _Path:
                     unique = is_determined(form, exact.pinned) if form.is_linear else None
                     return Outcome(exact.x, exact.z, max(iteration, 1), unique=unique)
                 tries += 1
+                form.design.normal.factor(self.stiffness)
             if error <= tol and (not form.is_piecewise or tries > 3 or error < 1e-15):
                 stop = "converged"
                 break
@@ -150,15 +151,34 @@ class _Path:
             diverges = gap > 1e12 * first_gap and primal_left > 1e-9 and form.is_piecewise
             patience = 3 if least_error < _FINISH_FROM else _PATIENCE
             if since_best > patience or diverges or iteration == budget:
-                stop = "converged" if least_error <= tol else "stalled" if iteration < budget else stop
+                stop = (
+                    "converged" if least_error <= tol else "stalled" if iteration < budget else stop
+                )
                 break
-            self.refines = self.equality is not None or tries > 0 or (error < 1e-6 and not form.is_piecewise)
+            self.refines = (
+                self.equality is not None or tries > 0 or (error < 1e-6 and not form.is_piecewise)
+            )
             primal, dual = self._step(z, gap, energy)
             primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
             self.record(self.origin + self.x, self.t)
         if stop == "stalled" and form.lower is not None and primal_left > 1e-9:
             stop = "infeasible"
-        return Outcome(*((self.x, z) if stop == "infeasible" else closest), iteration, stop)
+        if stop == "infeasible":
+            return Outcome(self.x, z, iteration, stop)
+        return Outcome(self._onto_equalities(closest[0]), closest[1], iteration, stop)
+
+    def _onto_equalities(self, x: Array) -> Array:
+        """Close what the springs have left open, down to rounding."""
+        if self.equality is None:
+            return x
+        form, rows = self.form, self.equality.rows
+        springs, misses = 1e-9 * form.design.metric, np.zeros(len(self.t))
+        springs[rows] = form.design.metric[rows] * len(springs)
+        form.design.normal.factor(springs)
+        for _ in range(3):
+            misses[rows] = form.residuals(x)[rows] - self.equality.knot
+            x = x + form.design.normal.solve((springs * misses) @ form.G)
+        return x
 
     def _total(self, name: str) -> Array:
         """Add up one weighted per-row quantity over everything that has it."""

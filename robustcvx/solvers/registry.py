@@ -67,7 +67,7 @@ def candidates(choice: str | Solver, task: Task) -> list[Solver]:
 
 
 def _fastest_first(task: Task) -> list[Solver]:
-    """The general engine comes last, after any method that is faster on this task."""
+    """The native solvers that suit the task. A later one runs only if those before it fail."""
     general, newton, part = SOLVERS["interior-point"], SOLVERS["newton"], task.form.plain_part
     if newton.refusal(task) is not None:
         return [general]
@@ -76,4 +76,4 @@ def _fastest_first(task: Task) -> list[Solver]:
         is_round = (part.high - part.low) * part.softness > 0.4
     else:
         is_round = task.form.groups[0].curve.exponent >= 1.5
-    return [newton, general] if is_round else [general]
+    return [newton, general] if is_round else [general, newton]
