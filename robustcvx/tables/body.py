@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustcvx.arrays import Indices
+from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError, listing
 from robustcvx.tables.layout import COMMENT, Layout, Record, is_rule
 from robustcvx.tables.names import tidy
-from robustcvx.tables.numerals import TEXT, Cells, is_number
+from robustcvx.tables.numerals import TEXT, Cells, is_number, to_numbers
 from robustcvx.tables.options import ReadOptions, tell
 
 _BLOCK_ROWS = 2048
-_TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "somme", "suma", "totale"}
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "somme", "suma", "totale")
+_SUMMARIES: dict[str, Callable[[Array], Any]] = {
+    **dict.fromkeys(_TOTALS, np.sum),
+    **dict.fromkeys(("mean", "average", "mittelwert", "moyenne"), np.mean),
+}
 
 
 class Body(NamedTuple):
@@ -63,18 +67,16 @@ def gather(
         block.append(cells)
         lines.append(line)
 
-    if len(lines) > 2 and _is_total(block[-1]):
-        block.pop()
-        tell(f"{source}: left out the totals on line {lines.pop()}")
     if not lines:
         raise InputError(f"{source} has a header but no rows of data")
+    blocks.append(_transpose(block))
+    columns = [_unwrap(np.concatenate(parts)) for parts in zip(*blocks, strict=True)]
+    end = _end_of_data(columns, lines, source)
+    columns, lines = [cells[:end] for cells in columns], lines[:end]
     if comments:
         tell(f"{source}: skipped as comments: {at_lines(comments)}")
-    if short:
+    if short := [line for line in short if line <= lines[-1]]:
         tell(f"{source}: too few cells on {at_lines(short)}; the last columns count as empty there")
-    if block:
-        blocks.append(_transpose(block))
-    columns = [_unwrap(np.concatenate(parts)) for parts in zip(*blocks, strict=True)]
     kept = [j for j in range(width) if names[j] or (columns[j] != "").any()]
     names = [names[j] or f"column{j + 1}" for j in kept]
     return Body(names, [columns[j] for j in kept], np.array(lines, dtype=np.intp), kept)
@@ -117,9 +119,35 @@ def _is_comment(cells: list[str], width: int, earlier: list[list[str]]) -> bool:
     return bool(earlier) and is_number(earlier[-1][0].strip()) and is_number(cells[0][1:])
 
 
-def _is_total(cells: list[str]) -> bool:
-    first = next(cell.strip() for cell in cells if cell.strip())
-    return first.casefold().rstrip(":") in _TOTALS
+def _end_of_data(columns: list[Cells], lines: list[int], source: str) -> int:
+    """How many rows come before the notes and the totals at the foot of a table."""
+    end = len(lines)
+    while end > 1 and len(columns) > 1:
+        filled = [cells[end - 1] for cells in columns if cells[end - 1]]
+        label = filled[0].casefold().rstrip(":") if filled else ""
+        if len(filled) == 1 and " " in label and not is_number(label):
+            tell(f"{source}: left out the note on line {lines[end - 1]}")
+        elif label in _SUMMARIES and end > 2:
+            if not any(_sums_up(cells[:end], _SUMMARIES[label]) for cells in columns):
+                tell(f"{source}: line {lines[end - 1]} is labelled {filled[0]!r}, but kept as data")
+                break
+            tell(f"{source}: left out the {filled[0]!r} row on line {lines[end - 1]}")
+        else:
+            break
+        end -= 1
+    return end
+
+
+def _sums_up(cells: Cells, summary: Callable[[Array], Any]) -> bool:
+    """Whether a column's last cell is the sum or mean of the others, give or take rounding."""
+    for mark in ".," if is_number(cells[-1]) else "":
+        values, bad = to_numbers(cells, mark)
+        above = values[:-1][np.isfinite(values[:-1])]
+        # One more summary, such as the total above a mean, may lie between.
+        for rows in (above, above[:-1]) if not bad.any() else ():
+            if len(rows) > 1 and np.isclose(summary(rows), values[-1], rtol=5e-3, atol=0):
+                return True
+    return False
 
 
 def _check_width(cells: list[str], names: list[str], place: str, separator: str) -> None:

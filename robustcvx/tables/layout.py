@@ -65,12 +65,12 @@ def find_layout(records: Sequence[Record], options: ReadOptions, expect: Sequenc
         if below is not None and _is_units(below[1], numeric):
             after = below[0]
 
-    data = [cells for line, cells in rows if line > after]
-    regular = sum(len(cells) == width for cells in data) / max(len(data), 1)
+    regular = sum(line > after and len(cells) == width for line, cells in rows) / len(rows)
     filled = sum(any(cells[j] for cells in body) for j in range(width))
-    quality = regular + len(numeric) / filled + 0.5 * (width > 1)
+    quality = regular + len(numeric) / filled + (0.5 if width > 1 else 0 if numeric else -2)
     if names is not None:
-        quality += 2 * (_span(names) <= width <= len(names) + 1) + _count_named(names, expect)
+        fits = 2 if _span(names) <= width <= len(names) else width == len(names) + 1
+        quality += fits + _count_named(names, expect)
     elif options.names is not None:
         quality += 2 * (len(options.names) == filled)
     return Layout(names, after, width, quality)
@@ -131,7 +131,7 @@ def _covers(names: list[str], width: int, numeric: list[int]) -> bool:
     if len(names) == width - 1 and width > 2:
         names = ["", *names]
     needed = [j for j in numeric or range(width) if j > 0] or [0]
-    named = sum(j < len(names) and not is_missing(names[j]) for j in needed)
+    named = sum(j < len(names) and bool(names[j]) for j in needed)
     return 2 * named > len(needed)
 
 
@@ -139,17 +139,20 @@ def _naming(
     rows: list[Record], expect: Sequence[str], width: int, numeric: list[int]
 ) -> Record | None:
     """The row that has most of the expected names, if it could be the header."""
-    best, best_rank = None, (0, False, False)
+    best, best_rank, data_rows = None, None, 0
     for line, cells in rows[:100] if expect else ():
         names = _names(cells, width)
         count = _count_named(names, expect)
         fits = _span(names) <= width <= len(names) + 1
-        rank = (count, fits, not COMMENT.match(cells[0]))
-        # A sentence in a title can mention the columns, but seldom has the table's width.
-        if count and (fits or 2 * count > len(names)) and rank > best_rank:
-            is_label = count == 1 and any(is_number(cell) for cell in names)
-            if not is_label and (count > 1 or _covers(names, width, numeric)):
+        # A title can mention the columns, but seldom has the table's width. A row of data can
+        # hold one name as a label, but then other rows of data come before it.
+        several = count > 1 and (fits or 2 * count > len(names))
+        if several or (count and fits and not data_rows and _covers(names, width, numeric)):
+            wordy = not any(map(is_number, names))
+            rank = (count, fits, wordy, not COMMENT.match(cells[0]), -data_rows, line)
+            if best_rank is None or rank > best_rank:
                 best, best_rank = (line, cells), rank
+        data_rows += _is_data(cells, width, numeric)
     return best
 
 

@@ -70,9 +70,10 @@ class Table:
         found = self.find(name, *aliases)
         if found is None:
             hint = suggestion(name, self.names) or "."
-            raise InputError(
-                f"{self.source} has no column {name!r}{hint} Its columns: {listing(self.names)}"
-            )
+            has = f"Its columns: {listing(self.names)}"
+            if len(self.names) == 1 and self.separator:
+                has = f"Its only column is {self.names[0]!r}; if there are more, give --separator"
+            raise InputError(f"{self.source} has no column {name!r}{hint} {has}")
         return found
 
     def text(self, name: str) -> list[str]:

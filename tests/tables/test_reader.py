@@ -167,10 +167,30 @@ def test_missing_rows_are_dropped_aloud(read):
 
 def test_comments_and_totals_among_the_rows_are_left_out_aloud(read):
     with pytest.warns(TableWarning) as caught:
-        table = read("id,y\n#1,1\n# checked\n#2,2\n#3,3\nTotal,6\n")
+        table = read("id,y\n#1,1\n# checked\n#2,2\n#3,3\nTotal,6\n\nSource: the lab\n")
     assert table.text("id") == ["#1", "#2", "#3"]
     said = " ".join(str(warning.message) for warning in caught)
-    assert "totals on line 6" in said and "comments: line 3" in said
+    assert "'Total' row on line 6" in said and "comments: line 3" in said
+    assert "note on line 8" in said
+
+
+def test_a_row_called_total_that_is_no_total_stays(read):
+    with pytest.warns(TableWarning, match="kept as data"):
+        assert len(read("firm,y\nShell,2\nBP,3\nEni,4\nTotal,7\n")) == 4
+
+
+@pytest.mark.parametrize(
+    ("text", "expect", "names"),
+    [
+        ("country,2019,2020\na,1,2\nb,3,4\n", ["2019"], ["country", "2019", "2020"]),
+        ("Plot of y\nid x y\n1 1 2\n2 3 4\n", ["y"], ["id", "x", "y"]),
+        ("b,bp,na\n1,2,3\n4,5,6\n", [], ["b", "bp", "na"]),
+        ("month\ty\n2002 Jan\t1\n2002 Feb\t2\n", ["y"], ["month", "y"]),
+        ("y,g\noops,a\n1,b\n2,c\n3,y\n", ["y"], ["y", "g"]),
+    ],
+)
+def test_headers_that_are_easy_to_miss(read, text, expect, names):
+    assert read(text, expect).names == names
 
 
 @pytest.mark.parametrize(
