@@ -13,28 +13,40 @@ from robustcvx.fitting.crosscheck import Comparison, crosscheck
 from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
+from robustcvx.model.combined import Blocks
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
 from robustcvx.model.custom import Custom
 from robustcvx.model.losses import L1, L2, Huber, Minimax, Power, Quantile
 from robustcvx.model.penalties import Lasso, Ridge
 from robustcvx.model.problem import Problem
+from robustcvx.model.redescending import IGG3, Cauchy, Danish, Hampel, Tukey
+from robustcvx.model.shapes import Berhu, DeadZone, Expectile, LogCosh
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "IGG3",
     "L1",
     "L2",
+    "Berhu",
+    "Blocks",
     "Bounds",
+    "Cauchy",
     "Certificate",
     "Comparison",
     "ConvergenceWarning",
     "Custom",
+    "Danish",
+    "DeadZone",
+    "Expectile",
     "Fit",
+    "Hampel",
     "Huber",
     "InfeasibleError",
     "InputError",
     "Lasso",
     "Linear",
+    "LogCosh",
     "MaxShift",
     "Minimax",
     "Power",
@@ -44,6 +56,7 @@ __all__ = [
     "RecursiveL1",
     "Ridge",
     "SolverError",
+    "Tukey",
     "certify",
     "crosscheck",
     "fit",

@@ -60,8 +60,8 @@ def merge_shift_limits(problem: Problem, declared: Declared) -> tuple[Term, ...]
     """
     first, *rest = declared.loss
     limits = list(declared.limits)
-    is_plain = not (first.worst or first.translated or problem.cov is not None)
-    if is_plain and first.matrix is problem.standardised.matrix:
+    is_plain = not (first.worst or problem.cov is not None or declared.obstacles)
+    if is_plain and first.shares_rows(problem.standardised):
         shifts = [term for term in limits if term.label == "MaxShift"]
         limits = [term for term in limits if term.label != "MaxShift"]
         if shifts:

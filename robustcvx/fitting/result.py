@@ -156,6 +156,8 @@ def is_unique(problem: Problem) -> bool | None:
     The interior point ends in the middle of the optimal set, so the rows that are at a kink or a
     limit there are so at every optimum. There is one optimum if they determine x.
     """
+    if not problem.loss.is_convex:
+        return None
     layout = Layout(problem)
     driver = Driver(layout)
     if layout.obstacles or not driver.first_task.form.is_linear:

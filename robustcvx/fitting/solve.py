@@ -137,6 +137,10 @@ def solve_quietly(
         raise InputError(f"max_iter must be a whole number from 1 up, not {max_iter!r}")
     start = None if x0 is None else as_point(problem, x0, "x0")
     with progress():
+        if not problem.loss.is_convex:
+            from robustcvx.fitting.descent import descend
+
+            return descend(problem, choice, tol, max_iter, start, keep_iterates)
         layout = Layout(problem)
         answer = find_answer(Driver(layout, start), choice, tol, max_iter, keep_iterates)
     result = as_fit(answer)

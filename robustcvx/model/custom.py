@@ -39,7 +39,10 @@ class Custom(Loss):
     """
 
     f: Callable[[Any], Any]
-    is_custom = True
+
+    @property
+    def is_custom(self) -> bool:
+        return True
 
     def __post_init__(self) -> None:
         if not callable(self.f):

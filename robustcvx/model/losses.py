@@ -23,10 +23,23 @@ ABSOLUTE = Curve.of(Piece(-1.0, 1.0))
 
 
 class Loss:
-    """A criterion ρ. A new built-in loss only defines `curve`."""
+    """A criterion ρ. A new built-in loss only defines `curve`.
 
-    #: Whether the references should solve `expression` in place of the terms.
-    is_custom = False
+    Losses add, and scale by positive numbers: ``L1() + 0.1 * L2()``.
+    """
+
+    # NumPy's numbers must leave ``number * loss`` to `__rmul__`.
+    __array_ufunc__ = None
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether the references should solve `expression` in place of the terms."""
+        return False
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether ρ is convex. If not, it is fitted through `start` and `majorant`."""
+        return True
 
     def curve(self) -> Curve:
         """ρ as a sum of parts."""
@@ -60,6 +73,33 @@ class Loss:
     def at_scale(self, scale: float) -> Loss:
         """The loss with every open scale set."""
         return self
+
+    def start(self) -> Loss:
+        """The convex loss whose fit this one starts from."""
+        return self
+
+    def majorant(self, t: Array) -> Loss:
+        """A convex loss that, up to a constant, touches this one at t and lies above it."""
+        return self
+
+    def __add__(self, other: Any) -> Loss:
+        from robustcvx.model.combined import LossSum
+
+        return LossSum.of((1.0, self), (1.0, other))
+
+    def __radd__(self, other: Any) -> Loss:
+        # Python's sum starts from 0.
+        return self if isinstance(other, int) and other == 0 else self + other
+
+    def __mul__(self, factor: float) -> Loss:
+        from robustcvx.model.combined import LossSum
+
+        return LossSum.of((factor, self))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Loss:
+        return self * (1 / as_positive(divisor, "the divisor of a loss"))
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,10 @@ class Term:
         """Whether the term adds nothing to the objective."""
         return self.curve is None and self.coupling is None
 
+    def shares_rows(self, other: Term) -> bool:
+        """Whether both terms have the very same t."""
+        return self.matrix is other.matrix and self.offset is other.offset
+
     def select(self, rows: Indices) -> Term:
         """The term on some of its rows, given in rising order without repeats."""
         if len(rows) == len(self.offset):

@@ -43,6 +43,8 @@ def state(
     for term, span in zip(task.terms, task.spans, strict=True):
         if not term.translated:
             builder.add_term(term, span, alone)
+        # A translated loss may carry the limits of a MaxShift.
+        if not (term.translated and term.only_limits):
             builder.add_limits(term, span, INF if keep_far_limits else 100 * reach)
     builder.add_callables()
     objective = cp.Minimize(sum(builder.costs[1:], builder.costs[0]))
