@@ -15,6 +15,7 @@ COMMANDS: list[str] = [
     "fit",
     "crosscheck",
     # one command a line
+    "gnss",
 ]
 
 

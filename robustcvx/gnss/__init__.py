@@ -1,7 +1,9 @@
 """Relative GPS positioning by recursive Huber estimation (Chang and Guo, 2005)."""
 
+from robustcvx.gnss.batch import to_problem
 from robustcvx.gnss.epochs import Epoch
 from robustcvx.gnss.files import RinexWarning, read_rinex
+from robustcvx.gnss.pos import format_pos
 from robustcvx.gnss.positioning import Positioner, position
 from robustcvx.gnss.simulation import Simulation, simulate
 from robustcvx.gnss.slips import mark_slips
@@ -15,8 +17,10 @@ __all__ = [
     "Simulation",
     "Skipped",
     "Track",
+    "format_pos",
     "mark_slips",
     "position",
     "read_rinex",
     "simulate",
+    "to_problem",
 ]

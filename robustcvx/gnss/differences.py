@@ -117,9 +117,11 @@ class Differencer:
         # Interpolation would spread an unflagged slip over many epochs, too thinly to be found.
         # So compare the change with that of the interval before, or at the start, after.
         other = np.where(before > 0, before - 1, np.minimum(after + 1, len(base.time) - 1))
-        gap = base.time[other] - base.time[before]
-        trend = base.reduce(other, position, orbits, usable).phase - early.phase
-        trend[base.arcs[other] != base.arcs[before]] = np.nan
+        near = np.where(before > 0, before, after)
+        gap = base.time[other] - base.time[near]
+        trend = base.reduce(other, position, orbits, usable).phase
+        trend -= np.where((before > 0)[:, None], early.phase, late.phase)
+        trend[(base.arcs[other] != base.arcs[near]) | (gap == 0)[:, None]] = np.nan
         kink = change - trend * (span / np.where(gap == 0, np.inf, gap))[:, None]
         kink = np.where(np.isnan(kink), np.nan, kink - row_medians(kink)[:, None])
         kink = np.where(np.isnan(kink), change - row_medians(change)[:, None], kink)

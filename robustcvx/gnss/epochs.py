@@ -106,13 +106,17 @@ class Arc(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """y = B z + C a[labels] with unit variance, phase first (Eq. 33). `owners` are satellites."""
+    """y = B z + C a[labels] with unit variance, phase first (Eq. 33).
+
+    Each row is of the satellite in `owners`, and has been divided by `sigma`.
+    """
 
     B: Array
     C: Array
     labels: list[Hashable]
     y: Array
     owners: Indices
+    sigma: Array
 
 
 class RowBuilder:
@@ -147,7 +151,7 @@ class RowBuilder:
         matrix *= scale[:, None]
         size = 1 if self.static else 4
         labels: list[Hashable] = [*AXES[size - 1 :], *self.arcs.values()]
-        return Rows(matrix[:, :size], matrix[:, size:], labels, y, owners)
+        return Rows(matrix[:, :size], matrix[:, size:], labels, y, owners, 1 / scale)
 
     def _check(self, epoch: Epoch) -> None:
         if not isinstance(epoch, Epoch):

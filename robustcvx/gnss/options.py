@@ -7,17 +7,30 @@ from numbers import Integral, Real
 from typing import Any
 
 from robustcvx.errors import InputError
+from robustcvx.model.losses import L2, Huber
 
-PAPERS_THRESHOLD = 1.5
+_NAMED = {"huber": Huber(1.5), "l2": L2()}
+
+
+def loss_of(loss: Any) -> Any:
+    """The loss that a name stands for; "huber" has the paper's threshold."""
+    if not isinstance(loss, str):
+        return loss
+    if loss not in _NAMED:
+        raise InputError(f"a loss's name must be 'huber' or 'l2', not {loss!r}")
+    return _NAMED[loss]
 
 
 def threshold_of(loss: Any) -> float:
     """Where the loss turns linear, in standard deviations."""
-    if loss == "huber":
-        return PAPERS_THRESHOLD
-    if loss == "l2":
+    loss = loss_of(loss)
+    if isinstance(loss, Huber):
+        return loss.cutoff
+    if isinstance(loss, L2):
         return math.inf
-    raise InputError(f"loss must be 'huber', 'l2', Huber(...) or L2(), not {loss!r}")
+    raise InputError(
+        f"the recursion takes Huber(...) or L2(), not {loss!r}; to_problem takes any loss"
+    )
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

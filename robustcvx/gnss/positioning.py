@@ -55,7 +55,7 @@ class Positioner:
         memory per epoch are then bounded.
     method : "newton", "frozen" or "irls"
         "frozen" is the paper's method to the letter: earlier epochs keep their active sets.
-        "newton" frees them in an epoch that takes more than four iterations. "irls" is
+        "newton" frees them in an epoch that needs more than four iterations. "irls" is
         iteratively reweighted least squares, for a moving rover with `code_only`.
     tol : float
         Stop when an iteration moves the newest position by less than this many metres.
@@ -146,15 +146,23 @@ class Positioner:
             places = np.array([self._solver.places[axis] for axis in AXES])
             baselines = np.tile(self._solver.shared[places], (len(local), 1))
             covariances = np.tile(self._solver.shared_covariance(places), (len(local), 1, 1))
-        return [_fix(*parts) for parts in zip(kept, baselines, covariances, residuals, strict=True)]
+        parts = zip(kept, baselines, local[:, 0].tolist(), covariances, residuals, strict=True)
+        return [_fix(*part) for part in parts]
 
 
-def _fix(kept: _Kept, baseline: Array, covariance: Array, residuals: Array) -> Fix:
+def _fix(kept: _Kept, baseline: Array, clock: float, covariance: Array, residuals: Array) -> Fix:
     owners = kept.owners[np.abs(residuals[: len(kept.owners)]) > _FLAG_BEYOND]
-    flagged = tuple(sorted({kept.satellites[owner] for owner in owners}))
-    count = len(set(kept.owners.tolist()))
     return Fix(
-        kept.epoch, kept.week, kept.tow, baseline, covariance, count, flagged, *kept.progress
+        epoch=kept.epoch,
+        week=kept.week,
+        tow=kept.tow,
+        baseline=baseline,
+        clock=clock,
+        covariance=covariance,
+        satellites=len(set(kept.owners.tolist())),
+        flagged=tuple(sorted({kept.satellites[owner] for owner in owners})),
+        iterations=kept.progress.iterations,
+        converged=kept.progress.converged,
     )
 
 
@@ -230,7 +238,7 @@ def position(
         reasons = listing(dict.fromkeys(skip.reason for skip in skipped), 4)
         raise InputError(f"no epoch gives a position: {reasons or 'there are no epochs'}")
 
-    track = builder.build(epoch.base, ambiguities | positioner.ambiguities, skipped)
+    track = builder.build(epoch.base, ambiguities | positioner.ambiguities, skipped, static)
     if not track.converged.all():
         late = listing(track.epoch[~track.converged])
         message = f"epochs {late} stopped at max_iter={max_iter} before they converged"

@@ -15,6 +15,7 @@ from robustcvx.errors import InputError
 from robustcvx.gnss.geodesy import WAVELENGTH, WEEK, local_axes
 from robustcvx.gnss.orbits import CLOCK, ELEMENTS, ORBIT, is_plausible
 from robustcvx.gnss.text import read_text
+from robustcvx.tables.extras import require
 
 _GPS_START = date(1980, 1, 6)
 # Tracking modes of L1, best first.
@@ -145,11 +146,7 @@ def read_orbits(path: str | Path) -> np.ndarray:
 
 
 def _reader() -> Any:
-    try:
-        import sidereon
-    except ImportError:
-        raise ImportError("reading RINEX needs: pip install 'robustcvx[gnss]'") from None
-    return sidereon
+    return require("sidereon", "reading RINEX", "gnss")
 
 
 def _rinex_text(path: str | Path, kind: str) -> str:
@@ -157,7 +154,7 @@ def _rinex_text(path: str | Path, kind: str) -> str:
     text = read_text(path).lstrip("\n")
     if not text.strip():
         raise InputError(f"{path} is empty")
-    if "COMPACT RINEX" in text[:80]:
+    if "CRINEX VERS" in text[:80]:
         reader = _reader()
         if not text.endswith("\n"):
             raise _damaged(path, "it ends in the middle of a line")

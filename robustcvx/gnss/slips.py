@@ -71,7 +71,7 @@ class _Detector:
         # The turn meets the rough baseline's error, which is about that of the code.
         sigma = np.sqrt(
             self.variance * (epoch.phase_sigma[now] ** 2 + last.phase_sigma[then] ** 2)
-            + (turn * epoch.code_sigma.mean()) ** 2 * (0.25 + 4 / self.carried)
+            + turn**2 * _code_variance(last, self.baseline) * (0.25 + 4 / self.carried)
         )
         change = epoch.phase[now] - last.phase[then] + last.directions[then] @ self.baseline
         change -= change[0]
@@ -129,6 +129,17 @@ class _Detector:
             design = np.column_stack((epoch.directions[coded], np.ones(len(misfit))))
             baseline = baseline + np.linalg.lstsq(design, misfit, rcond=0.01)[0][:3] / self.carried
         self.baseline = baseline
+
+
+def _code_variance(epoch: Epoch, baseline: Array) -> float:
+    """The stated variance of the code, or its scatter about this baseline if that is more."""
+    misfit = np.sort((epoch.code - epoch.directions @ baseline)[~np.isnan(epoch.code)])
+    stated = epoch.code_sigma.mean()
+    if not misfit.size:
+        return stated**2
+    # An outlier's pull on the baseline is bounded, so its size counts only up to a point.
+    misfit = (misfit - misfit[len(misfit) // 2]).clip(-20 * stated, 20 * stated)
+    return max(stated**2, misfit @ misfit / len(misfit))
 
 
 def _continuing(epoch: Epoch, last: Epoch | None) -> tuple[Indices, Indices]:

@@ -10,6 +10,7 @@ import zlib
 from pathlib import Path
 
 from robustcvx.errors import InputError
+from robustcvx.tables.extras import require
 
 
 def read_text(path: str | Path) -> str:
@@ -20,6 +21,8 @@ def read_text(path: str | Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     try:
         data = _decompressed(data)
+    except InputError:
+        raise
     except (EOFError, OSError, ValueError, zlib.error) as error:
         raise InputError(f"{path} is truncated or damaged: {error}") from None
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -40,7 +43,5 @@ def _decompressed(data: bytes) -> bytes:
     if data.startswith(b"BZh"):
         return bz2.decompress(data)
     if data.startswith(b"\x1f\x9d"):
-        import ncompress
-
-        return ncompress.decompress(data)
+        return require("ncompress", "reading .Z files", "gnss").decompress(data)
     return data

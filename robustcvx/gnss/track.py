@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from array import array
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Fix(NamedTuple):
     week: int
     tow: float
     baseline: Array
+    clock: float
     covariance: Array
     satellites: int
     flagged: tuple[str, ...]
@@ -70,6 +71,8 @@ class Track:
         GPS time.
     baseline : ndarray, shape (rows, 3)
         From base to rover, in ECEF. `xyz` adds the base; `enu` turns it to the base's horizon.
+    clock : ndarray
+        The clock difference β of each `Epoch`.
     covariance : ndarray, shape (rows, 3, 3)
         Of the baseline, in ECEF. `enu_sd` has the standard deviations of east, north and up.
     satellites : ndarray of int
@@ -82,6 +85,8 @@ class Track:
         The last float value of each ambiguity, by (satellite, index of its first epoch).
     skipped : list of Skipped
         The epochs that gave no position.
+    static : bool
+        Whether the rover was taken to stand still.
 
     Examples
     --------
@@ -98,13 +103,15 @@ class Track:
     week: Indices
     tow: Array
     baseline: Array
+    clock: Array
     covariance: Array
     satellites: Indices
     flagged: list[tuple[str, ...]]
     iterations: Indices
     converged: np.ndarray
-    ambiguities: dict[Arc, float] = field(default_factory=dict)
-    skipped: list[Skipped] = field(default_factory=list)
+    ambiguities: dict[Arc, float]
+    skipped: list[Skipped]
+    static: bool
 
     def __len__(self) -> int:
         return len(self.tow)
@@ -130,6 +137,12 @@ class Track:
         """The standard deviations of `enu`."""
         axes = local_axes(self.base)
         return np.sqrt(np.einsum("ij,kjl,il->ki", axes, self.covariance, axes))
+
+    @property
+    def x(self) -> Array:
+        """All the unknowns, in the order of `to_problem`. Smoothed, they are its optimum."""
+        own = [self.clock, self.baseline[-1]] if self.static else [np.c_[self.clock, self.baseline]]
+        return np.concatenate([*map(np.ravel, own), list(self.ambiguities.values())])
 
     def to_frame(self) -> pd.DataFrame:
         """The table that the command writes."""
@@ -161,10 +174,12 @@ class TrackBuilder:
 
     def add(self, fix: Fix) -> None:
         counts = (fix.epoch, fix.week, fix.satellites, fix.iterations, fix.converged)
-        self._numbers.extend((*counts, fix.tow, *fix.baseline, *fix.covariance.flat))
+        self._numbers.extend((*counts, fix.tow, *fix.baseline, fix.clock, *fix.covariance.flat))
         self._flagged.append(self._patterns.setdefault(fix.flagged, fix.flagged))
 
-    def build(self, base: Array, ambiguities: dict[Arc, float], skipped: list[Skipped]) -> Track:
+    def build(
+        self, base: Array, ambiguities: dict[Arc, float], skipped: list[Skipped], static: bool
+    ) -> Track:
         numbers = np.frombuffer(self._numbers).reshape(len(self), -1)
         epoch, week, satellites, iterations, converged = numbers[:, :5].T.astype(np.intp)
         return Track(
@@ -173,11 +188,13 @@ class TrackBuilder:
             week=week,
             tow=numbers[:, 5],
             baseline=numbers[:, 6:9],
-            covariance=numbers[:, 9:].reshape(-1, 3, 3),
+            clock=numbers[:, 9],
+            covariance=numbers[:, 10:].reshape(-1, 3, 3),
             satellites=satellites,
             flagged=self._flagged,
             iterations=iterations,
             converged=converged.astype(bool),
             ambiguities=ambiguities,
             skipped=skipped,
+            static=static,
         )

@@ -1,0 +1,68 @@
+"""Real receivers, against a dual-frequency fixed solution and RTKLIB's errors on the same task."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from benchmarks.gnss_real import Baseline
+from robustcvx import gnss
+
+pytest.importorskip("sidereon")
+
+STATIC, KINEMATIC = "gsi_static_2005", "fujisawa_kinematic_2021"
+
+
+@pytest.fixture(params=[STATIC, KINEMATIC])
+def baseline(shared, request):
+    return Baseline(shared / "gnss", request.param)
+
+
+def test_the_errors_are_rtklibs(baseline):
+    epochs = baseline.epochs()
+    track = gnss.position(epochs)
+    assert set(baseline.reference[:, 1].round()) <= set(track.tow.round())
+    float_rms = baseline.facts["rtklib_l1_float"]["error_last_half"]["rms"]
+    assert baseline.rms(track.tow, track.xyz)[1] <= 1.15 * float_rms
+    assert baseline.ours(epochs, window=20)[1] <= 1.15 * float_rms
+    code_rms = baseline.facts["rtklib_dgps"]["error_all"]["rms"]
+    assert baseline.ours(epochs, code_only=True)[0] <= 1.15 * code_rms
+
+
+def test_huber_resists_outliers_in_the_code(baseline, tmp_path):
+    epochs = baseline.epochs(baseline.spoilt(0, tmp_path))
+    assert baseline.ours(epochs)[0] <= 0.7 * baseline.ours(epochs, loss="l2")[0]
+
+
+def test_gzipped_files_read_alike(baseline, tmp_path):
+    packed = [tmp_path / f"{path.name}.gz" for path in baseline.files]
+    for path, target in zip(baseline.files, packed, strict=True):
+        target.write_bytes(gzip.compress(path.read_bytes(), 1))
+    assert np.array_equal(baseline.epochs(packed)[-1].code, baseline.epochs()[-1].code)
+
+
+def test_static_mode_reaches_centimetres(shared):
+    baseline = Baseline(shared / "gnss", STATIC)
+    track = gnss.position(baseline.epochs(), static=True)
+    assert np.linalg.norm(track.xyz[-1] - baseline.facts["rover_ecef"]) < 0.03
+
+
+def test_the_four_unflagged_half_cycles_are_found(shared):
+    baseline = Baseline(shared / "gnss", KINEMATIC)
+    flagged = gnss.read_rinex(
+        *baseline.files, base_position=baseline.facts["base_ecef"], detect_slips=False
+    )
+    pairs = zip(flagged, gnss.mark_slips(flagged), strict=True)
+    found = [name for before, after in pairs for name in after.slipped[len(before.slipped) :]]
+    assert found.count("G14") == 4
+    assert len(found) <= 6
+
+
+def test_a_base_at_a_thirtieth_of_the_rate(shared, tmp_path):
+    baseline = Baseline(shared / "gnss", KINEMATIC)
+    header, *records = baseline.files[1].read_text().split("\n>")
+    thinned = tmp_path / "base.obs"
+    thinned.write_text("\n>".join([header, *records[::30], records[-1]]))
+    track = gnss.position(baseline.epochs([baseline.files[0], thinned, baseline.files[2]]))
+    assert len(track) == 360
+    assert baseline.rms(track.tow, track.xyz)[1] < baseline.facts["rtklib_dgps"]["error_all"]["rms"]

@@ -1,0 +1,211 @@
+import bz2
+import gzip
+
+import numpy as np
+import pytest
+
+from robustcvx import InputError, gnss
+from robustcvx.gnss.orbits import orbit_state
+from robustcvx.gnss.rinex import read_orbits
+
+sidereon = pytest.importorskip("sidereon")
+
+from tests.gnss import receivers  # noqa: E402
+from tests.gnss.receivers import BASE, START, WEEK, navigation, observe, rinex, truth  # noqa: E402
+
+
+def read(paths, **options):
+    return gnss.read_rinex(*paths, **{"base_position": BASE, **options})
+
+
+def errors(epochs, start=START):
+    track = gnss.position(epochs, smoothed=True)
+    return track.baseline - truth((track.week - WEEK) * 604800 + track.tow - start)
+
+
+def assert_good(epochs, count=61):
+    """The track is near the truth, and its shape is right to the noise of the phase."""
+    off = errors(epochs)
+    assert len(off) == count
+    assert np.abs(off).max() < 0.25
+    assert np.ptp(off, axis=0).max() < 0.03
+
+
+def highest(records):
+    seen = records[0][1]
+    return min(seen, key=lambda name: seen[name][0])
+
+
+def slips(epochs):
+    return {k: epoch.slipped for k, epoch in enumerate(epochs) if epoch.slipped}
+
+
+def test_orbits_match_sidereons(write):
+    path = write()[2]
+    states = [record.evaluate(START + 5000) for record in sidereon.load_rinex_nav(path).records]
+    positions, clocks = orbit_state(read_orbits(path), WEEK, START + 5000)
+    assert positions == pytest.approx(np.array([s.position_m for s in states]), abs=1e-4)
+    assert clocks == pytest.approx([state.clock_s for state in states], abs=1e-13)
+
+
+@pytest.mark.parametrize("start", [START, 604798.0])
+def test_exact_observations_give_the_truth_even_across_a_week(write, start):
+    rover, base = (
+        observe(range(5), rover=moving, start=start, clock=clock, noise=0)
+        for moving, clock in ((True, 0.004), (False, -0.005))
+    )
+    epochs = read(write(rover, base, navigation(start)))
+    assert np.abs(errors(epochs, start)).max() < 0.005
+    assert (epochs[-1].week, epochs[-1].tow) == pytest.approx(
+        divmod(WEEK * 604800 + start + 3.996, 604800)
+    )
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        gzip.compress,
+        bz2.compress,
+        lambda data: pytest.importorskip("ncompress").compress(data),
+        lambda data: sidereon.encode_crinex(data.decode()),
+        lambda data: data.replace(b"\n", b"\r\n"),
+        lambda data: data.decode().encode("utf-16"),
+        lambda data: data.rstrip(),
+    ],
+)
+@pytest.mark.parametrize("version", [2, 3])
+def test_every_form_of_a_file_reads_alike(write, records, version, saved):
+    rover, base = (part[:4] for part in records)
+    expected = read(write(rover, base))
+    epochs = read(write(saved(rinex(rover, version).encode()), base, version=version))
+    assert np.array_equal([e.phase for e in epochs], [e.phase for e in expected])
+
+
+def test_clean_files(write):
+    epochs = read(write())
+    assert_good(epochs)
+    assert slips(epochs) == {}
+
+
+def test_a_slower_base_is_interpolated(write, records):
+    assert_good(read(write(base=records[1][::15])))
+
+
+def test_a_slower_rover_sees_the_flags_of_base_epochs_in_between(write, records):
+    rover, base = records
+    name = highest(base)
+    base[23][1][name][2] = 1
+    epochs = read(write(rover[::5], base), detect_slips=False)
+    assert_good(epochs, 13)
+    assert slips(epochs) == {5: (name,)}
+
+
+@pytest.mark.parametrize("step", [1, 15])
+@pytest.mark.parametrize("receiver", [0, 1])
+@pytest.mark.parametrize("first", [10, 40])
+def test_an_unflagged_slip_in_either_receiver_is_harmless(write, records, receiver, step, first):
+    name = highest(records[0])
+    results = []
+    for cycles in (1, 1000):
+        for _, seen in records[receiver][first:]:
+            seen[name][1] += cycles
+        results.append(errors(read(write(records[0], records[1][::step]))))
+    assert results[0] == pytest.approx(results[1], abs=1e-3)
+    assert np.abs(results[0]).max() < 0.25
+
+
+def test_a_millisecond_jump_of_the_phase_alone_is_repaired(write, records):
+    for _, seen in records[0][30:]:
+        for values in seen.values():
+            values[1] += 1575420
+    epochs = read(write(*records))
+    assert_good(epochs)
+    assert slips(epochs) == {}
+
+
+def test_a_wild_code_value_is_flagged_and_spoils_nothing(write, records):
+    name = highest(records[0])
+    records[0][0][1][name][0] += 3e5
+    records[0][30][1][name][0] -= 4e6
+    epochs = read(write(*records))
+    assert_good(epochs)
+    assert slips(epochs) == {}
+    assert gnss.position(epochs).flagged[30] == (name,)
+
+
+def test_missing_values_and_repeated_epochs(write, records):
+    rover, base = records
+    name = highest(rover)
+    rover[10][1][name][1], rover[20][1][name][0], rover[30][1][name][1] = None, None, 0.0
+    epochs = read(write(rover[:40] + rover[35:], base))
+    assert_good(epochs)
+    arcs = gnss.position(epochs).ambiguities
+    assert [first for satellite, first in arcs if satellite == name] == [0, 11, 31]
+
+
+def test_epochs_without_a_base_or_satellites_are_skipped(write, records):
+    rover, base = records
+    rover[5] = (rover[5][0], {})
+    with_gaps = read(write(rover, base[:59]))
+    reasons = {skip.epoch: skip.reason for skip in gnss.position(with_gaps).skipped}
+    far = "no base observations near this time"
+    assert reasons == {5: "too few satellites (0)", 59: far, 60: far}
+    assert np.abs(errors(with_gaps)).max() < 0.6
+
+
+@pytest.mark.parametrize("which", range(3))
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("cut", ["header", "line", "digits", "gzip"])
+def test_a_truncated_file_says_so(write, which, version, cut):
+    paths = write(version=version)
+    data = paths[which].read_bytes()
+    shorter = {
+        "header": data[:100],
+        "line": b"".join(data.splitlines(keepends=True)[:-2]),
+        "digits": data[:-3],
+        "gzip": gzip.compress(data)[:-50],
+    }
+    paths[which].write_bytes(shorter[cut])
+    with pytest.raises(InputError, match=f"{paths[which].name} is truncated"):
+        read(paths)
+
+
+def test_files_that_do_not_overlap_say_so(write, records):
+    with pytest.raises(InputError, match=r"do not overlap in time.*00:00:09.*00:00:30"):
+        read(write(records[0][:10], records[1][30:]))
+
+
+def test_missing_ephemerides_say_so(write, records):
+    with pytest.raises(InputError, match=r"missing ephemerides.*2018-05-07.*2018-05-08"):
+        read(write(navigation=navigation(START + 86400)))
+    with pytest.raises(InputError, match="missing ephemerides"):
+        read(write(navigation=navigation(without=range(33))))
+    name = highest(records[0])
+    for option, words in (("without", "missing ephemerides"), ("unhealthy", "unhealthy")):
+        with pytest.warns(gnss.RinexWarning, match=rf"{words}.*{name} \(61 epochs\)"):
+            epochs = read(write(navigation=navigation(**{option: [int(name[1:])]})))
+        assert name not in epochs[0].satellites
+
+
+def test_mistaken_files_say_so(write):
+    rover, base, orbits = write()
+    for paths, message in [
+        ((orbits, base, rover), "should be an observation file, but is a navigation file"),
+        ((rover, base, base), "should be a navigation file"),
+        ((base, base, orbits), "the same observations"),
+        ((base, rover, orbits), "in the order rover, base"),
+        ((rover.with_name("none"), base, orbits), "cannot read"),
+        ((receivers.__file__, base, orbits), "not a RINEX file"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read(paths)
+
+
+def test_the_base_position_is_checked(write, records):
+    with pytest.warns(gnss.RinexWarning, match="from the header"):
+        assert np.array_equal(read(write(), base_position=None)[0].base, BASE)
+    for position, message in (((50.8, 4.4, 150), "ECEF metres"), ((1, 2), "three finite")):
+        with pytest.raises(InputError, match=message):
+            read(write(), base_position=position)
+    with pytest.raises(InputError, match="no position in its header"):
+        read(write(base=rinex(records[1], position=np.zeros(3))), base_position=None)
