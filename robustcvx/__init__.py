@@ -4,12 +4,14 @@ from robustcvx import solvers
 from robustcvx.errors import (
     ConvergenceWarning,
     InfeasibleError,
+    InferenceWarning,
     InputError,
     RankWarning,
     SolverError,
 )
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.crosscheck import Comparison, crosscheck
+from robustcvx.fitting.inference.result import Inference
 from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
@@ -43,6 +45,8 @@ __all__ = [
     "Hampel",
     "Huber",
     "InfeasibleError",
+    "Inference",
+    "InferenceWarning",
     "InputError",
     "Lasso",
     "Linear",

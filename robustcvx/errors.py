@@ -57,6 +57,10 @@ class RankWarning(UserWarning):
     """Some columns depend on others, so the data do not determine their coefficients."""
 
 
+class InferenceWarning(UserWarning):
+    """Standard errors or intervals are in doubt. The message says why, and what to use."""
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items for a message, and count the rest of a long list."""
     words = [str(item) for item in items]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -13,15 +13,21 @@ from robustcvx.errors import InputError, listing
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.driver import Driver
 from robustcvx.fitting.history import History
+from robustcvx.fitting.inference.methods import Uncertain
+from robustcvx.fitting.inference.sample import Sample
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.outliers import Screening, screen
-from robustcvx.fitting.text import Text, printable
+from robustcvx.fitting.text import Text
 from robustcvx.model.checks import as_floats, as_matrix
 from robustcvx.model.problem import Problem
 
+if TYPE_CHECKING:
+    from robustcvx.fitting.inference.prediction import Prediction
+    from robustcvx.fitting.inference.result import Inference
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Uncertain):
     """A solved problem.
 
     Attributes
@@ -105,28 +111,80 @@ class Fit:
         """x by name."""
         return dict(zip(self.problem.labels, self.x.tolist(), strict=True))
 
-    def predict(self, A: Any) -> Array:
-        """A x for new rows. A DataFrame's columns are matched by name."""
-        return new_rows(self.problem, A) @ self.x
+    @property
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix of the whitened A: how far out each row lies in A.
 
-    def summary(self) -> Text:
-        """The fit as text: status, certificate, coefficients and flagged rows."""
-        names = [printable(name) for name in self.problem.labels]
-        width = max(map(len, names))
-        lines = [
-            f"{self.problem.loss!r} fit of {len(self.residuals)} rows: {self.status}",
-            f"solver {self.solver}, {self.iterations} iterations",
-            f"objective {self.objective:.10g}, scale {self.scale:.6g}",
-            f"certificate: {self.certificate}",
-            "",
-            *(
-                f"{name:<{width}}  {value:>16.9g}"
-                for name, value in zip(names, self.x, strict=True)
-            ),
-            "",
-            f"flagged rows: {listing(self.outliers) or 'none'}",
-        ]
-        return Text("\n".join(lines))
+        These estimators resist outliers in y, but not in A. A wrong row of high leverage can pull
+        the fit to itself, and is then not flagged.
+        """
+        leverage = np.zeros(len(self.residuals))
+        leverage[self._sample.rows] = self._sample.frame.leverage
+        return leverage
+
+    @overload
+    def predict(self, A: Any) -> Array: ...
+
+    @overload
+    def predict(self, A: Any, *, interval: str, **options: Any) -> Prediction: ...
+
+    def predict(
+        self,
+        A: Any,
+        *,
+        interval: str | None = None,
+        level: float = 0.95,
+        sigma: Any = None,
+        **options: Any,
+    ) -> Array | Prediction:
+        """A x for new rows. A DataFrame's columns are matched by name.
+
+        Parameters
+        ----------
+        interval : {"confidence", "prediction"}, optional
+            Return ``(value, lower, upper)``, with an interval for A x or for a new observation.
+        level : float
+        sigma : float or array, optional
+            The new observations' standard deviations, for a prediction interval.
+        **options
+            Those of `inference`.
+        """
+        rows = new_rows(self.problem, A)
+        if interval is not None:
+            from robustcvx.fitting.inference.prediction import predict_interval
+
+            return predict_interval(self, rows, interval, level, sigma, options)
+        if options or sigma is not None or level != 0.95:
+            raise InputError("these options need interval='confidence' or interval='prediction'")
+        return rows @ self.x
+
+    def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
+        """Status, certificate, coefficients with their uncertainty, flagged rows and leverage.
+
+        The options are those of `inference`.
+        """
+        from robustcvx.fitting.inference.summary import summarise
+
+        return summarise(self, level, kind, options)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample(self)
+
+    def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
+        from robustcvx.fitting.inference.linear import infer
+
+        return infer(self._sample, kind, clusters, draws, seed)
+
+    def _refit(self, **changes: Any) -> Fit:
+        """The same declaration, solved for other weights or another y."""
+        from robustcvx.fitting.solve import solve_quietly
+
+        return solve_quietly(replace(self.problem, **changes), x0=self.x)[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What inference has cached is as large as the data, and sparse factors cannot be pickled.
+        return {k: v for k, v in self.__dict__.items() if k not in ("_sample", "_inferences")}
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=6, threshold=12)
