@@ -16,6 +16,7 @@ from robustcvx.model.losses import Minimax
 from robustcvx.model.parts import Piece
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Control, Task
+from robustcvx.solvers.duality import is_balanced
 from robustcvx.solvers.form import Design, Form, Group
 from robustcvx.solvers.interior_point import minimise
 
@@ -87,8 +88,11 @@ def _least_widening(task: Task, rates: Array, considered: Mask) -> tuple[float, 
     )
     outcome = minimise(phase, Control(1e-11), vertex=False)
     assert outcome.z is not None
-    pressure, widening = outcome.z[:count], outcome.x[-1]
-    if outcome.stop != "converged" or widening <= 1e-11 + pressure @ noise[:count]:
+    # Farkas' proof: a combination of the limits in which x cancels and a positive excess is left.
+    pressure = np.maximum(outcome.z[:count], 0.0)
+    widening = pressure @ excess
+    doubt = 1e-11 + pressure @ (noise[:count] + 1e-11 * np.abs(excess))
+    if widening <= doubt or not is_balanced(phase, np.r_[pressure, outcome.z[-1]], strictness=1e3):
         return 0.0, rows[:0]
     return widening * task.unit / typical, np.unique(rows[pressure > 1e-9 * pressure.max()])
 
