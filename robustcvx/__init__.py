@@ -12,6 +12,7 @@ from robustcvx.errors import (
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.crosscheck import Comparison, crosscheck
 from robustcvx.fitting.inference.result import Inference
+from robustcvx.fitting.nonlinear import fit_nonlinear
 from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
@@ -64,6 +65,7 @@ __all__ = [
     "certify",
     "crosscheck",
     "fit",
+    "fit_nonlinear",
     "solve",
     "solvers",
     "to_cvxpy",
