@@ -16,6 +16,8 @@ COMMANDS: list[str] = [
     "crosscheck",
     # one command a line
     "gnss",
+    "adjust",
+    "align",
 ]
 
 

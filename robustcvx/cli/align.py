@@ -1,0 +1,173 @@
+"""robustcvx align: surveyed points in, the shifts onto a line or an arc out."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from robustcvx.arrays import Array
+from robustcvx.cli.guard import UNPROVEN
+from robustcvx.cli.losses import loss_forms, parse_loss
+from robustcvx.cli.options import AsJson, reads_tables
+from robustcvx.cli.terminal import note, print_json, print_table, say
+from robustcvx.errors import InputError
+from robustcvx.tables import (
+    ReadOptions,
+    Table,
+    check_outputs,
+    read_table,
+    write_figure,
+    write_table,
+)
+
+if TYPE_CHECKING:
+    from robustcvx.survey import Alignment
+
+_MOST_LINES = 200
+
+
+def _option(metavar: str, meaning: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=meaning)
+
+
+def _limit_option(side: str) -> Any:
+    meaning = f"The room to the {side}. By default the column named {side}, if there is one."
+    return _option("COLUMN|METRES", meaning)
+
+
+@reads_tables
+def align(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A table with id, x and y.")],
+    shape: Annotated[str, _option("line|arc", "What to fit.")] = "line",
+    loss: Annotated[str, _option("LOSS", f"One of {loss_forms()}.", "--loss")] = "l2",
+    max_shift: Annotated[str | None, _option("COLUMN|METRES", "The room to either side.")] = None,
+    left: Annotated[str | None, _limit_option("left")] = None,
+    right: Annotated[str | None, _limit_option("right")] = None,
+    axes: Annotated[str | None, _option("en|ne|...", "Where x and y point; en if unsaid.")] = None,
+    as_json: AsJson = False,
+    output: Annotated[str | None, _option("FILE", "Write the shifts.", "-o", "--output")] = None,
+    plot: Annotated[str | None, _option("FILE.png", "Draw the shifts and limits.")] = None,
+    solver: Annotated[str, _option("NAME", "The solver of each linearisation.")] = "auto",
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Fit a line or an arc to rail points, and give each point's shift."""
+    from robustcvx import survey
+    from robustcvx.report.alignment import plot_alignment
+    from robustcvx.survey.tabular import EAST_NAMES, ID_NAMES, NORTH_NAMES
+
+    criterion = parse_loss(loss)
+    check_outputs([output], [file], figures=[plot])
+    if output == "-" and as_json:
+        raise InputError("only one result can go to standard output")
+    expected = (*ID_NAMES, "x", "y", *EAST_NAMES, *NORTH_NAMES, "left", "right")
+    table = read_table(file, reading, expect=expected)
+    if not table.find("x") and (east := table.find(*EAST_NAMES)):
+        if axes not in (None, "en"):
+            raise InputError(f"the columns east and north are x and y, which contradicts {axes}")
+        plan, axes = [east, table.column(*NORTH_NAMES)], "en"
+    else:
+        plan = [_column(table, "x") or table.column("x"), _column(table, "y") or table.column("y")]
+    table = table.complete(numbers=plan)
+    id_column = table.find(*ID_NAMES, "no", "nr")
+    ids = table.text(id_column) if id_column else [str(at + 1) for at in range(len(table))]
+
+    either = _room(table, max_shift, "--max-shift")
+    to_left = np.minimum(_room(table, left or _column(table, "left"), "--left"), either)
+    to_right = np.minimum(_room(table, right or _column(table, "right"), "--right"), either)
+    if axes is None and (to_left != to_right).any():
+        note("warning", "left and right assume x east and y north; if x is north, give --axes ne")
+    x, y = map(table.numbers, plan)
+    result = survey.align(
+        x,
+        y,
+        criterion,
+        shape=shape.lower(),
+        left=to_left,
+        right=to_right,
+        axes=axes or "en",
+        ids=ids,
+        solver=solver,
+    )
+    columns = {
+        "id": ids,
+        "chainage": result.chainage,
+        "shift": result.shifts,
+        "x": result.x,
+        "y": result.y,
+        "at_limit": result.at_limit,
+    }
+    if output:
+        write_table(output, columns)
+    if plot:
+        write_figure(plot, plot_alignment(result, ids))
+    if as_json:
+        print_json(_as_json(result, columns))
+    elif output != "-":
+        _print(result, ids, repr(criterion))
+    if result.fit.status != "stationary":
+        raise typer.Exit(UNPROVEN)
+
+
+def _column(table: Table, name: str) -> str | None:
+    """The column of this name, with or without its unit."""
+    return table.find(name, f"{name} m", f"{name} [m]", f"{name} (m)")
+
+
+def _room(table: Table, given: str | None, option: str) -> Array:
+    """A limit for each point; an empty cell is none."""
+    if given is None:
+        return np.full(len(table), np.inf)
+    try:
+        limit = float(given.replace(",", "."))
+    except ValueError:
+        return np.nan_to_num(table.numbers(given), nan=np.inf)
+    if math.isnan(limit):
+        raise InputError(f"{option} must be a column or a length, not {given}")
+    return np.full(len(table), limit)
+
+
+def _as_json(result: Alignment, columns: dict[str, Any]) -> dict[str, Any]:
+    rows = zip(*columns.values(), strict=True)
+    return {
+        "status": result.fit.status,
+        "objective": result.fit.objective,
+        **{name: getattr(result, name) for name in ("shape", "axes", "max_shift", "azimuth")},
+        **{name: getattr(result, name) for name in ("curvature", "radius", "centre")},
+        "points": [dict(zip(columns, row, strict=True)) for row in rows],
+    }
+
+
+def _print(result: Alignment, ids: list[str], loss: str) -> None:
+    from robustcvx.report.network_text import axes_in_words, fixed
+
+    say(f"{result.shape.capitalize()} through {len(ids):,} points by {loss}", style="bold")
+    say(f"Azimuth at the start {result.azimuth:.5f}° ({axes_in_words(result.axes)})")
+    if result.centre:
+        side, (x, y) = "left" if result.curvature > 0 else "right", result.centre
+        say(f"Radius {result.radius:.4f} m to the {side}, centre x {x:.4f} y {y:.4f}")
+    limited = np.isfinite([result.left, result.right]).any()
+    tight, rows = result.at_limit, []
+    for at, name in enumerate(ids[:_MOST_LINES]):
+        shift = 1e3 * result.shifts[at]
+        side = "" if abs(shift) < 0.05 else "left" if shift > 0 else "right"
+        rows.append([name, fixed(result.chainage[at], 3), fixed(shift, 1), side])
+        rows[-1] += [
+            fixed(result.x[at], 4),
+            fixed(result.y[at], 4),
+            "at its limit" * int(tight[at]),
+        ]
+    say()
+    print_table(["point", "chainage m", "shift mm", "", "new x", "new y", ""], rows, left=(0, 3, 6))
+    if len(ids) > _MOST_LINES:
+        say(f"  and {len(ids) - _MOST_LINES:,} more; -o FILE has them all", style="dim")
+    say()
+    worst = ids[int(np.abs(result.shifts).argmax())]
+    limits = " All limits are met." if limited and result.fit.status == "stationary" else ""
+    say(
+        f"The largest shift is {1e3 * result.max_shift:.2f} mm, at point {worst}.{limits}",
+        style="bold",
+    )

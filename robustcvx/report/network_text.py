@@ -1,0 +1,147 @@
+"""An adjusted network in words and formatted rows, for the terminal and the page alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from robustcvx.survey.result import Adjustment, Point
+
+_COMPASS = {"n": "north", "s": "south", "e": "east", "w": "west"}
+
+
+class Rows(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    left: list[int]
+
+
+def fixed(value: float | None, places: int) -> str:
+    """A number to so many decimals, or nothing."""
+    return "" if value is None or math.isnan(value) else f"{value:z.{places}f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
+def axes_in_words(axes: str) -> str:
+    return f"x {_COMPASS[axes[0]]}, y {_COMPASS[axes[1]]}"
+
+
+def sight(row: Any) -> str:
+    """An observation's points, with an angle's backsight in brackets."""
+    back = f" ({row['backsight']})" if row["backsight"] else ""
+    return f"{row['from']}{back} → {row['to']}" if row["to"] else row["from"]
+
+
+def by_severity(result: Adjustment) -> Any:
+    """The flagged rows, worst first, each followed by its alternatives."""
+    flagged = result.outliers
+    leader = flagged["alternative_to"].fillna(flagged.index.to_series()).astype(int)
+    keys = flagged.assign(size=-flagged["test"].abs()[leader].to_numpy(), leader=leader)
+    return flagged.loc[keys.sort_values(["size", "leader", "flag"], ascending=[1, 1, 0]).index]
+
+
+def verdict(result: Adjustment) -> str:
+    """What was found, in a sentence."""
+    counts, options = result.observations["flag"].value_counts(), result._state.options
+    found = []
+    if blunders := counts.get("blunder", 0):
+        fate = "left out of the final adjustment" if options.reject else "found"
+        found.append(f"{counted(blunders, 'blunder')} {fate}")
+    if alternatives := counts.get("alternative", 0):
+        found.append(f"{counted(alternatives, 'other observation')} could be at fault instead")
+    if suspects := counts.get("suspect", 0):
+        found.append(counted(suspects, "suspect observation"))
+    if not found:
+        return "No blunder found." if result.dof else "No observation can be checked."
+    advice = " This loss spreads a blunder over its neighbours; Huber or L1 isolates it."
+    return "; ".join(found) + "." + ("" if options.seeks_blunders else advice)
+
+
+def summary(result: Adjustment) -> dict[str, str]:
+    """The figures that describe the adjustment as a whole."""
+    network, options = result._state.screening.network, result._state.options
+    table, points, test = result.observations, result.points.values(), result.global_test
+    adjusted = sum(p.sx_mm is not None or p.sz_mm is not None for p in points)
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in table["kind"].value_counts().items())
+    method = f"{options.loss!r}" + ", then least squares without the blunders" * bool(
+        options.reject
+    )
+    ending = "converged" if result.fit.status == "stationary" else result.fit.status
+    facts = {
+        "Method": f"{method}; {ending} after {counted(result.fit.iterations, 'linearisation')}",
+        "Points": f"{adjusted:,} adjusted, {len(points) - adjusted:,} fixed",
+        "Observations": f"{len(table):,} ({kinds}); {len(result.unchecked):,} cannot be checked",
+        "Degrees of freedom": f"{result.dof:,}",
+        "Sum of squares": f"{result.sum_of_squares:.6g} (a priori σ₀ = {network.sigma0:g})",
+    }
+    if any(point.x is not None for point in points):
+        facts["Points"] += f"; {axes_in_words(network.axes)}"
+    if result.defect:
+        facts["Datum"] = f"free network with a defect of {result.defect}"
+    if test:
+        without = " without the blunders" * bool((table["flag"] == "blunder").any())
+        outcome = "passed" if test.passed else "failed, residuals too large"
+        if test.ratio < test.lower:
+            outcome = "failed, residuals smaller than the stated precision"
+        facts["Global test"] = (
+            f"{outcome}: s₀/σ₀ = {test.ratio:.3f}{without}, "
+            f"{100 * test.confidence:g}% range {test.lower:.3f} to {test.upper:.3f}"
+        )
+        if (sizes := table["normalised"].abs().dropna()).any():
+            worst = table.loc[sizes.idxmax()]
+            facts["Largest normalised"] = (
+                f"{sizes.max():.2f}, no. {sizes.idxmax() + 1}: {worst['kind']} {sight(worst)}"
+            )
+    facts["Precisions"] = "scaled by the a " + (
+        "posteriori s₀" if network.rescale and test else "priori σ₀"
+    )
+    return facts
+
+
+def _without_empty_columns(header: list[str], rows: list[list[str]], left: set[str]) -> Rows:
+    keep = [at for at in range(len(header)) if any(row[at] for row in rows)]
+    names = [header[at] for at in keep]
+    flush = [at for at, name in enumerate(names) if name in left]
+    return Rows(names, [[row[at] for at in keep] for row in rows], flush)
+
+
+def point_rows(points: Iterable[Point], angle_unit: str) -> Rows:
+    header = ["point", "x m", "y m", "z m", "sx mm", "sy mm", "sz mm", "major mm", "minor mm"]
+    rows = [
+        [
+            p.id,
+            *(fixed(value, 4) for value in (p.x, p.y, p.z)),
+            *(fixed(v, 1) for v in (p.sx_mm, p.sy_mm, p.sz_mm, p.major_mm, p.minor_mm, p.azimuth)),
+            p.fixed,
+        ]
+        for p in points
+    ]
+    return _without_empty_columns(
+        [*header, f"azimuth {angle_unit}", "fixed"], rows, {"point", "fixed"}
+    )
+
+
+def observation_rows(table: Any, columns: Iterable[str]) -> Rows:
+    """Rows of `Adjustment.observations`: what names each, then the chosen columns."""
+    chosen, rows = list(columns), []
+    for index, row in zip(table.index, table.to_dict("records"), strict=True):
+        cells = [str(index + 1), str(row["line"] or ""), row["kind"], sight(row)]
+        rows.append(cells + [_cell(row, column) for column in chosen])
+    header = ["no.", "line", "kind", "points", *chosen]
+    return _without_empty_columns(header, rows, {"kind", "points", "flag"})
+
+
+def _cell(row: dict[str, Any], column: str) -> str:
+    value = row[column]
+    if column == "flag":
+        return f"or instead of no. {row['alternative_to'] + 1}" if value == "alternative" else value
+    if column == "observed":
+        return f"{value:.{4 if row['unit'] == 'm' else 5}f} {row['unit']}"
+    if column in ("redundancy", "normalised", "test"):
+        return fixed(value, 2)
+    unit = "″" if row["error_unit"] == "arcsec" else f" {row['error_unit']}"
+    return "" if math.isnan(value) else fixed(value, 1) + unit

@@ -1,0 +1,114 @@
+"""Observations reduced to what places points in plan: distances, azimuths and fans of readings."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median_low
+
+from robustcvx.arrays import Array
+from robustcvx.survey.approximate.locating import GROSS, consensus, turn
+from robustcvx.survey.records import Observation
+
+
+@dataclass
+class Fan:
+    """Readings from one station that share an orientation. Azimuths have orientation 0."""
+
+    station: str
+    readings: dict[str, float]
+    absolute: bool = False
+
+
+class Ties:
+    """Distances and fans, indexed by the points that they touch."""
+
+    def __init__(
+        self, observations: Sequence[Observation], heights: dict[str, float], frame: Array
+    ) -> None:
+        self.distances: dict[str, dict[str, float]] = defaultdict(dict)
+        self.fans: list[Fan] = []
+        self.fans_at: dict[str, list[int]] = defaultdict(list)
+        self.fans_to: dict[str, list[int]] = defaultdict(list)
+        self.neighbours: dict[str, dict[str, None]] = defaultdict(dict)
+
+        lengths = _horizontal_lengths(observations, heights)
+        setups: dict[tuple, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+        parts: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
+        for row, given in enumerate(observations):
+            station, target = given.station, given.target or ""
+            if given.kind in ("direction", "azimuth"):
+                key = (station, given.kind == "azimuth", given.setup)
+                setups[key][target].append(given.value)
+            elif given.kind == "angle" and given.backsight:
+                setups[station, False, row] = {given.backsight: [0.0], target: [given.value]}
+            elif given.kind in ("dx", "dy"):
+                parts[station, target][given.kind] = given.value
+        for (station, target), part in parts.items():
+            line = complex(*frame @ [part.get("dx", 0), part.get("dy", 0)])
+            if len(part) == 2 and line:
+                lengths[min(station, target), max(station, target)].append(abs(line))
+                setups[station, True, None][target].append(cmath.phase(line))
+
+        for (a, b), values in lengths.items():
+            if values and (length := median_low(values)) > 0:
+                self.distances[a][b] = self.distances[b][a] = length
+                self.neighbours[a][b] = self.neighbours[b][a] = None
+        by_station = defaultdict(list)
+        for (station, absolute, _), targets in setups.items():
+            readings = {name: v[0] if len(v) == 1 else consensus(v) for name, v in targets.items()}
+            by_station[station].append(Fan(station, readings, absolute))
+        for station, fans in by_station.items():
+            for fan in _merged(fans):
+                self.fans_at[station].append(len(self.fans))
+                for target in fan.readings:
+                    self.fans_to[target].append(len(self.fans))
+                    self.neighbours[station][target] = self.neighbours[target][station] = None
+                self.fans.append(fan)
+
+
+def _horizontal_lengths(
+    observations: Sequence[Observation], heights: dict[str, float]
+) -> dict[tuple[str, str], list[float]]:
+    lengths: dict[tuple[str, str], list[float]] = defaultdict(list)
+    zeniths = defaultdict(list)
+    for given in observations:
+        if given.kind == "z-angle":
+            zeniths[frozenset(given.ids)].append(abs(math.sin(given.value)))
+    for given in observations:
+        if not given.kind.endswith("distance") or given.target is None:
+            continue
+        a, b = given.station, given.target
+        found = lengths[min(a, b), max(a, b)]
+        if given.kind == "distance":
+            found.append(given.value)
+        elif sines := zeniths.get(frozenset((a, b))):
+            found.append(given.value * median_low(sines))
+        elif a in heights and b in heights:
+            rise = heights[b] - heights[a] + given.lift
+            found.append(math.sqrt(max(given.value**2 - rise**2, 0)))
+    return lengths
+
+
+def _merged(fans: list[Fan]) -> list[Fan]:
+    """Join the fans of a station wherever they share a target and do not contradict each other."""
+    done = []
+    fans = sorted(fans, key=lambda fan: fan.absolute)
+    while fans:
+        grown = fans.pop()
+        while other := next((fan for fan in fans if _offset(grown, fan) is not None), None):
+            offset = _offset(grown, other) or 0.0
+            fans.remove(other)
+            for target, reading in other.readings.items():
+                grown.readings.setdefault(target, reading + offset)
+        done.append(grown)
+    return done
+
+
+def _offset(fan: Fan, other: Fan) -> float | None:
+    votes = [fan.readings[t] - value for t, value in other.readings.items() if t in fan.readings]
+    agreed = votes and all(abs(turn(vote - votes[0])) < GROSS for vote in votes)
+    return consensus(votes) if agreed else None

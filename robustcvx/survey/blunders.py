@@ -1,0 +1,176 @@
+"""Which observations are blunders: suspects from a robust fit, confirmed by exact tests.
+
+A robust fit shows many blunders at once, where least squares would smear them. But it may share
+one blunder between two observations, or put it on the wrong one. So its suspects start a search
+that adds, returns and exchanges observations while that lowers vᵀPv + c² × (number rejected).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.survey.statistics import CHECKED, Linearised
+
+# Another observation is as good an explanation if its w² comes this close: odds of 1 to 7.
+_AS_GOOD = 4.0
+_MOST_NEW = 1500
+_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The system without the blunders, the noise level they were judged by, and their rivals."""
+
+    system: Linearised
+    noise: float
+    # Kept row -> the rejected row that the data cannot tell it from, and its own blunder estimate.
+    rivals: dict[int, tuple[int, float]]
+
+
+def noise_level(system: Linearised) -> float:
+    """1, unless most of the tests agree that the stated deviations are too small."""
+    sizes = np.abs(system.tests[system.checked])
+    dof = system.dof + np.count_nonzero(system.rejected)
+    if dof < 6 or not len(sizes):
+        return 1.0
+    level = float(np.median(sizes)) / 0.67449
+    # 1.17 / √dof is the relative standard error of this median.
+    return level if level > 1 + 3 * 1.17 / np.sqrt(dof) else 1.0
+
+
+def find_blunders(full: Linearised, critical: float) -> Findings:
+    """Search from the misclosures of `full`, which is linearised at a robust fit."""
+    size = np.abs(full.misclosures) / np.sqrt(full.cov.diagonal())
+    working = _largest(size, size > critical)
+    chosen = _Search(full, working).independent(most=(full.dof + 1) // 2)
+    system, noise = _without(full, chosen), 1.0
+    rivals: dict[int, tuple[int, float]] = {}
+    for turn in range(_ROUNDS):
+        noise = noise_level(system)
+        limit = critical * noise
+        size = np.abs(np.nan_to_num(system.tests))
+        new = _largest(size, ~system.rejected & (size > limit))
+        better, is_last = chosen, turn == _ROUNDS - 1
+        if not is_last and (len(new) or (size[chosen] < limit).any()):
+            better = _Search(full, np.r_[chosen, new]).improve(len(chosen), limit**2)
+        if set(better) == set(chosen):
+            rivals = _rivals(system, limit, _AS_GOOD * noise**2)
+            if rivals and not is_last:
+                working = np.r_[chosen, list(rivals)]
+                better = _Search(full, working).improve(len(chosen), limit**2)
+        if set(better) == set(chosen):
+            break
+        chosen, system = better, _without(full, better)
+    return Findings(system, noise, rivals)
+
+
+def _largest(size: Array, among: np.ndarray) -> Indices:
+    rows = np.flatnonzero(among)
+    return rows[np.argsort(-size[rows], kind="stable")][:_MOST_NEW]
+
+
+def _without(full: Linearised, rows: Indices) -> Linearised:
+    if not len(rows):
+        return full
+    return replace(full, rejected=np.isin(np.arange(len(full.rejected)), rows))
+
+
+def _batches(rows: Indices) -> list[Indices]:
+    return [rows[first : first + 64] for first in range(0, len(rows), 64)]
+
+
+def _rivals(system: Linearised, limit: float, slack: float) -> dict[int, tuple[int, float]]:
+    """Kept rows that would explain the misfit about as well as a rejected one does."""
+    found = {}
+    floor = CHECKED * system.weights.diagonal()
+    for rows in _batches(np.flatnonzero(system.rejected)):
+        for row, pull in zip(rows, system.influence(rows).T, strict=True):
+            weight = system.blunder_weights + pull**2 * system.blunder_weights[row]
+            score = system.scores + pull * (system.blunders[row] * system.blunder_weights[row])
+            # The rounding of a huge w² would exceed any fixed slack.
+            bar = max(system.tests[row] ** 2 * (1 - 1e-7) - slack, limit**2)
+            close = ~system.rejected & (weight > floor) & (score**2 > bar * weight)
+            for other in np.flatnonzero(close):
+                found[int(other)] = int(row), float(score[other] / weight[other])
+    return found
+
+
+class _Search:
+    """Stepwise selection among a few rows, on their part of M and Pv scaled to unit weights."""
+
+    def __init__(self, full: Linearised, rows: Indices) -> None:
+        self.rows = rows
+        shrink = full.weights.diagonal()[rows] ** -0.5
+        parts = [full.influence(batch, rows) for batch in _batches(rows)]
+        self.matrix = np.hstack([np.zeros((len(rows), 0)), *parts]) * shrink * shrink[:, None]
+        self.scores = full.scores[rows] * shrink
+
+    def independent(self, most: int) -> Indices:
+        """The first rows that can be left out together, each still checked by the rest."""
+        factor = np.zeros((min(most, len(self.rows)), len(self.rows)))
+        taken: list[int] = []
+        for at in range(len(self.rows)):
+            count = len(taken)
+            if count == most:
+                break
+            column = self.matrix[at, at:] - factor[:count, at] @ factor[:count, at:]
+            if column[0] > 10 * CHECKED:
+                factor[count, at:] = column / np.sqrt(column[0])
+                taken.append(at)
+        return self.rows[taken]
+
+    def improve(self, count: int, price: float) -> Indices:
+        """The rejected rows after all worthwhile moves, starting from the first `count`."""
+        out = np.arange(len(self.rows)) < count
+        if count:
+            self._sweep_first(count)
+        for _ in range(3 * len(out)):
+            moves = self._best_move(out, price)
+            if not moves:
+                break
+            for at in moves:
+                self._sweep(at, -1 if out[at] else 1)
+                out[at] = not out[at]
+        return self.rows[out]
+
+    def _best_move(self, out: np.ndarray, price: float) -> list[int]:
+        pivots = self.matrix.diagonal()
+        usable = out | (pivots > CHECKED)
+        worth = np.where(usable, self.scores**2 / np.where(usable, np.abs(pivots), 1), 0)
+        gain = np.where(out, price - worth, worth - price)
+        if gain.max() > 0:
+            return [int(np.argmax(gain))]
+        gone, kept = np.flatnonzero(out), np.flatnonzero(~out)
+        if not (len(gone) and len(kept)):
+            return []
+        link = self.matrix[np.ix_(gone, kept)]
+        ratio = link / pivots[gone, None]
+        weight = pivots[kept] - link * ratio
+        score = self.scores[kept] - ratio * self.scores[gone, None]
+        gain = np.where(weight > CHECKED, score**2 / np.maximum(weight, CHECKED), 0)
+        gain -= worth[gone, None] * (1 + 1e-7) + 1e-3
+        back, instead = np.unravel_index(np.argmax(gain), gain.shape)
+        return [gone[back], kept[instead]] if gain.max() > 0 else []
+
+    def _sweep_first(self, count: int) -> None:
+        first, rest, matrix = slice(count), slice(count, None), self.matrix
+        undo = linalg.inv(matrix[first, first])
+        link = undo @ matrix[first, rest]
+        matrix[rest, rest] -= matrix[rest, first] @ link
+        matrix[first, rest], matrix[rest, first], matrix[first, first] = link, link.T, -undo
+        self.scores[rest] -= link.T @ self.scores[first]
+        self.scores[first] = undo @ self.scores[first]
+
+    def _sweep(self, at: int, sign: int) -> None:
+        """Goodnight's sweep: reject a row (+1) or take it back (−1)."""
+        pivot, column, score = self.matrix[at, at], self.matrix[at].copy(), self.scores[at]
+        # Rows far away in the network do not feel it.
+        near = np.flatnonzero(np.abs(column) > 1e-14)
+        self.matrix[near] -= np.outer(column[near], column / pivot)
+        self.scores -= column * (score / pivot)
+        self.matrix[at] = self.matrix[:, at] = sign * column / pivot
+        self.matrix[at, at], self.scores[at] = -1 / pivot, sign * score / pivot
