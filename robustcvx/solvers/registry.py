@@ -6,9 +6,11 @@ import difflib
 
 from robustcvx.errors import InputError
 from robustcvx.model.parts import Piece
+from robustcvx.solvers.alternating import Alternating
 from robustcvx.solvers.base import Solver, Task
 from robustcvx.solvers.dikin import Dikin
 from robustcvx.solvers.interior_point import InteriorPoint
+from robustcvx.solvers.irls import IRLS
 from robustcvx.solvers.newton import Newton
 from robustcvx.solvers.reference.backends import Clarabel, Ecos, Highs, Osqp, Scs, by_problem_class
 from robustcvx.solvers.simplex import Simplex
@@ -20,6 +22,8 @@ SOLVERS: dict[str, Solver] = {
         Newton(),
         Simplex(),
         Dikin(),
+        IRLS(),
+        Alternating(),
         Clarabel(),
         Ecos(),
         Highs(),
