@@ -15,6 +15,7 @@ from robustcvx.fitting.infeasible import diagnose
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.progress import progress
 from robustcvx.fitting.result import Fit
+from robustcvx.fitting.tall.entry import certify_tall, solve_tall
 from robustcvx.fitting.text import printable
 from robustcvx.model.checks import as_positive, as_vector
 from robustcvx.model.losses import Loss
@@ -141,6 +142,8 @@ def solve_quietly(
             from robustcvx.fitting.descent import descend
 
             return descend(problem, choice, tol, max_iter, start, keep_iterates)
+        if tall := solve_tall(problem, choice, tol, max_iter, keep_iterates):
+            return tall[0], [*rank_notices(problem, tall[1]), *convergence_notices(tall[0])]
         layout = Layout(problem)
         answer = find_answer(Driver(layout, start), choice, tol, max_iter, keep_iterates)
     result = as_fit(answer)
@@ -281,6 +284,8 @@ def certify(problem: Problem, x: Any, *, tol: float | None = None) -> Certificat
     """
     check_problem(problem)
     point, tol = as_point(problem, x, "x"), CERTIFY_TOL if tol is None else as_positive(tol, "tol")
+    if (verdict := certify_tall(problem, point, tol)) is not None:
+        return verdict
     layout = Layout(problem)
     return Driver(layout).judge(Examination(layout, point), tol)
 

@@ -1,0 +1,124 @@
+"""From a source of rows to a judged answer, and the verdict on anybody's x."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.errors import InfeasibleError, listing
+from robustcvx.fitting.certificate import Certificate
+from robustcvx.fitting.history import History
+from robustcvx.fitting.infeasible import _rounded_up
+from robustcvx.fitting.layout import Layout
+from robustcvx.fitting.sizes import NORMAL_MEDIAN
+from robustcvx.fitting.tall.gauge import Gauge, Goal
+from robustcvx.fitting.tall.median import find_median
+from robustcvx.fitting.tall.model import Model
+from robustcvx.fitting.tall.rows import Rows, Source, Summary
+from robustcvx.fitting.tall.search import MOST_PASSES, ScaleVanishes, Search
+from robustcvx.fitting.tall.sieve import NO_ROWS
+from robustcvx.fitting.tall.survey import Census, take_census
+from robustcvx.model.losses import L1, Minimax
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A finished search. `scale` is the estimated one, if there is one."""
+
+    search: Search
+    scale: float | None
+    objective: float
+
+    @property
+    def x(self) -> Array:
+        return self.search.point.x
+
+    def history(self, keep_iterates: bool) -> History:
+        search = self.search
+        iterates = np.array(search.iterates) if keep_iterates else None
+        return History(np.array(search.objectives), iterates)
+
+    def dependent(self) -> Indices:
+        """The columns that the problem does not determine."""
+        search = self.search
+        if search.frame.rank == len(self.x):
+            return NO_ROWS
+        model = Model(search.pilot.counted(), search.recipe.gauge, search.frame, self.x)
+        return Layout(model.problem()).dependent
+
+
+def find(source: Source, census: Census, goal: Goal, tol: float, most: int = MOST_PASSES) -> Found:
+    """Solve, with at most `most` passes after the survey."""
+    search = Search(source, census, goal, may_vanish=not goal.penalties)
+    try:
+        search.run(tol, most)
+    except ScaleVanishes:
+        limit = search.restarted(replace(goal, loss=L1(), estimates_scale=False))
+        limit.run(tol, most)
+        if _scale_is_zero(limit, limit.point.x):
+            return Found(limit, 0.0, 0.0)
+        search = search.restarted(goal)
+        search.run(tol, most)
+    return Found(search, search.scale, search.objectives[-1])
+
+
+def _scale_is_zero(search: Search, x: Array) -> bool:
+    zeros = search.source.scan(partial(_weight_at_zero, search.ruler.at(x, None), x))
+    return zeros > search.census.weight / 2 * (1 + 1e-12)
+
+
+def _weight_at_zero(gauge: Gauge, x: Array, rows: Rows) -> float:
+    return rows.total(np.abs(rows.residuals(x, gauge.unit)) <= max(gauge.noise, 1e-8))
+
+
+def judge(source: Source, census: Census, goal: Goal, x: Array, tol: float) -> Certificate:
+    """The certificate of any x: solve for a dual point, and measure x against that in one pass."""
+    search = Search(source, census, goal, may_vanish=False)
+    if goal.estimates_scale:
+        if not goal.penalties and _scale_is_zero(search, x):
+            loss = L1()
+        else:
+            median = find_median(
+                source, search.pilot, census.weight, x, search.budget / census.rows
+            )
+            loss = goal.loss.at_scale(
+                max(median / NORMAL_MEDIAN, 1e-12 * search.ruler.at(x, None).unit)
+            )  # type: ignore[assignment]
+        search = search.restarted(replace(goal, loss=loss, estimates_scale=False))
+    search.run(min(tol, 1e-9), MOST_PASSES)
+    return search.judge_other(x, tol)
+
+
+class _Unscaled(Source):
+    """The rows of a source without their σ and their limits."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+
+    def scan(self, summarise: Callable[[Rows], Summary]) -> Summary:
+        return self.source.scan(partial(_on_unscaled, summarise))
+
+
+def _on_unscaled(summarise: Callable[[Rows], Summary], rows: Rows) -> Summary:
+    return summarise(replace(rows, sigma=None, lower=None, upper=None))
+
+
+def shift_conflict(source: Source, goal: Goal, limit: float) -> InfeasibleError | None:
+    """The error for one `limit` on every |r|, if even the minimax fit exceeds it."""
+    plain = _Unscaled(source)
+    found = find(plain, plain.scan(take_census), Goal(Minimax(), goal.constraints), 1e-9)
+    if not (found.search.certificate.ok and found.objective > limit):
+        return None
+    kept = found.search.fold.kept
+    assert kept.ids is not None
+    rows = kept.ids[np.abs(kept.residuals(found.x)) >= (1 - 1e-9) * found.objective]
+    return InfeasibleError(
+        f"no x meets the limits: MaxShift on row{'s' * (len(rows) > 1)} {listing(rows)} conflict. "
+        f"The smallest limit that can be met is {_rounded_up(found.objective)}",
+        rows=rows.tolist(),
+        smallest_limit=found.objective,
+    )

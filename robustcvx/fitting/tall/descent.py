@@ -1,0 +1,128 @@
+"""Newton's method on a model without limits, in the frame's unknowns ξ."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.fitting.tall.model import Model
+from robustcvx.fitting.tall.survey import cross_product
+from robustcvx.linalg.normal import cholesky_solve, regularised_cholesky
+from robustcvx.model.parts import Piece, PowerPiece
+
+
+@dataclass(frozen=True, eq=False)
+class Bowl:
+    """Σ weights φ(t − G ξ) − pull · ξ + ξᵀ stiffness ξ/2, for a φ with a continuous slope."""
+
+    G: Array
+    t: Array
+    weights: Array
+    pull: Array
+    stiffness: Array | None = None
+
+    @staticmethod
+    def of(model: Model) -> Bowl:
+        rows, transform = model.rows, model.frame.transform
+        t = rows.residuals(model.anchor, model.gauge.unit)
+        pull = np.zeros(transform.shape[1]) if model.pull is None else model.pull @ transform
+        return Bowl(rows.image(transform), t, rows.mass, pull, model.stiffness)
+
+    def minimise(
+        self, part: Piece | PowerPiece, start: Array, tol: float, most: int = 60
+    ) -> tuple[Array | None, bool]:
+        """Where at most `most` steps lead, and whether the last was below `tol`.
+
+        The point is None if the function falls without end.
+        """
+        point, t = start, self.t - self.G @ start
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
+            for _ in range(most):
+                force = self.pull if self.stiffness is None else self.pull - self.stiffness @ point
+                descent = force + (self.weights * part.slope(t)) @ self.G
+                hessian = self._hessian(part, t)
+                if not np.isfinite(hessian.sum() + descent.sum()):
+                    return None, False
+                step = cholesky_solve(regularised_cholesky(hessian), descent)
+                if math.sqrt(step @ step) <= tol:
+                    return point + step, True
+                change = self.G @ step
+                length = self._length(part, t, step, change, float(force @ step), descent @ step)
+                if not np.isfinite(length):
+                    return None, False
+                point, t = point + length * step, t - length * change
+        return point, False
+
+    def _hessian(self, part: Piece | PowerPiece, t: Array) -> Array:
+        if isinstance(part, Piece):
+            free = t / part.softness
+            inside = np.flatnonzero((free >= part.low) & (free <= part.high))
+            G, bend = self.G.take(inside, axis=0), self.weights[inside] / part.softness
+        else:
+            G, bend = self.G, self.weights * part.curvature(np.maximum(np.abs(t), 1e-12))
+        hessian = cross_product(G * np.sqrt(bend)[:, None])
+        if self.stiffness is not None:
+            hessian += self.stiffness
+        # A direction without curvature gets a long step, which the line search cuts back.
+        hessian[np.diag_indices(len(hessian))] += 1e-9 * hessian.trace() / len(hessian) or 1.0
+        return hessian
+
+    def _length(
+        self,
+        part: Piece | PowerPiece,
+        t: Array,
+        step: Array,
+        change: Array,
+        force: float,
+        fall: float,
+    ) -> float:
+        """A step length at which most of the slope along the line is gone."""
+        bend = 0.0 if self.stiffness is None else float(step @ self.stiffness @ step)
+        pulls = self.weights * change
+        short, long, length, before, after = 0.0, math.inf, 1.0, fall, -math.inf
+        for trial in range(70):
+            left = force - length * bend + float(part.slope(t - length * change) @ pulls)
+            if abs(left) <= 0.25 * fall:
+                return length
+            if left > 0:
+                short, before = length, left
+            else:
+                long, after = length, left
+            if long == math.inf:
+                length *= 2.0 if trial < 3 else 4.0
+            elif not short and trial:
+                length = long / 8
+            else:
+                share = before / (before - after) if math.isfinite(after) else 0.0
+                length = short + (long - short) * min(max(share, 0.2), 0.8)
+        return short if long < math.inf else math.inf
+
+
+def approach_kink(
+    bowl: Bowl, part: Piece | PowerPiece, lengths: Array | None, counts: list[int], start: Array
+) -> tuple[Array | None, bool]:
+    """Minimise with the kink rounded off over the `counts` nearest rows, one count after another.
+
+    Rows of greater `lengths` are rounded off more widely. Also returns whether the rounding shrank
+    far faster than the counts, which shows that many rows meet the kink at one point.
+    """
+    middle, half = (part.high + part.low) / 2, (part.high - part.low) / 2
+    bowl = replace(bowl, pull=bowl.pull + middle * bowl.weights @ bowl.G) if middle else bowl
+    if lengths is not None:
+        bowl = Bowl(bowl.G / lengths[:, None], bowl.t / lengths, bowl.weights * lengths, bowl.pull)
+    point: Array | None = start
+    widths = []
+    for count in counts:
+        assert point is not None
+        widths.append(float(np.partition(np.abs(bowl.t - bowl.G @ point), count)[count]))
+        if widths[-1] <= 1e-10:
+            return point, True
+        rounded = Piece(-half, half, softness=widths[-1] / half)
+        point, _ = bowl.minimise(rounded, point, 0.25 * widths[-1], 8)
+        if point is None:
+            return None, False
+    last = float(np.partition(np.abs(bowl.t - bowl.G @ point), counts[-1] // 2)[counts[-1] // 2])
+    return point, last < 0.2 * widths[-1]

@@ -1,0 +1,182 @@
+"""Which rows a pass keeps: all that are near a corner or a limit, and a thinning sample beyond."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.fitting.tall.gauge import Gauge
+from robustcvx.fitting.tall.rows import Rows
+from robustcvx.fitting.tall.survey import Frame, squared_lengths
+from robustcvx.model.parts import INF, Piece
+
+NO_ROWS: Indices = np.zeros(0, dtype=np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Leverage:
+    """How far each row's residual moves with an error in x, against a typical row's."""
+
+    probes: Array
+    least: float
+    mean: float
+
+    @staticmethod
+    def of(pilot: Rows, frame: Frame, t: Array | None, is_even: bool) -> Leverage | None:
+        """None where all rows are alike. With residuals t, noisy directions count for more."""
+        root = None
+        if t is not None:
+            sizes = np.abs(t)
+            firmness = pilot.counts / np.clip(sizes, max(np.median(sizes), 1e-3), 1e4)
+            values, vectors = np.linalg.eigh(frame.gram(pilot, firmness))
+            root = vectors * (values[-1] / np.maximum(values, 1e-8 * values[-1]))
+        exact = frame.transform if root is None else frame.transform @ root
+        squares = np.sort(squared_lengths(pilot, exact))
+        squares = squares[squares > 0]
+        middle = float(squares[len(squares) // 2])
+        # Rows of Gaussian columns stay below this bound.
+        if is_even and squares[-1] < middle * (2.5 + 60 / frame.rank):
+            return None
+        probes = frame.probes(root) / np.sqrt(middle)
+        mass = pilot.mass
+        mean = mass @ squared_lengths(pilot, probes) / pilot.counts.sum()  # type: ignore[union-attr]
+        return Leverage(probes, float(squares[len(squares) // 5]) / middle, float(mean))
+
+    def squares(self, rows: Rows) -> Array:
+        return np.maximum(squared_lengths(rows, self.probes), self.least)
+
+
+@dataclass(frozen=True)
+class Net:
+    """Catches a row at distance d with chance rate · min(1, reach/d)², and a tie at `tie_rate`."""
+
+    reach: float
+    rate: float = 1.0
+    tie_rate: float = 1.0
+
+    @staticmethod
+    def cast(
+        distances: Array, counts: Array, tied: Array, budget: float, least_reach: float = 0.0
+    ) -> Net:
+        """The net that catches about `budget` rows, going by a sample's squared distances."""
+        tie_rate = min(budget / 2 / max(float(counts[tied].sum()), 1.0), 1.0)
+        usable = ~tied & (distances < 1e200)
+        if not usable.any():
+            return Net(1.0, 1.0, tie_rate)
+        order = np.argsort(distances[usable])
+        distances, counts = np.maximum(distances[usable][order], 1e-60), counts[usable][order]
+        beyond = np.cumsum((counts / distances)[::-1])[::-1]
+        caught = np.cumsum(counts) - counts + distances * beyond
+        if caught[-1] <= budget:
+            return Net(1e3 * float(np.sqrt(distances[-1])), 1.0, tie_rate)
+        square = float(np.interp(budget, np.r_[0, caught], np.r_[0, distances]))
+        if square >= least_reach**2:
+            return Net(square**0.5, 1.0, tie_rate)
+        rate = budget / float(np.interp(least_reach**2, distances, caught))
+        return Net(least_reach, min(rate, 1.0), tie_rate)
+
+    def chances(self, distances: Array, squares: Array | float, boost: Array | float) -> Array:
+        ratio = distances * distances
+        np.divide(self.reach**2 * squares, ratio, out=ratio)
+        np.minimum(ratio, 1.0, out=ratio)
+        if self.rate < 1:
+            ratio *= np.minimum(self.rate * boost, 1.0)
+        return ratio
+
+
+def corner_distances(gauge: Gauge, t: Array) -> Array | None:
+    """The signed distance of each t from where the loss bends sharply, if it does anywhere."""
+    goal, part = gauge.goal, gauge.part
+    if goal.has_kink or goal.exponent < 2:
+        return t
+    if isinstance(part, Piece) and part.softness and part.high < INF:
+        return np.abs(t) - part.high * part.softness
+    return None
+
+
+def slacks(gauge: Gauge, rows: Rows, t: Array, peak: float) -> Array | None:
+    """How far each t is inside its limits, and below the `peak` that a steep loss looks at."""
+    slack = peak / gauge.unit - np.abs(t) if gauge.goal.exponent > 2 else None
+    if rows.lower is not None and rows.upper is not None:
+        lower, upper = (rows.standardised(side / gauge.unit) for side in (rows.lower, rows.upper))
+        inside = np.minimum(upper - t, t - lower)
+        slack = inside if slack is None else np.minimum(slack, inside)
+    return slack
+
+
+@dataclass(frozen=True, eq=False)
+class Sieve:
+    """The rule of one pass. Each row has at least the chance `floor`; `pinned` rows are kept."""
+
+    gauge: Gauge
+    leverage: Leverage | None
+    floor: float
+    salt: int
+    peak: float = 0.0
+    corners: Net | None = None
+    limits: Net | None = None
+    pinned: Indices = field(default_factory=lambda: NO_ROWS)
+
+    @property
+    def thins_ties(self) -> bool:
+        return self.corners is not None and self.corners.tie_rate < 1
+
+    def fitted(self, pilot: Rows, x: Array, budget: float, least_reach: float) -> Sieve:
+        """The sieve with nets that catch about `budget` rows at x."""
+        gauge, counts = self.gauge, pilot.counts
+        assert counts is not None
+        t = pilot.residuals(x, gauge.unit)
+        squares = 1.0 if self.leverage is None else self.leverage.squares(pilot)
+
+        def cast(distances: Array, budget: float, least_reach: float = 0.0) -> Net:
+            tied = distances <= gauge.tie
+            with np.errstate(over="ignore"):
+                net = Net.cast(distances**2 / squares, counts, tied, budget, least_reach)
+            # A fit to the pilot passes through some of its rows, which says nothing of the others.
+            return net if tied.sum() > 2 * len(x) + 2 else replace(net, tie_rate=1.0)
+
+        corners, slack = corner_distances(gauge, t), slacks(gauge, pilot, t, self.peak)
+        return replace(
+            self,
+            corners=None if corners is None else cast(np.abs(corners), budget, least_reach),
+            limits=None if slack is None else cast(slack, budget / 3),
+        )
+
+    def worst(self, rows: Rows, x: Array, slack: Array | None) -> list[int]:
+        """The rows that tell whether all of a block's limits hold at x, and by how much not."""
+        if slack is None or not len(beyond := np.flatnonzero(slack < 0)):
+            return []
+        excess = -slack[beyond] - rows.take(beyond).noise(x) / self.gauge.unit
+        return [beyond[excess.argmax()], int(slack.argmin())]
+
+    def pick(self, rows: Rows, x: Array, t: Array, needed: list[int]) -> tuple[Indices, Array]:
+        """The rows of a block to keep, with those `needed`, and the chance that each had."""
+        gauge = self.gauge
+        squares: Array | float = 1.0
+        boost: Array | float = 1.0
+        if self.leverage is not None:
+            squares = self.leverage.squares(rows)
+            boost = np.maximum(rows.weighted(squares) / self.leverage.mean, 1.0)
+        corners = corner_distances(gauge, t)
+        if self.corners is None or corners is None:
+            chance = np.zeros(len(t))
+        else:
+            chance = self.corners.chances(corners, squares, boost)
+            if self.thins_ties:
+                tied = np.abs(corners) <= gauge.tie
+                chance = np.where(tied, self.corners.tie_rate * boost, chance)
+        slack = slacks(gauge, rows, t, self.peak)
+        if self.limits is not None and slack is not None:
+            near = self.limits.chances(slack, squares, boost)
+            near = np.where(slack <= gauge.tie, self.limits.tie_rate * boost, near)
+            chance = np.maximum(chance, near)
+            chance[needed + self.worst(rows, x, slack)] = 1.0
+            if 2 < gauge.goal.exponent < INF:
+                chance[np.abs(t) > 2 * self.peak / gauge.unit] = 1.0
+        np.maximum(chance, self.floor * boost, out=chance)
+        if len(self.pinned):
+            chance[rows.places_of(self.pinned)] = 1.0
+        places = np.flatnonzero(rows.draws(self.salt) < chance)
+        return places, np.minimum(chance[places], 1.0)
