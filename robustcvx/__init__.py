@@ -13,6 +13,7 @@ from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.crosscheck import Comparison, crosscheck
 from robustcvx.fitting.inference.result import Inference
 from robustcvx.fitting.nonlinear import fit_nonlinear
+from robustcvx.fitting.quantiles import QuantileFits, fit_quantiles
 from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
@@ -57,6 +58,7 @@ __all__ = [
     "Power",
     "Problem",
     "Quantile",
+    "QuantileFits",
     "RankWarning",
     "RecursiveL1",
     "Ridge",
@@ -66,6 +68,7 @@ __all__ = [
     "crosscheck",
     "fit",
     "fit_nonlinear",
+    "fit_quantiles",
     "solve",
     "solvers",
     "to_cvxpy",

@@ -1,1 +1,10 @@
-"""Wrappers for scikit-learn."""
+"""Estimators for scikit-learn."""
+
+from importlib.util import find_spec
+
+if find_spec("sklearn") is None:
+    raise ImportError("robustcvx.estimators needs scikit-learn: pip install 'robustcvx[sklearn]'")
+
+from robustcvx.estimators.regressor import RobustRegressor
+
+__all__ = ["RobustRegressor"]

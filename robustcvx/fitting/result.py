@@ -176,11 +176,12 @@ class Fit(Uncertain):
 
         return infer(self._sample, kind, clusters, draws, seed)
 
-    def _refit(self, **changes: Any) -> Fit:
-        """The same declaration, solved for other weights or another y."""
+    def _refit(self, **changes: Any) -> tuple[Array, str]:
+        """x and the status of the same declaration, with other weights or another y."""
         from robustcvx.fitting.solve import solve_quietly
 
-        return solve_quietly(replace(self.problem, **changes), x0=self.x)[0]
+        fit = solve_quietly(replace(self.problem, **changes), x0=self.x)[0]
+        return fit.x, fit.status
 
     def __getstate__(self) -> dict[str, Any]:
         # What inference has cached is as large as the data, and sparse factors cannot be pickled.

@@ -1,7 +1,5 @@
 """Standard errors do not depend on how the same problem is written down."""
 
-import pickle
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -134,3 +132,20 @@ def test_a_banded_cov_equals_the_dense_one():
     assert_allclose(rc.fit(A, y, rc.L2(), cov=cov).covariance(), expected)
     banded, dense = (rc.fit(A, y, rc.Huber(), cov=c) for c in (cov, cov.toarray()))
     assert_allclose(banded.covariance(), dense.covariance(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("loss", [rc.L2(), rc.Huber(), rc.L1()])
+def test_a_factor_on_the_loss_changes_nothing(loss):
+    A, y = data()
+    cov = np.kron(np.eye(30), 0.5 + 0.5 * np.eye(3))
+    plain, scaled = (rc.fit(A, y, one, cov=cov) for one in (loss, 7 * loss))
+    assert_allclose(errors(scaled, GROUPS), errors(plain, GROUPS)[[0, 1, -1]], rtol=1e-5)
+
+
+def test_blocks_on_separate_unknowns_are_separate_fits():
+    (A, y), (B, z) = data(1), data(2)
+    loss = rc.Blocks([(slice(0, 90), rc.Huber(scale=1)), (slice(90, 180), 5 * rc.Quantile(0.3))])
+    fit = rc.fit(sp.block_diag([A, B]).toarray(), np.r_[y, z], loss)
+    parts = rc.fit(A, y, rc.Huber(scale=1)), rc.fit(B, z, rc.Quantile(0.3))
+    expected = np.concatenate([part.inference("classical").standard_errors for part in parts])
+    assert_allclose(fit.standard_errors, expected, rtol=1e-5)

@@ -62,7 +62,19 @@ def test_huber_errors_equal_rlm_h1(name):
     assert_allclose(fit.covariance("classical"), peer.cov_params(), rtol=1e-8)
 
 
-@pytest.mark.parametrize("loss", [rc.L2(), rc.Power(2), rc.Huber(np.inf)])
+@pytest.mark.parametrize(
+    ("loss", "norm"),
+    [(rc.Tukey(), sm.robust.norms.TukeyBiweight()), (rc.Hampel(), sm.robust.norms.Hampel())],
+)
+def test_redescending_errors_equal_rlm_h1(loss, norm):
+    A, y = dataset("stackloss")
+    peer = sm.RLM(y, A, norm).fit(conv="coefs", tol=1e-13, maxiter=500)
+    assert_allclose(rc.fit(A, y, loss).standard_errors, peer.bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "loss", [rc.L2(), 3 * rc.L2() + rc.L2(), rc.Expectile(0.5), rc.Power(2), rc.Huber(np.inf)]
+)
 def test_least_squares_equals_ols(loss):
     A, y = dataset("stackloss")
     fit, model, groups = rc.fit(A, y, loss), sm.OLS(y, A), np.arange(21) % 6

@@ -120,10 +120,10 @@ def _takes_weights(problem: Problem) -> bool:
 
 def _solved(sample: Sample, **changes: Array) -> Array | None:
     try:
-        fit = sample.fit._refit(**changes)
+        x, status = sample.fit._refit(**changes)
     except (InfeasibleError, SolverError):
         return None
-    return None if fit.status in ("inaccurate", "iteration_limit") else fit.x
+    return None if status in ("inaccurate", "iteration_limit") else x
 
 
 class _Rows:

@@ -13,12 +13,13 @@ import scipy.sparse as sp
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.errors import InputError
 from robustcvx.fitting.inference import validity
+from robustcvx.fitting.inference.curves import BOOTSTRAP
 from robustcvx.fitting.inference.density import difference_densities, kernel_densities
 from robustcvx.fitting.inference.frame import Frame
 from robustcvx.fitting.inference.groups import correlated_blocks, few_clusters, renumbered
 from robustcvx.fitting.inference.result import FormulaInference, Inference
 from robustcvx.fitting.inference.sample import Sample
-from robustcvx.fitting.inference.scores import BOOTSTRAP, Group, score_groups
+from robustcvx.fitting.inference.scores import Group, score_groups
 from robustcvx.fitting.inference.spread import DENSE_UNKNOWNS, Singular, Spread, spread_of
 from robustcvx.linalg.matrices import product, scale_rows
 from robustcvx.model.losses import Huber
@@ -29,7 +30,7 @@ _MOST_OWN_SHARE = 0.99
 def by_formula(sample: Sample, kind: str | None, clusters: Indices | None) -> Inference:
     """Inference of any kind but the bootstrap. With no kind, the one that suits the fit."""
     validity.check_formulas_hold(sample)
-    if sample.is_correlated and isinstance(sample.problem.loss, Huber):
+    if sample.is_correlated and isinstance(sample.loss, Huber):
         return _correlated_huber(sample, kind, clusters)
     formulas = _Formulas(sample)
     if kind is not None:
@@ -192,7 +193,8 @@ def _cluster_sums(scores: Matrix, codes: Indices, frame: Frame) -> tuple[Matrix,
 
 def _correlated_huber(sample: Sample, kind: str | None, clusters: Indices | None) -> Inference:
     """Fuchs' estimate moves as least squares on the rows whose outlier variable is zero."""
-    fit, problem, frame = sample.fit, sample.problem, sample.frame
+    fit, problem, frame = sample.fit, sample.problem.with_loss(sample.loss), sample.frame
+    fit = fit if sample.loss is sample.problem.loss else replace(fit, problem=problem)
     if kind in ("nid", "ker"):
         raise InputError(f"kind={kind!r} is for L1 and Quantile fits; use kind='sandwich'")
     kind = kind or ("a-priori" if _has_few_spare_rows(frame.count, frame.rank) else "classical")

@@ -68,7 +68,7 @@ def _noise_range(sample: Sample, inference: Inference, level: float) -> tuple[fl
         return -reach, 0.0, reach
     check_spare_rows(sample)
     reach = critical_value(level, frame.spare)
-    if isinstance(sample.problem.loss, L2):
+    if isinstance(sample.loss, L2):
         peak = float(np.abs(t).max()) or 1.0
         reach *= peak * math.sqrt(weights @ (t / peak) ** 2 / frame.spare)
         return -reach, 0.0, reach

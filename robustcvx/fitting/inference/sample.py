@@ -13,6 +13,7 @@ from robustcvx.errors import InputError
 from robustcvx.fitting.inference.frame import Frame
 from robustcvx.fitting.sizes import ROUNDING, lower_median, spread, typical_size
 from robustcvx.linalg.matrices import as_dense, product, row_squares, scale_rows, stack_rows
+from robustcvx.model.combined import LossSum
 from robustcvx.model.covariance import Covariance
 from robustcvx.model.losses import L2, Huber
 from robustcvx.model.term import Term, Untranslatable
@@ -29,6 +30,10 @@ class Sample:
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         self.problem = problem = fit.problem
+        #: The loss without a constant factor, which changes no formula.
+        self.loss = problem.loss
+        if isinstance(self.loss, LossSum) and len(self.loss.pairs) == 1:
+            self.loss = self.loss.pairs[0][1]
         self.limits: list[Term] = []
         #: Whether a constraint is a cvxpy expression that cannot be read as limits.
         self.has_opaque_limits = False
@@ -55,7 +60,7 @@ class Sample:
         problem = self.problem
         if values.ndim == 1:
             return self.standardise(values[:, None])[:, 0]
-        if self.is_correlated and not isinstance(problem.loss, L2 | Huber):
+        if self.is_correlated and not isinstance(self.loss, L2 | Huber):
             return self._in_use(self._inverse_root @ values)
         if problem.deviations is not None:
             values = scale_rows(values, 1 / problem.deviations)

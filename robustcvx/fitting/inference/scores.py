@@ -11,14 +11,12 @@ from scipy.special import ndtri
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError
+from robustcvx.fitting.inference.curves import row_curves
 from robustcvx.fitting.inference.density import bandwidth, robust_deviation
 from robustcvx.fitting.inference.sample import Sample
 from robustcvx.model.curve import Curve
-from robustcvx.model.losses import L2, SQUARE, Minimax
 from robustcvx.model.parts import INF, Piece, PowerPiece
-from robustcvx.model.term import Untranslatable
 
-BOOTSTRAP = "use kind='bootstrap'"
 # Four boxes, stacked to the shape of Epanechnikov's kernel: (half-width, share of the mass).
 _BOXES = ((0.47, 0.04), (0.78, 0.18), (1.09, 0.42), (1.33, 0.36))
 
@@ -137,7 +135,7 @@ def _windowed(slope: Callable[[Array], Array], t: Array, width: float) -> Array:
 
 def score_groups(sample: Sample) -> tuple[list[Group], float]:
     """The groups of rows that share a loss, and the unit of their residuals."""
-    curves, t, frame = _curves(sample), sample.t, sample.frame
+    curves, t, frame = row_curves(sample), sample.t, sample.frame
     is_steep = any(curve.exponent > 2 or not curve.is_robust for _, curve in curves)
     unit = (float(np.abs(t).max()) or 1.0) if is_steep else sample.level
     log_size = max(curve.log_size(unit) for _, curve in curves)
@@ -149,22 +147,3 @@ def score_groups(sample: Sample) -> tuple[list[Group], float]:
         scaled = curve.scaled(unit, -log_size)
         groups.append(Group(rows, scaled, t[rows] / unit, weights, rank, closeness))
     return groups, unit
-
-
-def _curves(sample: Sample) -> list[tuple[Indices | slice, Curve]]:
-    fit, loss = sample.fit, sample.problem.loss
-    if isinstance(loss, L2):
-        return [(slice(None), SQUARE)]
-    if isinstance(loss, Minimax):
-        raise InputError(f"a minimax fit rests on a few rows, so no formula holds; {BOOTSTRAP}")
-    if sample.problem.estimates_scale:
-        if not fit.scale:
-            raise InputError(
-                "more than half of the residuals are zero, so the scale is 0 and no formula "
-                f"holds; give sigma, or {BOOTSTRAP}"
-            )
-        loss = loss.at_scale(fit.scale)
-    try:
-        return [(slice(None), loss.curve())]
-    except Untranslatable as obstacle:
-        raise InputError(f"{obstacle}, so no formula is known for it; {BOOTSTRAP}") from None

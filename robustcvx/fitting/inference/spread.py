@@ -94,6 +94,7 @@ class _DenseSpread(Spread):
 
 class _SparseSpread(Spread):
     def __init__(self, G: Matrix, weights: Array, scores: Matrix) -> None:
+        # Imported here to keep qdldl out of the package's start-up.
         from robustcvx.linalg.selected_inverse import SparseInverse
 
         if _entries(G) > _MOST_ENTRIES:

@@ -18,6 +18,7 @@ from robustcvx.fitting.inference.result import Inference, as_level, p_values
 from robustcvx.fitting.text import Text, printable, table
 
 if TYPE_CHECKING:
+    from robustcvx.fitting.quantiles import QuantileFits
     from robustcvx.fitting.result import Fit
 
 _MOST_ROWS = 200
@@ -65,8 +66,34 @@ def summarise(fit: Fit, level: float, kind: str | None, options: dict[str, Any])
         f"certificate: {fit.certificate}",
     ]
     rows, foot = coefficient_table(fit, fit.problem.labels, fit.x, level, kind, options)
-    foot += [f"flagged rows: {listing(fit.outliers) or 'none'}", *_leverage_lines(fit)]
+    foot += [f"flagged rows: {listing(fit.outliers) or 'none'}", *leverage_lines(fit)]
     return Summary.of(head, rows, foot)
+
+
+def summarise_quantiles(
+    fits: QuantileFits, level: float, kind: str | None, options: dict[str, Any]
+) -> Summary:
+    """One table for all the quantiles, and what is said of each below it."""
+    first, crossings = fits.fits[0], fits.crossings
+    head = [
+        f"{len(fits)} quantiles of {len(first.residuals)} rows: {fits.status}",
+        f"objective {fits.objective:.10g}",
+        f"rows at which the fits cross: {listing(crossings) or 'none'}",
+    ]
+    header: list[str] = []
+    body, remarks = [], dict[str, list[str]]()
+    for tau, fit in zip(fits.taus, fits, strict=True):
+        rows, lines = coefficient_table(fit, fit.problem.labels, fit.x, level, kind, options)
+        header = max(header, rows[0], key=len)
+        body += [[f"τ = {tau:g}  {name}", *cells] for name, *cells in rows[1:]]
+        for line in lines:
+            remarks.setdefault(line, []).append(f"{tau:g}")
+    foot = [
+        line if len(taus) == len(fits) else f"τ = {listing(taus)}: {line}"
+        for line, taus in remarks.items()
+    ]
+    body = [row + [""] * (len(header) - len(row)) for row in body]
+    return Summary.of(head, [header, *body], foot + leverage_lines(first))
 
 
 def coefficient_table(
@@ -123,7 +150,8 @@ def _figures(values: Any, digits: int) -> list[str]:
     return ["-" if math.isnan(value) else f"{value + 0.0:.{digits}g}" for value in values]
 
 
-def _leverage_lines(fit: Fit) -> list[str]:
+def leverage_lines(fit: Fit) -> list[str]:
+    """The largest leverage, and a warning where it is high."""
     try:
         sample = fit._sample
         frame = sample.frame

@@ -9,9 +9,10 @@ from scipy.special import chdtrc
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError, listing
+from robustcvx.fitting.inference.curves import BOOTSTRAP
 from robustcvx.fitting.inference.frame import Frame
 from robustcvx.fitting.inference.sample import Sample
-from robustcvx.fitting.inference.scores import BOOTSTRAP, Group
+from robustcvx.fitting.inference.scores import Group
 from robustcvx.model.problem import Problem
 
 
