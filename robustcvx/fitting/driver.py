@@ -23,7 +23,7 @@ from robustcvx.solvers.base import Control, Outcome, Solver, Task
 from robustcvx.solvers.registry import candidates
 
 # Each round gains the solver's own accuracy again, or goes its full reach again.
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Driver:
         self.first_task = layout.task(self.start, self.start_scale, least_unit=0.0)
         pulled = (layout.costs > layout.losses or layout.obstacles) and layout.y_spread < np.inf
         few_rows = len(layout.problem.y) <= 2 * len(self.start)
-        if pulled and (few_rows or self.first_task.unit < 1e3 * layout.noise_floor):
+        if pulled and (few_rows or self.first_task.unit < 1e-6 * layout.y_spread):
             self.first_task = layout.task(
                 self.start, self.start_scale, least_unit=0.03 * layout.y_spread
             )
@@ -92,7 +92,8 @@ class Driver:
                 continue
             answers.append(answer)
             limited = max_iter is not None and answer.outcome.stop == "iteration_limit"
-            if answer.is_accepted or limited or answer.outcome.stop == "infeasible":
+            hopeless = answer.outcome.stop == "infeasible" and not solver.is_reference
+            if answer.is_accepted or limited or hopeless:
                 break
         if not answers:
             assert failure is not None
@@ -140,6 +141,8 @@ class _Run:
         self.x, self.iterations, self.runs = driver.start, 0, 0
         self.scale = driver.start_scale if fixed_scale is None else fixed_scale.value
         self.witness: Witness | None = None
+        # The length of the last move, if it was so long that the optimum may lie further still.
+        self.stride = 0.0
 
     def rounds(self) -> Answer:
         best: Answer | None = None
@@ -157,7 +160,7 @@ class _Run:
             self._unit = answer.examination.task.unit
             if best is None or answer.shortfall <= best.shortfall:
                 best = answer
-            idle = 0 if gained or moved else idle + 1
+            idle = 0 if gained or moved or self.stride else idle + 1
             # With nothing to prove it, an answer is at least solved for again from close by.
             unproved = bool(self.layout.obstacles) and round_ == 0
             stop = answer.outcome.stop
@@ -180,6 +183,14 @@ class _Run:
             self._run_once()
         else:
             settle(self._refit, self.scale, min(self.control.tol / 100, 1e-8))
+        if (
+            not self.layout.offset.any()
+            and np.abs(self.x).max() < 1e-7 * self.driver.first_task.unit
+        ):
+            # Where y is all zeros, nothing says how small x must be to count as zero.
+            zero = np.zeros(len(self.x))
+            if Examination(self.layout, zero).certificate(None, self.control.tol).ok:
+                self.x = zero
         examination = Examination(self.layout, self.x, self.fixed_scale)
         if self.witness is None and self.fixed_scale is None and self.outcome.stop != "infeasible":
             certificate = self.driver.judge(examination, self.control.tol)
@@ -209,7 +220,9 @@ class _Run:
         layout, control = self.layout, self.control
         is_first = not self.runs and self.fixed_scale is None
         task = (
-            self.driver.first_task if is_first else layout.task(self.x, self.scale, least_unit=0.0)
+            self.driver.first_task
+            if is_first
+            else layout.task(self.x, self.scale, least_unit=self.stride)
         )
         left = None if control.max_iter is None else control.max_iter - self.iterations
         estimates = self.scale is not None and self.fixed_scale is None
@@ -225,6 +238,8 @@ class _Run:
         if not np.isfinite(outcome.x).all():
             raise SolverError(f"{self.solver.name} ran into numbers that are not finite")
         self.x = _tidied(task, task.restore(outcome.x), snap=not self.solver.is_reference)
+        length = float(np.abs(outcome.x).max(initial=0.0))
+        self.stride = length * task.unit if length > 30 and self.solver.is_reference else 0.0
         self.witness = None
         if outcome.z is not None:
             self.witness = Witness(outcome.z, task.unit, task.log_factor, self.scale)

@@ -56,14 +56,14 @@ def settle(refit: Callable[[float], Scale | None], start: float, tol: float) -> 
     previous: tuple[float, float] | None = None
     for step in range(_MOST_FITS):
         found = refit(scale)
-        if found is None or (found.is_zero and scale <= 1e3 * found.least):
+        if found is None or (found.is_zero and scale <= max(2 * found.least, 1e-11 * found.level)):
             return
         miss = found.value - scale
         below, above = (scale, above) if miss > 0 else (below, scale)
         if min(abs(miss), above - below) <= tol * scale + found.noise / 4 and not found.is_zero:
             return
         guess = found.value
-        if previous is not None and miss != previous[1]:
+        if previous is not None and not found.is_zero and miss != previous[1]:
             secant = scale - miss * (scale - previous[0]) / (miss - previous[1])
             if below == 0 and abs(secant) < 1e-6 * scale:
                 guess = found.least
