@@ -74,11 +74,7 @@ class Baseline:
         if not shutil.which("rnx2rtkp"):
             return np.full(4, np.nan)
         output = scratch / "float.pos"
-        options = [
-            "-k",
-            self.folder / "common.conf",
-            *["-p", "2", "-f", "1", "-v", "0", "-e", "-r"],
-        ]
+        options = ["-k", self.folder / "common.conf", "-p", 2, "-f", 1, "-v", 0, "-e", "-r"]
         command = ["rnx2rtkp", *options, *self.facts["base_ecef"], "-o", output, *files]
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         rows = np.loadtxt(output, comments="%")

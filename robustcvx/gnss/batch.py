@@ -32,7 +32,7 @@ def to_problem(
     >>> problem = gnss.to_problem(epochs)
     >>> problem.A.shape, problem.names[5]
     ((160, 48), 'x[1]')
-    >>> rc.certify(problem, gnss.position(epochs, smoothed=True).x).ok
+    >>> rc.certify(problem, gnss.position(epochs, smoothed=True).unknowns).ok
     True
     """
     builder = RowBuilder(code_only=code_only, static=static)

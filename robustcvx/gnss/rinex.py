@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
@@ -183,7 +184,7 @@ def _rinex_text(path: str | Path, kind: str) -> str:
         whole = (len(last.rstrip()) - (3 if version2 else 4)) % 19 == 0
     if last.strip() and not whole:
         raise _damaged(path, "it ends in the middle of a line")
-    return text
+    return re.sub(r"\n[ \t]+(?=\n|$)", "\n", text)
 
 
 def _damaged(path: str | Path, detail: str) -> InputError:

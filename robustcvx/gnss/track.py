@@ -139,7 +139,7 @@ class Track:
         return np.sqrt(np.einsum("ij,kjl,il->ki", axes, self.covariance, axes))
 
     @property
-    def x(self) -> Array:
+    def unknowns(self) -> Array:
         """All the unknowns, in the order of `to_problem`. Smoothed, they are its optimum."""
         own = [self.clock, self.baseline[-1]] if self.static else [np.c_[self.clock, self.baseline]]
         return np.concatenate([*map(np.ravel, own), list(self.ambiguities.values())])

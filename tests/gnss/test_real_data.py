@@ -47,15 +47,15 @@ def test_static_mode_reaches_centimetres(shared):
     assert np.linalg.norm(track.xyz[-1] - baseline.facts["rover_ecef"]) < 0.03
 
 
-def test_the_four_unflagged_half_cycles_are_found(shared):
+def test_the_unflagged_half_cycles_are_found(shared):
     baseline = Baseline(shared / "gnss", KINEMATIC)
     flagged = gnss.read_rinex(
         *baseline.files, base_position=baseline.facts["base_ecef"], detect_slips=False
     )
     pairs = zip(flagged, gnss.mark_slips(flagged), strict=True)
     found = [name for before, after in pairs for name in after.slipped[len(before.slipped) :]]
-    assert found.count("G14") == 4
-    assert len(found) <= 6
+    # Against the reference track, G20 also jumps by 0.11 m in its last epoch of phase.
+    assert found == ["G14"] * 4 + ["G20"]
 
 
 def test_a_base_at_a_thirtieth_of_the_rate(shared, tmp_path):

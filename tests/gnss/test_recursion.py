@@ -75,8 +75,8 @@ def test_the_problem_has_the_same_optimum(mode):
     reference = dict(zip(problem.names, rc.solve(problem, "clarabel", tol=1e-9).x, strict=True))
     last = [reference[axis if "static" in mode else f"{axis}[19]"] for axis in "xyz"]
     assert track.baseline[-1] == pytest.approx(last, abs=1e-4)
-    assert rc.certify(problem, track.x).ok
-    assert not rc.certify(problem, gnss.position(epochs, "l2", smoothed=True, **mode).x).ok
+    assert rc.certify(problem, track.unknowns).ok
+    assert not rc.certify(problem, gnss.position(epochs, "l2", smoothed=True, **mode).unknowns).ok
 
 
 @given(
@@ -94,7 +94,7 @@ def test_gross_outliers_and_gaps_still_end_at_zero_gradient(seed, size, threshol
             values[rng.random(len(values)) < 0.1] = np.nan
     track = gnss.position(epochs, rc.Huber(threshold), smoothed=True, static=static, tol=1e-9)
     problem = gnss.to_problem(epochs, static=static)
-    force = np.clip((problem.y - problem.A @ track.x) / problem.sigma, -threshold, threshold)
+    force = np.clip((problem.y - problem.A @ track.unknowns) / problem.sigma, -threshold, threshold)
     assert np.abs(problem.A.T @ (force / problem.sigma)).max() < 1e-4
 
 

@@ -71,6 +71,7 @@ def test_exact_observations_give_the_truth_even_across_a_week(write, start):
         lambda data: data.replace(b"\n", b"\r\n"),
         lambda data: data.decode().encode("utf-16"),
         lambda data: data.rstrip(),
+        lambda data: data + b"   \n",
     ],
 )
 @pytest.mark.parametrize("version", [2, 3])
