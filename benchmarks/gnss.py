@@ -67,7 +67,7 @@ def main():
 
     longer = f"{10 * short:,} epochs over {short:,}, window {WINDOW}"
     print("| GPS, eight satellites | Measured | Target |\n|---|---|---|")
-    print(f"| cvxpy at each of {count} epochs over the recursion | {gain:.0f} × | ≥ 50 |")
+    print(f"| cvxpy at each of {count} epochs over the recursion | {gain:.0f} × | ≥ 50 at 500 |")
     print(f"| Largest distance between their positions, at tol = 1 mm | {1000 * apart:.2f} mm | |")
     print(f"| Time, {longer} | {many / few:.1f} × | ≤ 12 |")
     print(f"| Working memory, {longer} | {memory:.2f} × | flat |")

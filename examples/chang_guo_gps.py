@@ -40,8 +40,8 @@ def one_run(seed, almanac):
         (2, "least squares, no outliers"): clean.errors(
             gnss.position(clean.epochs, "l2", code_only=True)
         ),
-        (3, "frozen active sets (the paper)"): filtered.iterations,
-        (3, "freed when slow (the default)"): smoothed.iterations,
+        (3, "frozen sets (paper)"): filtered.iterations,
+        (3, "freed when slow (default)"): smoothed.iterations,
         (4, "Huber, filtered"): flight.errors(filtered),
         (4, "least squares, filtered"): flight.errors(gnss.position(flight.epochs, "l2")),
         (4, "Huber, smoothed"): flight.errors(smoothed),
@@ -71,7 +71,7 @@ def main():
     for number, (title, unit) in TITLES.items():
         panels[number].set(title=f"Figure {number}. {title}", xlabel="epoch", ylabel=unit)
         panels[number].set_ylim(0, 1.25 * panels[number].get_ylim()[1])
-        panels[number].legend(loc="upper right", ncols=2)
+        panels[number].legend(loc="upper right", ncols=2, fontsize="small")
     figure.suptitle(
         f"Huber's M-estimation in relative GPS positioning: mean of {options.runs} runs"
     )
