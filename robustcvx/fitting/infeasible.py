@@ -9,7 +9,8 @@ from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InfeasibleError, listing
 from robustcvx.fitting.driver import Driver
 from robustcvx.fitting.layout import Layout
-from robustcvx.linalg.matrices import append_columns, is_sparse, scale_rows, stack_rows
+from robustcvx.linalg.basis import find_basis
+from robustcvx.linalg.matrices import append_columns, is_sparse, product, scale_rows, stack_rows
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.curve import Curve
 from robustcvx.model.losses import Minimax
@@ -68,7 +69,10 @@ def _least_widening(task: Task, rates: Array, considered: Mask) -> tuple[float, 
     typical = float(np.median(rates[rows][rates[rows] > 0]))
     signs = np.r_[np.ones(len(above)), -np.ones(len(below))]
     excess = signs * (form.b[rows] - np.r_[form.upper[above], form.lower[below]])
-    blocks = [scale_rows(form.G[rows], signs), sp.csr_array((1, form.G.shape[1]))]
+    # The limits may see only a few directions of x.
+    seen = scale_rows(form.G[rows], signs)
+    seen = product(seen, find_basis(seen, np.ones(len(rows))).transform)
+    blocks = [seen, sp.csr_array((1, seen.shape[1]))]
     G = append_columns(
         stack_rows(blocks, sparse=is_sparse(form.G)), np.r_[rates[rows] / typical, -1.0][:, None]
     )

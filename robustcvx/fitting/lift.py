@@ -101,4 +101,7 @@ class Lift:
         inner = Form(
             design, form.b[rows], form.weights[rows], tuple(groups), form.noise[rows], *limits
         )
-        return form.residuals(np.r_[np.zeros(size - length), minimise(inner, Control(1e-12)).x])
+        t = form.residuals(np.r_[np.zeros(size - length), minimise(inner, Control(1e-12)).x])
+        # Outlier variables that are only rounding are zero, or a large threshold would cost.
+        t[span] *= np.abs(t[span]) > 1e-12 + form.noise[span]
+        return t

@@ -9,7 +9,14 @@ import numpy as np
 from robustcvx.arrays import Array, Indices
 from robustcvx.fitting.certificate import Examination
 from robustcvx.fitting.layout import Layout
-from robustcvx.fitting.sizes import NORMAL_MEDIAN, ROUNDING, spread, typical_size, weighted_median
+from robustcvx.fitting.sizes import (
+    NORMAL_MEDIAN,
+    ROUNDING,
+    noise_floor,
+    spread,
+    typical_size,
+    weighted_median,
+)
 from robustcvx.model.losses import L1, Huber, Quantile
 from robustcvx.model.problem import Problem
 
@@ -50,6 +57,10 @@ def screen(problem: Problem, x: Array, residuals: Array, fitted_scale: float | N
     sizes = (sizes * sigma)[rows]
     least = 4 * ROUNDING * (np.abs(problem.y[rows]) + abs(problem.A[rows]) @ np.abs(x))
     level = typical_size(residuals[used], 0.0, len(x), spread(problem.y[used]))
+    floor = 100 * noise_floor(problem.y[used])
+    if np.max(scale * sigma) <= floor:
+        # Most rows fit exactly, so x is only as good as the rounding in all of them allows.
+        least += floor
     real = np.abs(sizes) > least + 1e-8 * level
     return Screening(float(scale), rows[real], sizes[real])
 

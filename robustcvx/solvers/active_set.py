@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.model.curve import Curve
+from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.parts import Piece
 from robustcvx.solvers.barriers import Barrier, Differentiable, Equality, Rows
 from robustcvx.solvers.duality import dual_range, duality_gap, is_balanced, violation
@@ -107,14 +107,6 @@ def _is_optimal(form: Form, x: Array, z: Array) -> bool:
     strict = replace(form, noise=form.noise / 2)
     if not violation(strict, t) <= 10 * _EXACT:
         return False
-    if form.weights.min() < 0:
-        # A face's objective is linear, so only the signs of the limits' multipliers can be wrong.
-        assert form.lower is not None and form.upper is not None
-        pressed = z - form.weights
-        limit = np.where(pressed > 0, form.upper, form.lower)
-        return is_balanced(form, z) and bool(
-            (np.abs(limit - t)[np.abs(pressed) > 1e-9] < 1e-6).all()
-        )
     low, high = dual_range(form)
     z = np.minimum(np.maximum(z, low), high)
     return is_balanced(form, z) and duality_gap(strict, t, z) <= _EXACT * form.size(t)
@@ -145,13 +137,21 @@ def face_form(form: Form) -> Form:
                 rows, above = group.rows, t[group.rows] >= part.knot
                 lower[rows] = np.where(above, np.maximum(lower[rows], part.knot), lower[rows])
                 upper[rows] = np.where(above, upper[rows], np.minimum(upper[rows], part.knot))
-    held = np.minimum(t - lower, upper - t) <= 1e-10 + form.noise
-    lower[held] = upper[held] = t[held]
-    toward = np.where(t - lower <= upper - t, 1.0, -1.0) * np.isfinite(
-        np.minimum(t - lower, upper - t)
+    end = np.where(t - lower <= upper - t, lower, upper)
+    # A row with no end in sight gets a distant one, and next to no push.
+    endless = ~np.isfinite(end)
+    end = np.where(endless, t - 1e9, end)
+    held = np.abs(t - end) <= 1e-10 + form.noise
+    lower[held] = upper[held] = end[held] = t[held]
+    pushes = np.random.default_rng(0).uniform(1, 2, count) * np.where(endless, 1e-9, 1.0)
+    groups = (Group(slice(0, count), ABSOLUTE),)
+    noise = np.where(held, 0.0, form.noise)
+    return Form(
+        form.design,
+        t - end,
+        pushes * np.sqrt(form.design.metric),
+        groups,
+        noise,
+        lower - end,
+        upper - end,
     )
-    pushes = toward * np.random.default_rng(0).uniform(1, 2, count) * np.sqrt(form.design.metric)
-    pushes[held] = -1.0
-    # Work from t = 0, so that far outliers cost no accuracy.
-    line = (Group(slice(0, count), Curve.of(Piece(1.0, 1.0))),)
-    return Form(form.design, np.zeros(count), pushes, line, np.zeros(count), lower - t, upper - t)

@@ -116,7 +116,7 @@ class Differentiable:
         before, after = self.part.value(t[self.rows]), self.part.value(t[self.rows] + dt[self.rows])
         with np.errstate(invalid="ignore", over="ignore"):
             rise = after - before - self.z * dt[self.rows] - 1e-14 * np.abs(before)
-            return float(np.abs(self.weights) @ rise)
+            return float(self.weights @ rise)
 
 
 class Equality:

@@ -121,7 +121,7 @@ class Form:
         """
         total = 0.0
         for group in self.groups:
-            curve, values, weights = group.curve, t[group.rows], np.abs(self.weights[group.rows])
+            curve, values, weights = group.curve, t[group.rows], self.weights[group.rows]
             if not group.observed:
                 reach = _COUNTED_UNITS * self.design.row_lengths[group.rows]
                 sizes = np.minimum(curve.magnitude(values), np.abs(curve.slope(values)) * reach)

@@ -38,7 +38,7 @@ class Reference(Solver):
     has_power_cones: ClassVar[bool] = False
     has_cones: ClassVar[bool] = True
 
-    def options(self, accuracy: float) -> dict[str, Any]:
+    def options(self, accuracy: float, task: Task) -> dict[str, Any]:
         """The back end's settings. All are passed every time, since Clarabel's persist."""
         raise NotImplementedError
 
@@ -76,7 +76,7 @@ class Reference(Solver):
                     # The certificate judges the answer, so the back end's own doubts add nothing.
                     warnings.simplefilter("ignore")
                     statement = self._state(task)
-                    options = self.options(accuracy) | limit
+                    options = self.options(accuracy, task) | limit
                     statement.problem.solve(self.name.upper(), warm_start=False, **options)
             except (cp.SolverError, ValueError) as error:
                 cause = " ".join(str(error).split())
@@ -97,7 +97,7 @@ class Clarabel(Reference):
     name = "clarabel"
     has_power_cones = True
 
-    def options(self, accuracy: float) -> dict[str, Any]:
+    def options(self, accuracy: float, task: Task) -> dict[str, Any]:
         return {
             "max_iter": 300,
             **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy),
@@ -109,8 +109,13 @@ class Ecos(Reference):
     name = "ecos"
     iteration_option = "max_iters"
 
-    def options(self, accuracy: float) -> dict[str, Any]:
+    def options(self, accuracy: float, task: Task) -> dict[str, Any]:
         return {"max_iters": 300, **dict.fromkeys(("abstol", "reltol", "feastol"), accuracy)}
+
+
+def _first_order_steps(task: Task) -> int:
+    """Many cheap steps for a small problem, and a few seconds' worth for a large one."""
+    return int(np.clip(1e9 / (task.form.G.size + 10 * len(task.form.b)), 4_000, 200_000))
 
 
 @dataclass(frozen=True)
@@ -120,8 +125,12 @@ class Scs(Reference):
     iteration_option = "max_iters"
     has_power_cones = True
 
-    def options(self, accuracy: float) -> dict[str, Any]:
-        return {"max_iters": 50_000, "eps_abs": accuracy, "eps_rel": accuracy}
+    def options(self, accuracy: float, task: Task) -> dict[str, Any]:
+        return {
+            "max_iters": _first_order_steps(task) // 4,
+            "eps_abs": accuracy,
+            "eps_rel": accuracy,
+        }
 
 
 @dataclass(frozen=True)
@@ -130,8 +139,10 @@ class Osqp(Reference):
     accuracies = (1e-9,)
     has_cones = False
 
-    def options(self, accuracy: float) -> dict[str, Any]:
-        return {"max_iter": 50_000, "eps_abs": accuracy, "eps_rel": accuracy, "polishing": True}
+    def options(self, accuracy: float, task: Task) -> dict[str, Any]:
+        # On a linear programme the adaptive step size never settles.
+        steps = {"max_iter": _first_order_steps(task), "adaptive_rho": not task.form.is_linear}
+        return {"eps_abs": accuracy, "eps_rel": accuracy, "polishing": True, **steps}
 
 
 @dataclass(frozen=True)
@@ -141,7 +152,7 @@ class Highs(Reference):
     iteration_option = "simplex_iteration_limit"
     has_cones = False
 
-    def options(self, accuracy: float) -> dict[str, Any]:
+    def options(self, accuracy: float, task: Task) -> dict[str, Any]:
         tolerances = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
         # Its active-set method for quadratic programmes can cycle.
         return {"qp_iteration_limit": 200_000, **dict.fromkeys(tolerances, accuracy)}

@@ -1,0 +1,56 @@
+"""What a solve does to the process around it."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import robustcvx as rc
+from robustcvx.fitting.history import Recorder
+from tests.core.data import regression
+
+NATIVE_FITS = """
+import sys
+import robustcvx as rc
+for loss in rc.L1(), rc.Huber(), rc.Power(3), rc.Minimax():
+    rc.fit([1, 1, 1], [1, 2, 9], loss).summary()
+    fit = rc.fit([1, 1, 1], [1, 2, 9], loss, constraints=[rc.MaxShift(5)], penalty=rc.Lasso(1))
+    rc.certify(fit.problem, fit.x + 1)
+print(*{"cvxpy", "pandas", "matplotlib", "rich", "dask"} & set(sys.modules))
+"""
+
+
+def test_native_fits_load_no_heavy_library():
+    root = Path(rc.__file__).parents[1]
+    result = subprocess.run(
+        [sys.executable, "-c", NATIVE_FITS], cwd=root, capture_output=True, text=True
+    )
+    assert (result.returncode, result.stdout.strip()) == (0, ""), result.stderr
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_progress_shows_on_a_terminal_only_and_ctrl_c_clears_it(monkeypatch):
+    monkeypatch.setattr("robustcvx.fitting.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("robustcvx.fitting.progress._REFRESH_SECONDS", 0)
+    problem = rc.Problem(*regression(), rc.L1())
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    rc.solve(problem, "interior-point")
+    assert sys.stderr.getvalue() == ""
+    add = Recorder._add
+
+    def interrupted(*arguments):
+        add(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(Recorder, "_add", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        rc.solve(problem, "interior-point")
+    *_, shown, _, cleared, _ = sys.stderr.getvalue().split("\r")
+    assert shown.startswith("interior-point: step 1") and cleared.isspace()
