@@ -16,13 +16,11 @@ from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.sizes import ROUNDING, lower_median, spread, typical_size
 from robustcvx.fitting.solve import solve_quietly
+from robustcvx.fitting.stacked import Folded, stacked
 from robustcvx.linalg.matrices import is_sparse, stack_rows
-from robustcvx.model.combined import Blocks
 from robustcvx.model.constraints import Linear
-from robustcvx.model.embedding import embed
 from robustcvx.model.problem import Problem
 
-_DENSE_CELLS = 1_000_000
 # Of the rows at which two neighbours cross, this many of the worst join the limits in each round.
 _ROWS_A_ROUND = 200
 
@@ -55,12 +53,16 @@ def uncross(fits: list[Fit], further: Matrix, options: dict[str, Any]) -> list[F
         points = stack_rows([points, further], sparse=is_sparse(points))
     crossings, x = Crossings(fits, points), np.array([fit.x for fit in fits])
     limited = np.zeros((count - 1, points.shape[0]), dtype=bool)
-    stacked, joint, iterations = None, None, sum(fit.iterations for fit in fits)
-    while _limit_worst(limited, crossings.gaps(x)):
-        stacked = stacked or _stacked([fit.problem for fit in fits])
+    joint, iterations, parts = None, sum(fit.iterations for fit in fits), list[Folded]()
+    # Rows are widened first, since crossings mean little while a folded row is on the wrong side.
+    while sum(part.widen(own) for part, own in zip(parts, x, strict=False)) or _limit_worst(
+        limited, crossings.gaps(x)
+    ):
+        parts = parts or [Folded(fit.problem, fit.x) for fit in fits]
+        whole = stacked([part.problem() for part in parts])
         rising = Linear(_differences(points, limited), lower=0.0)
-        limited_problem = replace(stacked, constraints=[*stacked.constraints, rising])
-        joint = solve_quietly(limited_problem, x0=x.ravel(), **options)[0]
+        whole = replace(whole, constraints=[*whole.constraints, rising])
+        joint = solve_quietly(whole, x0=x.ravel(), **options)[0]
         x, iterations = joint.x.reshape(count, -1), iterations + joint.iterations
     family = _Family([fit.problem for fit in fits], further)
     if joint is not None:
@@ -82,25 +84,6 @@ def _limit_worst(limited: Mask, gaps: Array) -> bool:
     return bool(limited.sum() > before)
 
 
-def _stacked(problems: list[Problem]) -> Problem:
-    """All quantiles as one problem, with a copy of the rows and the unknowns for each."""
-    first, count = problems[0], len(problems)
-    rows, size = first.A.shape
-    A = sp.block_diag([sp.csr_array(first.A)] * count, format="csr")
-    if not is_sparse(first.A) and A.shape[0] * A.shape[1] <= _DENSE_CELLS:
-        A = A.toarray()
-    parts = [embed(first, A.shape, k * rows, k * size) for k in range(count)]
-    return Problem(
-        A,
-        np.tile(first.y, count),
-        Blocks(tuple((slice(k * rows, (k + 1) * rows), p.loss) for k, p in enumerate(problems))),
-        sigma=None if first.sigma is None else np.tile(first.sigma, count),
-        weights=None if first.weights is None else np.tile(first.weights, count),
-        constraints=[item for constraints, _ in parts for item in constraints],
-        penalty=[item for _, penalties in parts for item in penalties] or None,
-    )
-
-
 def _differences(points: Matrix, limited: Mask) -> Matrix:
     """The rows a (xₖ₊₁ − xₖ) for the marked points."""
     steps = np.diff(np.eye(len(limited) + 1), axis=0)
@@ -114,17 +97,21 @@ def _differences(points: Matrix, limited: Mask) -> Matrix:
 
 def _part(joint: Fit, problem: Problem, x: Array, k: int, points: Matrix, touching: Mask) -> Fit:
     """One quantile of the joint fit. Its problem holds the neighbours that it rests on."""
-    objective = Examination(Layout(problem), x[k]).objective()
+    residuals = problem.y - problem.A @ x[k]
+    t = residuals if problem.sigma is None else residuals / problem.sigma
+    objective = float(problem.row_weights @ problem.loss.value(t))
+    if problem.penalties:
+        objective = Examination(Layout(problem), x[k]).objective()
     limits = []
-    for pair, neighbour, side in ((k - 1, k - 1, "lower"), (k, k + 1, "upper")):
-        if 0 <= neighbour < len(x) and touching[pair].any():
+    for pair, side in ((k - 1, "lower"), (k, "upper")):
+        if 0 <= pair < len(touching) and touching[pair].any():
             rows = points[np.flatnonzero(touching[pair])]
             limits.append(Linear(rows, **{side: rows @ x[k]}))
     return replace(
         joint,
         problem=replace(problem, constraints=[*problem.constraints, *limits]),
         x=x[k],
-        residuals=problem.y - problem.A @ x[k],
+        residuals=residuals,
         objective=objective,
     )
 

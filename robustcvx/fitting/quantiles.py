@@ -96,7 +96,7 @@ class QuantileFits:
         return summarise_quantiles(self, level, kind, options)
 
     def __repr__(self) -> str:
-        return f"QuantileFits({self.status}, taus=({listing(self.taus)}))"
+        return f"QuantileFits({self.status}, taus=({listing(f'{tau:g}' for tau in self.taus)}))"
 
 
 def fit_quantiles(

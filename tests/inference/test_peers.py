@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.optimize import curve_fit
 
 import robustcvx as rc
 
@@ -117,3 +118,13 @@ def test_cov_gives_generalised_least_squares(loss):
     fit, peer = rc.fit(A, y, loss, cov=cov), sm.GLS(y, A, cov).fit()
     assert_allclose(fit.covariance("a-priori"), peer.normalized_cov_params, rtol=1e-7)
     assert_allclose(fit.covariance("classical"), peer.cov_params(), rtol=1e-7)
+
+
+def test_a_nonlinear_fit_equals_curve_fit():
+    def decay(t, size, rate):
+        return size * np.exp(-rate * t)
+
+    t = np.linspace(0, 5, 30)
+    y = decay(t, 5, 0.6) + np.random.default_rng(0).normal(0, 0.1, 30)
+    fit = rc.fit_nonlinear(lambda x: decay(t, *x), y, [4, 1], rc.L2())
+    assert_allclose(fit.covariance(), curve_fit(decay, t, y)[1], rtol=1e-4)

@@ -98,3 +98,12 @@ def test_a_quantile_that_rests_on_its_neighbour_needs_the_bootstrap():
 def test_bad_quantiles(taus):
     with pytest.raises(rc.InputError, match="tau"):
         rc.fit_quantiles(*data(), taus)
+
+
+def test_folding_far_rows_keeps_the_optimum():
+    A, y = data(rows=600)
+    y, weights, sigma = y * np.exp(A[:, 1]), np.arange(600) % 3, np.linspace(1, 2, 600)
+    far = 30 * A[:8]
+    fits = rc.fit_quantiles(A, y, TAUS, noncrossing=far, weights=weights, sigma=sigma)
+    expected = joint_optimum(A, y, np.r_[A[weights > 0], far], weights / sigma)
+    assert fits.status == "optimal" and fits.objective == pytest.approx(expected, rel=1e-8)

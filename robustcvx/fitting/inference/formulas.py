@@ -220,5 +220,10 @@ def _correlated_huber(sample: Sample, kind: str | None, clusters: Indices | None
         scores, factor = _cluster_sums(scale_rows(frame.G, frame.weights * e), codes, frame)
         freedom = scores.shape[0] - 1
         notes += few_clusters(scores.shape[0])
-    spread = spread_of(G, inner.weights, scores)
+    try:
+        spread = spread_of(G, inner.weights, scores)
+    except Singular:
+        raise InputError(
+            f"some coefficients rest on flagged rows alone, so no formula holds; {BOOTSTRAP}"
+        ) from None
     return FormulaInference(kind, fit.x, freedom, notes, frame, spread, factor)
