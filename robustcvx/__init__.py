@@ -12,11 +12,14 @@ from robustcvx.errors import (
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.crosscheck import Comparison, crosscheck
 from robustcvx.fitting.inference.result import Inference
+from robustcvx.fitting.many import Fits, fit_many
 from robustcvx.fitting.nonlinear import fit_nonlinear
 from robustcvx.fitting.quantiles import QuantileFits, fit_quantiles
 from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
+from robustcvx.fitting.tls import robust_tls, tls
+from robustcvx.fitting.tls_result import TLSFit
 from robustcvx.model.combined import Blocks
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
 from robustcvx.model.custom import Custom
@@ -44,6 +47,7 @@ __all__ = [
     "DeadZone",
     "Expectile",
     "Fit",
+    "Fits",
     "Hampel",
     "Huber",
     "InfeasibleError",
@@ -63,13 +67,17 @@ __all__ = [
     "RecursiveL1",
     "Ridge",
     "SolverError",
+    "TLSFit",
     "Tukey",
     "certify",
     "crosscheck",
     "fit",
+    "fit_many",
     "fit_nonlinear",
     "fit_quantiles",
+    "robust_tls",
     "solve",
     "solvers",
+    "tls",
     "to_cvxpy",
 ]

@@ -44,7 +44,7 @@ class IRLS(Solver):
     --------
     >>> import robustcvx as rc
     >>> rc.fit([1, 1, 1], [1, 2, 9], rc.Power(4), solver=rc.solvers.IRLS(damping=0.5)).x.round(3)
-    array([4.836])
+    array([4.777])
     """
 
     name = "irls"

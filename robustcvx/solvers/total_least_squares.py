@@ -1,0 +1,181 @@
+"""Fuchs' robust total least squares: a descent from one start.
+
+The data are M = [W Q]. The columns W carry errors of equal size, and the orthonormal Q none. A
+plane is M z = 0, and c is the part of z that goes with W, scaled so that its largest entry is 1.
+For a given plane, the least Σ huber(corrections) that brings a row with the miss t = m·z onto it is
+
+    λ t − λ² ‖c‖²/2,   with λ = clip(t/‖c‖², −h, h).
+
+Cell j moves by −λ cⱼ, and the cell with the largest |cⱼ| takes whatever is left of t.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from robustcvx.arrays import EPS, Array
+from robustcvx.linalg.matrices import gram
+from robustcvx.linalg.normal import cholesky_solve
+
+_MAX_ITER = 300
+_STATIONARY = 1e-12
+_STEPS_IN_BASIN = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The matrix M, of which the first `noisy` columns carry errors."""
+
+    M: Array
+    noisy: int
+
+
+class Plane:
+    """One z, with the best corrections for it under the threshold h."""
+
+    def __init__(self, cloud: Cloud, z: Array, h: float) -> None:
+        self.cloud, self.h = cloud, h
+        #: The column that takes the outliers.
+        self.lead = int(np.abs(z[: cloud.noisy]).argmax())
+        self.z = z / z[self.lead]
+        self.c = self.z[: cloud.noisy]
+        self.square = float(self.c @ self.c)
+        self.t = cloud.M @ self.z
+        self.pulls = np.minimum(np.maximum(self.t / self.square, -h), h)
+        self.outlying = np.abs(self.pulls) == h
+
+    @cached_property
+    def costs(self) -> Array:
+        return self.pulls * (self.t - self.pulls * (self.square / 2))
+
+    @property
+    def objective(self) -> float:
+        return float(self.costs.sum())
+
+    @property
+    def distances(self) -> Array:
+        """Each row's distance from the plane."""
+        return np.abs(self.t) / np.sqrt(self.square)
+
+    @property
+    def outliers(self) -> Array:
+        """What the cells of the leading column hold beyond ordinary noise."""
+        return np.where(self.outlying, self.t - self.square * self.pulls, 0.0)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The rounding in t."""
+        return 4 * EPS * (np.abs(self.cloud.M) @ np.abs(self.z))
+
+    @cached_property
+    def free(self) -> Array:
+        """The corrected data without the leading column, which stays at 1 in z."""
+        others = np.arange(len(self.z)) != self.lead
+        corrected = self.cloud.M[:, others]
+        corrected[:, : len(self.c) - 1] -= np.outer(self.pulls, self.c[others[: len(self.c)]])
+        return corrected
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.pulls @ self.free
+
+    @cached_property
+    def stationarity(self) -> float:
+        """The largest cosine between λ and a corrected column, beyond rounding; 0 at a minimum."""
+        doubt = np.where(np.abs(self.t) - self.noise < self.h * self.square, self.noise, 0.0)
+        excess = np.abs(self.gradient) - (doubt / self.square) @ np.abs(self.free)
+        lengths = np.linalg.norm(self.free, axis=0) * np.linalg.norm(self.pulls)
+        return float((excess[excess > 0] / lengths[excess > 0]).max(initial=0.0))
+
+    def rise_to(self, other: Plane) -> float:
+        """The change in the objective, summed so that a gross outlier does not swamp it."""
+        rises = other.costs - self.costs
+        if other.lead == self.lead:
+            moves = self.cloud.M @ (other.z - self.z)
+            straight = self.pulls * (moves - self.pulls * ((other.square - self.square) / 2))
+            rises = np.where(self.outlying & (self.pulls == other.pulls), straight, rises)
+        return float(rises.sum())
+
+
+def alternate(plane: Plane) -> Plane:
+    """Fuchs' step: take the outliers out of the data, and fit what is left by plain TLS."""
+    cloud, k = plane.cloud, plane.cloud.noisy
+    cleaned, exact = cloud.M[:, :k].copy(), cloud.M[:, k:]
+    rest = plane.z.copy()
+    rest[plane.lead] = 0.0
+    kept = plane.square * plane.pulls - cloud.M @ rest
+    cleaned[:, plane.lead] = np.where(plane.outlying, kept, cleaned[:, plane.lead])
+    explained = exact.T @ cleaned
+    cleaned -= exact @ explained
+    c = np.linalg.eigh(cleaned.T @ cleaned)[1][:, 0]
+    return Plane(cloud, np.concatenate([c, -explained @ c]), plane.h)
+
+
+def _newton_direction(plane: Plane) -> Array | None:
+    """Newton's direction for z, bent towards reweighted least squares where it must be."""
+    k, c = plane.cloud.noisy - 1, np.delete(plane.c, plane.lead)
+    rows = plane.free.copy()
+    rows[:, :k] -= np.outer(plane.pulls, c)
+    concave = np.zeros(len(plane.gradient))
+    concave[:k] = plane.pulls @ plane.pulls
+    hessian = gram(rows, ~plane.outlying / plane.square) - np.diag(concave)
+    faded = np.divide(plane.pulls, plane.t, out=np.zeros(len(rows)), where=plane.outlying)
+    missing = gram(plane.free, faded) + np.diag(concave)
+    for share in (1e-10, 1e-4, 1e-2, 0.3, 1.001):
+        try:
+            lower = np.asarray(np.linalg.cholesky(hessian + share * missing))
+        except np.linalg.LinAlgError:
+            continue
+        return np.insert(-cholesky_solve(lower, plane.gradient), plane.lead, 0.0)
+    return None
+
+
+def _accelerate(plane: Plane, keep_lead: bool) -> Plane:
+    """A Newton step, halved until it descends; or `plane` itself."""
+    direction = _newton_direction(plane)
+    if direction is None:
+        return plane
+    rounding = float(np.abs(plane.pulls) @ np.where(plane.outlying, 0.0, plane.noise))
+    rounding += 16 * EPS * plane.square * float(plane.pulls @ plane.pulls)
+    for halvings in range(50):
+        trial = Plane(plane.cloud, plane.z + direction / 2**halvings, plane.h)
+        if keep_lead and trial.lead != plane.lead:
+            continue
+        rise = plane.rise_to(trial)
+        # The last steps are too small for the objective to tell, but the gradient can.
+        if rise < -rounding or (rise <= rounding and trial.stationarity < 0.9 * plane.stationarity):
+            return trial
+    return plane
+
+
+def descend(plane: Plane) -> tuple[Plane, list[float]]:
+    """Go down to a stationary point. Returns it, and the objective from the start on."""
+    objectives = [plane.objective]
+    while len(objectives) <= _MAX_ITER and plane.stationarity > _STATIONARY:
+        # Each leading column has a basin of its own, which a long early step could leap over.
+        keep_lead = len(objectives) <= _STEPS_IN_BASIN
+        trial = alternate(plane)
+        descends = plane.rise_to(trial) < 0 and not (keep_lead and trial.lead != plane.lead)
+        new = _accelerate(trial if descends else plane, keep_lead)
+        if new is plane and keep_lead:
+            new = _accelerate(trial if plane.rise_to(trial) < 0 else plane, False)
+        if new is plane:
+            break
+        plane = new
+        objectives.append(plane.objective)
+    return plane, objectives
+
+
+def narrow(plane: Plane) -> tuple[Plane, list[float]]:
+    """`descend`, by way of wider thresholds where too few rows are inside this one."""
+    size, h = len(plane.z), plane.h
+    misses = np.sort(np.abs(plane.t))
+    wide = float(misses[min((len(misses) + size) // 2, len(misses) - 1)]) / plane.square / 10
+    start = plane
+    while wide > 10 * h:
+        plane = descend(Plane(plane.cloud, plane.z, wide))[0]
+        wide /= 10
+    return descend(plane if plane is start else Plane(plane.cloud, plane.z, h))
