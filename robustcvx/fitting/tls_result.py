@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array, Indices, Matrix
-from robustcvx.errors import SolverError, listing
+from robustcvx.errors import InputError, SolverError, listing
 from robustcvx.fitting.history import History
+from robustcvx.fitting.inference.methods import Uncertain
+from robustcvx.fitting.inference.prediction import Prediction
+from robustcvx.fitting.inference.result import Inference, as_level
+from robustcvx.fitting.inference.summary import Summary, coefficient_table, estimates_table
 from robustcvx.fitting.result import new_rows
 from robustcvx.fitting.text import Text, printable
 from robustcvx.model.problem import Problem
@@ -37,7 +41,7 @@ class TLSCheck:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TLSFit:
+class TLSFit(Uncertain):
     """A total least squares fit: (A + correction_A) x = y + correction_y.
 
     Attributes
@@ -103,9 +107,18 @@ class TLSFit:
         """x by name."""
         return dict(zip(self._data.labels, self.x.tolist(), strict=True))
 
-    def predict(self, A: Any) -> Array:
-        """A x for new rows. A DataFrame's columns are matched by name."""
-        return new_rows(self._data, A) @ self.x
+    def predict(self, A: Any, *, interval: str | None = None, **options: Any) -> Any:
+        """A x for new rows. A DataFrame's columns are matched by name.
+
+        With ``interval="confidence"``, it is ``(value, lower, upper)`` by the bootstrap.
+        """
+        rows = new_rows(self._data, A)
+        if interval is None and not options:
+            return rows @ self.x
+        if interval != "confidence":
+            raise InputError(f"total least squares has interval='confidence', not {interval!r}")
+        level = as_level(options.pop("level", 0.95))
+        return Prediction(rows @ self.x, *self.inference(**options)._bounds(rows, level).T)
 
     def crosscheck(self) -> TLSCheck:
         """Solve the convex problem of the corrections at this x by cvxpy, cell by cell."""
@@ -143,24 +156,26 @@ class TLSFit:
         )
         return TLSCheck(objective, cosine, bool(agree))
 
-    def summary(self) -> Text:
-        """The fit as text: status, coefficients and outlying cells."""
-        names = [printable(name) for name in (*self._data.labels, "y")]
-        width = max(map(len, names))
+    def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
+        from robustcvx.fitting.inference.tls import infer
+
+        return infer(self, kind, clusters, draws, seed)
+
+    def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
+        """Status, coefficients and outlying cells; with "bootstrap", also their uncertainty."""
+        labels = self._data.labels
+        names = [printable(name) for name in (*labels, "y")]
         cells = listing(f"row {row} of {names[column]}" for row, column in self.outliers)
-        lines = [
+        head = [
             f"Total least squares fit of {len(self.y)} rows: {self.status}",
             f"objective {self.objective:.10g}, scale {self.scale:.6g}",
             *([self.message] if self.message else []),
-            "",
-            *(
-                f"{name:<{width}}  {value:>16.9g}"
-                for name, value in zip(names, self.x, strict=False)
-            ),
-            "",
-            f"outlying cells: {cells or 'none'}",
         ]
-        return Text("\n".join(lines))
+        rows = estimates_table(labels, self.x)
+        foot = ["standard errors take a refit for each resample: summary('bootstrap')"]
+        if kind is not None or options:
+            rows, foot = coefficient_table(self, labels, self.x, level, kind, options)
+        return Summary.of(head, rows, [*foot, f"outlying cells: {cells or 'none'}"])
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=6, threshold=12)

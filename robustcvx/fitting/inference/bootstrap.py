@@ -83,11 +83,12 @@ def bootstrap(sample: Sample, clusters: Indices | None, draws: int, seed: Any) -
                 f"{rows.incomplete} of the {draws} resamples left out every row that determines "
                 "some coefficient, so its standard error is too small."
             )
-    undetermined = _never if is_penalised else frame.undetermined
+    undetermined = never if is_penalised else frame.undetermined
     return BootstrapInference(sample.fit.x, found, units, freedom, notes + failures, undetermined)
 
 
-def _never(rows: Any) -> Any:
+def never(rows: Any) -> Any:
+    """For a fit that determines every combination of its coefficients."""
     return np.zeros(rows.shape[0], dtype=bool)
 
 

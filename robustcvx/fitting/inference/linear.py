@@ -19,4 +19,4 @@ def infer(sample: Sample, kind: str | None, clusters: Any, draws: int, seed: Any
         check_whole_blocks(sample.problem, codes)
     if kind == "bootstrap":
         return bootstrap(sample, codes, draws, seed)
-    return by_formula(sample, kind, codes)
+    return by_formula(sample, kind if codes is None else "clustered", codes)

@@ -32,7 +32,7 @@ class Uncertain:
         if clusters is not None:
             if kind not in (None, "clustered", "sandwich", "bootstrap"):
                 raise InputError(f"clusters go with kind='clustered' or 'bootstrap', not {kind!r}")
-            return self._infer(kind if kind == "bootstrap" else "clustered", clusters, draws, seed)
+            return self._infer(kind, clusters, draws, seed)
         if kind == "clustered":
             raise InputError("kind='clustered' needs clusters=, a label for each row")
         if not (isinstance(seed, int) and isinstance(draws, int)):

@@ -96,6 +96,11 @@ def summarise_quantiles(
     return Summary.of(head, [header, *body], foot + leverage_lines(first))
 
 
+def estimates_table(names: Sequence[str], x: Array) -> list[list[str]]:
+    """The cells of a table without standard errors."""
+    return [["", "estimate"], *map(list, zip(names, _figures(x, 9), strict=True))]
+
+
 def coefficient_table(
     fit: Uncertain,
     names: Sequence[str],
@@ -115,8 +120,7 @@ def coefficient_table(
     except InputError as refusal:
         if kind is not None or options:
             raise
-        columns = [["estimate", *_figures(x[shown], 9)]]
-        lines = [f"no standard errors: {refusal}"]
+        return estimates_table(labels[1:], x[shown]), [*foot, f"no standard errors: {refusal}"]
     return [list(row) for row in zip(labels, *columns, strict=True)], foot + lines
 
 
