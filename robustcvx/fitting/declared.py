@@ -28,14 +28,19 @@ def declare(problem: Problem) -> Declared:
         loss = loss_terms(problem, problem.loss)
     except Untranslatable as obstacle:
         obstacles.append(str(obstacle))
-        # A stand-in, from which the references get their start and their scaling.
-        loss = _in_use([replace(problem.whitened, curve=ABSOLUTE, translated=True)])
+        loss = []
     others: list[Term] = []
     for item in (*problem.penalties, *problem.constraints):
         try:
             others += item.terms(problem)
         except Untranslatable as obstacle:
             obstacles.append(str(obstacle))
+    if obstacles:
+        # The references take every callable as it is written, so no translation is of use.
+        others = [term for term in others if not term.translated]
+        if not loss or (loss[0].translated and loss[0].worst):
+            # A stand-in, from which they get their start and their scaling.
+            loss = _in_use([replace(problem.whitened, curve=ABSOLUTE, translated=True)])
     penalties = _in_use([term for term in others if not term.only_limits])
     limits = [term for term in others if term.only_limits and len(term.offset)]
     return Declared(tuple(loss), tuple(penalties), tuple(limits), tuple(obstacles))

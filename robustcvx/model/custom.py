@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,9 +20,12 @@ if TYPE_CHECKING:
     from robustcvx.model.problem import Problem
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Custom(Loss):
     """A loss of your own: Σ weightsᵢ f(t)ᵢ, or f(t) itself where that is one number.
+
+    Sums, scalings, shifts and nestings of cvxpy's elementwise atoms are solved natively and
+    certified. Anything else goes to cvxpy; `explain` says which, and why.
 
     Parameters
     ----------
@@ -34,40 +37,87 @@ class Custom(Loss):
     >>> import cvxpy as cp
     >>> import robustcvx as rc
     >>> squared_dead_zone = rc.Custom(lambda t: cp.square(cp.pos(cp.abs(t) - 1)))
-    >>> rc.fit([1, 1], [0, 6], squared_dead_zone).x.round(4)
-    array([3.])
+    >>> fit = rc.fit([1, 1], [0, 6], squared_dead_zone)
+    >>> fit.x.round(9), fit.solver, fit.status
+    (array([3.]), 'interior-point', 'optimal')
     """
 
     f: Callable[[Any], Any]
-
-    @property
-    def is_custom(self) -> bool:
-        return True
+    # The rows of the latest problem: an f that takes no other number can still be plotted.
+    _rows: int = field(default=0, init=False, compare=False)
 
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise InputError(f"Custom takes a function of the cvxpy vector t, not {self.f!r}")
 
-    def curve(self) -> Curve:
-        raise Untranslatable("the loss is a cvxpy expression")
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.f, '__name__', type(self.f).__name__)})"
+
+    @property
+    def is_custom(self) -> bool:
+        return True
+
+    def _stated(self, t: Any) -> Any:
+        return _convex(_call(self.f, "the loss", t), "the loss")
+
+    def _terms(self, seen: Term) -> list[Term]:
+        import cvxpy as cp
+
+        from robustcvx.model.translate.binding import loss_terms
+
+        t = cp.Variable(len(seen.offset), name="t")
+        return loss_terms(self.expression(t, seen.weights), t, seen)
 
     def terms(self, problem: Problem) -> list[Term]:
-        raise Untranslatable("the loss is a cvxpy expression")
+        return self._terms(problem.whitened)
+
+    def curve(self) -> Curve:
+        count = self._rows or 2
+        seen = Term(np.ones((count, 1)), np.zeros(count), np.ones(count))
+        first, *rest = self._terms(seen)
+        if rest or first.worst or not first.shares_rows(seen) or (first.weights != 1).any():
+            raise Untranslatable("the loss is not one function of each t")
+        assert first.curve is not None
+        return first.curve
+
+    def _entrywise(self, t: Any, order: int) -> Array:
+        from robustcvx.model.translate.entrywise import entrywise
+
+        t = np.asarray(t, dtype=float)
+        return entrywise(self._stated, t.ravel(), order, self._rows).reshape(t.shape)
+
+    def value(self, t: Any) -> Array:
+        return self._entrywise(t, 0)
+
+    def influence(self, t: Any) -> Array:
+        return self._entrywise(t, 1)
 
     def expression(self, t: Any, weights: Array) -> Any:
         import cvxpy as cp
 
-        value = _convex(_call(self.f, "the loss", t), "the loss")
+        from robustcvx.model.translate.weighing import weighed
+
+        value = self._stated(t)
         if value.shape == weights.shape:
             return weights @ value
-        if not np.isin(weights, (0, 1)).all():
-            raise InputError("weights other than 0 and 1 need a Custom loss with one value a row")
-        return cp.sum(value if weights.all() else self.f(t[np.flatnonzero(weights)]))
+        if (weights == 1).all():
+            return cp.sum(value)
+        plain = cp.Variable(len(weights), name="t")
+        try:
+            return cp.sum(weighed(self._stated(plain), plain, weights)).tree_copy({id(plain): t})
+        except Untranslatable as obstacle:
+            if not np.isin(weights, (0, 1)).all():
+                raise InputError(
+                    "weights other than 0 and 1 need a loss that is a sum over the rows, "
+                    f"but {obstacle} ties several together"
+                ) from None
+        return cp.sum(self._stated(t[np.flatnonzero(weights)]))
 
     def check(self, problem: Problem) -> None:
         import cvxpy as cp
 
         self.expression(cp.Variable(len(problem.y), name="t"), problem.row_weights)
+        object.__setattr__(self, "_rows", len(problem.y))
 
 
 @dataclass(frozen=True)
@@ -78,7 +128,12 @@ class CustomPenalty(Penalty):
     is_custom = True
 
     def terms(self, problem: Problem) -> list[Term]:
-        raise Untranslatable("the penalty is a cvxpy expression")
+        import cvxpy as cp
+
+        from robustcvx.model.translate.binding import penalty_terms
+
+        x = cp.Variable(problem.A.shape[1], name="x")
+        return penalty_terms(self.expression(x), x)
 
     def expression(self, x: Any) -> Any:
         import cvxpy as cp
@@ -100,7 +155,12 @@ class CustomConstraint(Constraint):
     is_custom = True
 
     def terms(self, problem: Problem) -> list[Term]:
-        raise Untranslatable(f"{self.label} is a cvxpy expression")
+        import cvxpy as cp
+
+        from robustcvx.model.translate.binding import constraint_terms
+
+        x, r = cp.Variable(problem.A.shape[1], name="x"), cp.Variable(len(problem.y), name="r")
+        return constraint_terms(self.constraints(x, r), x, r, problem.A, problem.y, self.label)
 
     def constraints(self, x: Any, r: Any) -> list[Any]:
         import cvxpy as cp

@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.linalg.matrices import product
@@ -63,9 +64,13 @@ class _Builder:
     def __init__(self, task: Task, reach: float, exact_powers: bool) -> None:
         self.task, self.reach, self.exact_powers = task, reach, exact_powers
         self.variable = cp.Variable(task.transform.shape[1], name="correction")
-        self.x = task.centre + (task.unit * task.transform) @ self.variable
+        self.x = task.centre + self._moved(task.unit * task.transform)
         self.costs: list[Any] = []
         self.constraints: list[Any] = []
+
+    def _moved(self, matrix: Any) -> Any:
+        # cvxpy bounds a dense product by NaN, and any multiple of that by 0, which misleads HiGHS.
+        return sp.csr_array(matrix) @ self.variable
 
     def add_term(self, term: Term, span: slice, alone: bool) -> None:
         rows = self.task.rows
@@ -164,17 +169,17 @@ class _Builder:
         callables = [item for item in problem.constraints if isinstance(item, CustomConstraint)]
         if callables:
             moved = task.unit * product(problem.A, task.transform)
-            r = problem.y - problem.A @ task.centre - moved @ self.variable
+            r = problem.y - problem.A @ task.centre - self._moved(moved)
             for item in callables:
                 self.constraints += map(self._balanced, item.constraints(self.x, r))
 
     def _custom_loss(self) -> Any:
         task, loss, seen = self.task, self.task.problem.loss, self.task.problem.whitened
         b = (seen.offset - seen.matrix @ task.centre) / task.unit
-        translated = [term for term in task.terms if term.rows is not None and not term.only_limits]
-        if not task.obstacles and len(translated) == 1 and len(translated[0].offset) == len(b):
+        first, is_single = task.terms[0], sum(group.observed for group in task.rows.groups) == 1
+        if is_single and first.shares_rows(seen) and not (task.obstacles or first.worst):
             b = _pulled_in(task.rows.groups[0].curve, b, self.reach)
-        t = b - product(seen.matrix, task.transform) @ self.variable
+        t = b - self._moved(product(seen.matrix, task.transform))
         degree = self._degree()
         if degree is None:
             return safe_exp(-task.log_factor) * loss.expression(task.unit * t, seen.weights)

@@ -1,0 +1,188 @@
+"""A convex scalar expression as curves on affine rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.model.curve import Curve
+from robustcvx.model.losses import ABSOLUTE
+from robustcvx.model.parts import Part, Piece, PowerPiece
+from robustcvx.model.term import Untranslatable
+from robustcvx.model.translate.linear import flat, is_affine_atom, kind, linear_maps
+from robustcvx.model.translate.patchwork import Patchwork, Ramp
+from robustcvx.model.translate.pieces import shared_shapes, take_apart
+from robustcvx.model.translate.probes import probes, require_agreement
+from robustcvx.model.translate.reader import Reader
+from robustcvx.model.translate.rows import Rows, align, cleaned_sum, squeezed
+from robustcvx.model.translate.separable import MINUS, Function, Separable
+from robustcvx.model.translate.spline import Spline
+
+_ZERO = np.zeros(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """weights @ curve(rows); with `worst`, the largest of those products."""
+
+    rows: Rows
+    weights: Array
+    curve: Curve
+    worst: bool = False
+
+    def total(self, values: Array) -> float:
+        weighted = (self.weights * values)[self.weights > 0]
+        return float(weighted.max() if self.worst else weighted.sum())
+
+
+def read_costs(reader: Reader, expression: Any, *, minimax: bool = False) -> list[Cost]:
+    """The costs that add up to the expression, checked against it. One may be `worst`."""
+    worst: list[Cost] = []
+    total = _without_worst(reader, expression, worst) if minimax else reader.read(expression)
+    ledger = _Ledger(total)
+    costs = [*worst, *ledger.costs]
+    if ledger.constant:
+        if not ledger.costs:
+            raise Untranslatable("a constant with no sum to go with it")
+        first = ledger.costs[0]
+        constant = first.curve.constant + ledger.constant / first.weights.sum()
+        costs[len(worst)] = replace(first, curve=replace(first.curve, constant=constant))
+    corners = (corner for cost in costs for corner in cost.curve.corners)
+    require_agreement(_trial(expression, costs, z) for z in probes(reader, corners))
+    return costs
+
+
+def _trial(expression: Any, costs: list[Cost], z: Array) -> tuple[Array, Array, Array]:
+    found, size = np.zeros(1), np.zeros(1)
+    for cost in costs:
+        t = cost.rows.value(z)
+        found += cost.total(cost.curve.value(t))
+        size += cost.total(cost.curve.magnitude(t) + abs(cost.curve.constant))
+        # Where terms cancel to nothing, the rounding in them is all that is left.
+        size += 1e-4 * cost.total(cost.curve.magnitude(np.ones(1)) + cost.curve.magnitude(MINUS))
+    return flat(expression.value), found, size
+
+
+def _without_worst(reader: Reader, node: Any, worst: list[Cost], factor: float = 1.0) -> Separable:
+    """Read a scalar, but set aside the largest of some |rows|, which is a term of its own kind."""
+    name = kind(node)
+    if node.size == 1 and is_affine_atom(node) and not node.is_affine():
+        maps = linear_maps(node)
+        if all(argument.size == 1 for argument, _ in maps):
+            parts = (_without_worst(reader, a, worst, factor * float(m.sum())) for a, m in maps)
+            return reduce(Separable.__add__, parts)
+    is_peak = name == "norm_inf" or (name == "max" and kind(node.args[0]) == "abs")
+    if is_peak and factor > 0 and not worst:
+        inner = node.args[0] if name == "norm_inf" else node.args[0].args[0]
+        if inner.is_affine() and not inner.is_constant():
+            worst.append(
+                Cost(reader.read(inner).linear, np.full(inner.size, factor), ABSOLUTE, True)
+            )
+            return Separable(Rows.fixed(_ZERO, reader.width))
+    return reader.read(node).take(np.zeros(1, np.intp), np.array([factor]))
+
+
+class _Ledger:
+    """Turns a scalar into `costs`, and keeps count of the line and the constant left over."""
+
+    def __init__(self, total: Separable) -> None:
+        self.gradient = total.linear.matrix.toarray()[0]
+        self.constant = float(total.linear.constant[0])
+        self.costs: list[Cost] = []
+        bundles: list[list[tuple[Function, Rows, Array]]] = []
+        for summand in total.summands:
+            item = summand.function, summand.argument, summand.mix.toarray()[0]
+            if not (item[2] >= 0).all():
+                raise Untranslatable("a convex term with a negative factor")
+            if isinstance(item[0], Spline) and not item[0].is_uniform:
+                self._add_by_row(item[0], *item[1:])
+            elif bundle := next((b for b in bundles if _can_merge(b[0][1:], item[1:])), None):
+                bundle.append(item)
+            else:
+                bundles.append([item])
+        for bundle in bundles:
+            self._add_bundle(bundle)
+        if len(index := np.flatnonzero(self.gradient)):
+            slopes = self.gradient[index]
+            rows = Rows.unknowns(index, len(self.gradient)).times(np.sign(slopes))
+            self.costs.append(Cost(rows, np.abs(slopes), Curve.of(Piece(1.0, 1.0))))
+
+    def _leave_line(self, rows: Rows, slopes: Array) -> None:
+        self.gradient = cleaned_sum(self.gradient, slopes @ rows.matrix)
+        self.constant += float(slopes @ rows.constant)
+
+    def _take_line(self, rows: Rows, weights: Array) -> float:
+        """Take c · weights @ rows out of the line, if it has that form there, and return c."""
+        own = weights @ rows.matrix
+        slopes = squeezed(self.gradient[own != 0] / own[own != 0])
+        if len(slopes) != 1:
+            return 0.0
+        self._leave_line(rows, -slopes[0] * weights)
+        return float(slopes[0])
+
+    def _add_by_row(self, spline: Spline, rows: Rows, weights: Array) -> None:
+        found, rest = take_apart(spline)
+        self._leave_line(rows, weights * rest)
+        at_zero = spline.value(_ZERO) - sum(pieces.value_at_zero() for pieces in found)
+        self.constant += float(weights @ at_zero)
+        for shape in (shape for pieces in found for shape in shared_shapes(pieces)):
+            moved = rows.take(shape.index).times(shape.stretch, -shape.stretch * shape.knot)
+            if (own := weights[shape.index] * shape.weights).any():
+                self.costs.append(Cost(moved, own, Curve.of(shape.piece)))
+
+    def _add_bundle(self, bundle: list[tuple[Function, Rows, Array]]) -> None:
+        aligned = align([rows for _, rows, _ in bundle])
+        assert aligned is not None
+        (base, maps), top = aligned, bundle[0][2].max()
+        weights = bundle[0][2] / top
+        functions = [
+            function.after(*line).times(own.max(keepdims=True))
+            for (function, _, own), line in zip(bundle, maps, strict=True)
+        ]
+        parts = _parts([*functions, Spline.line(self._take_line(base, weights))])
+        at_zero = sum(f.value(_ZERO)[0] for f in functions)
+        constant = float(cleaned_sum(at_zero, -sum(part.value(_ZERO)[0] for part in parts)))
+        if parts:
+            self.costs.append(Cost(base, weights, Curve(tuple(parts), constant)))
+        else:
+            self.constant += constant * float(weights.sum())
+
+
+def _can_merge(first: tuple[Rows, Array], second: tuple[Rows, Array]) -> bool:
+    """Whether one curve on one set of weighted rows can hold both."""
+    (rows, weights), (other, own) = first, second
+    if len(rows) != len(other) or cleaned_sum(weights / weights.max(), -own / own.max()).any():
+        return False
+    aligned = align([rows, other])
+    return aligned is not None and all(len(a) == len(b) == 1 and a[0] for a, b in aligned[1])
+
+
+def _parts(functions: list[Function]) -> list[Part]:
+    """The fewest parts whose sum is that of the functions, up to a constant."""
+    spline = reduce(Spline.__add__, (f for f in functions if isinstance(f, Spline)))
+    patches = [function for function in functions if isinstance(function, Patchwork)]
+    if patches:
+        patch = reduce(Patchwork.__add__, patches)
+        kinks = patch.kinks()
+        spline += kinks
+    found, rest = take_apart(spline)
+    parts: list[Part] = []
+    if patches:
+        patch += Patchwork.of(kinks.times(MINUS) + Spline.line(rest))
+        # Gaps are measured against the parts' sizes, which a constant must not inflate.
+        parts.append((patch + Patchwork.of(Spline.line(0.0, -patch.value(_ZERO)))).smooth())
+    elif found:
+        found[0] = found[0].tilted(rest)
+    elif rest[0]:
+        parts.append(Piece(float(rest[0]), float(rest[0])))
+    powers: dict[tuple[float, float], PowerPiece] = {}
+    for part in (function.part for function in functions if isinstance(function, Ramp)):
+        twin = powers.get((part.exponent, part.knot), PowerPiece(part.exponent, 0.0, 0.0))
+        powers[part.exponent, part.knot] = replace(
+            part, left=part.left + twin.left, right=part.right + twin.right
+        )
+    return [*(pieces.single() for pieces in found), *powers.values(), *parts]

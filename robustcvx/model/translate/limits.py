@@ -1,0 +1,159 @@
+"""A cvxpy constraint as intervals on affine rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.model.parts import INF
+from robustcvx.model.term import Untranslatable
+from robustcvx.model.translate.linear import flat, groups, is_affine_atom, kind, linear_maps, spread
+from robustcvx.model.translate.patchwork import Patchwork
+from robustcvx.model.translate.probes import probes, require_agreement
+from robustcvx.model.translate.reader import Reader
+from robustcvx.model.translate.rows import Rows, first_entries, is_gather
+from robustcvx.model.translate.separable import Separable, univariate
+from robustcvx.model.translate.spline import Spline
+
+_SIGNS = {"Inequality": 1.0, "NonPos": 1.0, "NonNeg": -1.0, "Equality": 0.0, "Zero": 0.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """lower ≤ rows ≤ upper. `entries` holds the constraint's entry behind each row."""
+
+    rows: Rows
+    lower: Array
+    upper: Array
+    entries: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class _Demand:
+    """factors * node[index] + rest ≤ 0."""
+
+    node: Any
+    index: Indices
+    factors: Array
+    rest: Rows
+    entries: Indices
+
+    def take(self, rows: Indices) -> _Demand:
+        taken = self.index[rows], self.factors[rows], self.rest.take(rows), self.entries[rows]
+        return _Demand(self.node, *taken)
+
+
+def compared_expression(constraint: Any) -> Any:
+    """The expression that a constraint compares with zero."""
+    if kind(constraint) not in _SIGNS:
+        raise Untranslatable(f"a constraint of the kind {kind(constraint)}")
+    return constraint.expr
+
+
+def read_limits(reader: Reader, constraint: Any) -> list[Limit]:
+    """The limits that hold just where the constraint does, checked against it."""
+    node, sign = compared_expression(constraint), _SIGNS[kind(constraint)]
+    every = np.arange(node.size)
+    nothing = Rows.fixed(np.zeros(node.size), reader.width)
+    whole = _Demand(node, every, np.full(node.size, sign or 1.0), nothing, every)
+    demands = [part for part in _split(reader, whole) if len(part.index)]
+    vectors = [reader.read(d.node).take(d.index, d.factors) + Separable(d.rest) for d in demands]
+    limits = [
+        limit if sign else replace(limit, lower=limit.upper)
+        for demand, vector in zip(demands, vectors, strict=True)
+        for limit in _limits(reader, vector, demand)
+    ]
+    if not all(((one.lower <= one.upper) & (one.upper > -INF)).all() for one in limits):
+        raise Untranslatable("a limit that no number meets")
+    ends = [np.median(np.abs(end)) for one in limits for end in (one.lower, one.upper)]
+
+    def trial(z: Array) -> tuple[Array, Array, Array]:
+        found, size = np.full(node.size, -INF), np.zeros(node.size)
+        for demand, vector in zip(demands, vectors, strict=True):
+            np.maximum.at(found, demand.entries, vector.value(z))
+            np.maximum.at(size, demand.entries, _size(vector, z))
+        expected = (sign or 1.0) * flat(node.value)
+        if sign:
+            # The intervals must also reject just the entries that the constraint does.
+            wrong = _rejected(limits, z, node.size) != (expected > 0)
+            found[wrong & (np.abs(expected) > 1e-9 * size)] = np.nan
+        return expected, found, size
+
+    if any((vector.linear.constant > -INF).any() for vector in vectors):
+        require_agreement(map(trial, probes(reader, ends)))
+    return [limit for limit in limits if len(limit.rows)]
+
+
+def _size(vector: Separable, z: Array) -> Array:
+    size = abs(vector.linear.matrix) @ np.abs(z) + np.abs(vector.linear.constant)
+    for s in vector.summands:
+        size += abs(s.mix) @ np.abs(s.function.value(s.argument.value(z)))
+    return size
+
+
+def _rejected(limits: list[Limit], z: Array, count: int) -> Any:
+    rejected = np.zeros(count, dtype=bool)
+    for limit in limits:
+        t = limit.rows.value(z)
+        rejected[limit.entries[(t < limit.lower) | (t > limit.upper)]] = True
+    return rejected
+
+
+def _split(reader: Reader, demand: _Demand) -> Iterator[_Demand]:
+    """A limit on a maximum is a limit on each of its terms."""
+    node, index, name = demand.node, demand.index, kind(demand.node)
+    if node.is_affine():
+        yield demand
+    elif name in ("maximum", "minimum"):
+        for argument in node.args:
+            moved = replace(demand, node=argument, index=spread(argument, node)[index])
+            yield from _split(reader, moved)
+    elif name in ("max", "min", "norm_inf"):
+        members = groups(node)[index]
+        repeated = demand.take(np.repeat(np.arange(len(index)), members.shape[1]))
+        inner = cp.abs(node.args[0]) if name == "norm_inf" else node.args[0]
+        yield from _split(reader, replace(repeated, node=inner, index=members.ravel()))
+    elif is_affine_atom(node) and (peeled := _peeled(reader, demand)) is not None:
+        yield from _split(reader, peeled)
+    else:
+        yield demand
+
+
+def _peeled(reader: Reader, demand: _Demand) -> _Demand | None:
+    """The demand on the one curved argument of an affine atom, if it is only scaled and shifted."""
+    maps = [(argument, matrix[demand.index]) for argument, matrix in linear_maps(demand.node)]
+    curved = [(argument, matrix) for argument, matrix in maps if not argument.is_affine()]
+    if len(curved) != 1 or not is_gather(curved[0][1]):
+        return None
+    index, factors = first_entries(curved[0][1])
+    if not factors.all():
+        return None
+    rest = demand.rest
+    for argument, matrix in maps:
+        if argument.is_affine():
+            rest += reader.read(argument).linear.mapped(matrix).times(demand.factors)
+    return _Demand(curved[0][0], index, demand.factors * factors, rest, demand.entries)
+
+
+def _limits(reader: Reader, vector: Separable, demand: _Demand) -> list[Limit]:
+    kept = np.flatnonzero(vector.linear.constant != -INF)
+    if not len(kept):
+        return []
+    vector, entries = vector.take(kept), demand.entries[kept]
+    found = univariate([vector]) if vector.summands else None
+    if found is not None:
+        base, (function,) = found
+        ends = (function if isinstance(function, Spline) else Patchwork.of(function)).sublevel()
+        return [_limit(base, *ends, entries)]
+    return [_limit(line, -INF, 0.0, entries) for line in reader.lines(vector, demand.node)]
+
+
+def _limit(rows: Rows, lower: Any, upper: Any, entries: Indices) -> Limit:
+    """The constants go into the limits, against whose size a violation is measured."""
+    plain = Rows(rows.matrix, np.zeros(len(rows)))
+    return Limit(plain, lower - rows.constant, upper - rows.constant, entries)

@@ -1,0 +1,174 @@
+"""Vectors that are sums of convex functions of one affine row each, and the atoms on them."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import TypeAlias
+
+import numpy as np
+
+from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.model.parts import INF, PowerPiece
+from robustcvx.model.term import Untranslatable
+from robustcvx.model.translate.patchwork import Patchwork, Ramp, power
+from robustcvx.model.translate.pieces import take_apart
+from robustcvx.model.translate.rows import (
+    SAME,
+    Rows,
+    align,
+    first_entries,
+    gather,
+    is_gather,
+    squeezed,
+    tidy,
+)
+from robustcvx.model.translate.spline import ABS, SQUARED, Spline, huber
+
+Function: TypeAlias = Spline | Ramp | Patchwork
+MINUS = -np.ones(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """mix @ function(argument), for a convex function."""
+
+    function: Function
+    argument: Rows
+    mix: Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """linear + the summands."""
+
+    linear: Rows
+    summands: tuple[Summand, ...] = ()
+
+    @classmethod
+    def of(cls, function: Function, argument: Rows, weights: Array | None = None) -> Separable:
+        count, width = argument.matrix.shape
+        mix = tidy(gather(np.arange(count), count, weights))
+        return cls(Rows.fixed(np.zeros(count), width), (Summand(function, argument, mix),))
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def __add__(self, other: Separable) -> Separable:
+        return Separable(self.linear + other.linear, self.summands + other.summands)
+
+    def __neg__(self) -> Separable:
+        summands = (Summand(s.function, s.argument, -s.mix) for s in self.summands)
+        return Separable(self.linear.times(-1.0), tuple(summands))
+
+    def mapped(self, linear: Matrix) -> Separable:
+        summands = (Summand(s.function, s.argument, tidy(linear @ s.mix)) for s in self.summands)
+        return Separable(self.linear.mapped(linear), tuple(s for s in summands if s.mix.nnz))
+
+    def take(self, index: Indices, factors: Array | None = None) -> Separable:
+        return self.mapped(tidy(gather(index, len(self), factors)))
+
+    def value(self, z: Array) -> Array:
+        parts = (s.mix @ s.function.value(s.argument.value(z)) for s in self.summands)
+        return sum(parts, self.linear.value(z))
+
+
+def univariate(vectors: Sequence[Separable]) -> tuple[Rows, list[Function]] | None:
+    """One vector s, and each given vector as a function of it; or None if there is none."""
+    if not all(np.isfinite(vector.linear.constant).all() for vector in vectors):
+        raise Untranslatable("a constant that is not finite")
+    picked = []
+    for place, vector in enumerate(vectors):
+        for summand in vector.summands:
+            if not is_gather(summand.mix):
+                return None
+            index, factors = first_entries(summand.mix)
+            argument = summand.argument.take(index)
+            argument = argument if factors.all() else argument.times(factors != 0)
+            picked.append((place, summand.function.take(index), argument, squeezed(factors)))
+    # The base follows the first argument, which suits a function that all rows must share.
+    picked.sort(key=lambda item: isinstance(item[1], Spline))
+    aligned = align([*(item[2] for item in picked), *(vector.linear for vector in vectors)])
+    if aligned is None:
+        return None
+    base, maps = aligned
+    functions: list[Function] = [Spline.line(*line) for line in maps[len(picked) :]]
+    for (place, function, _, factors), line in zip(picked, maps, strict=False):
+        functions[place] = plus(functions[place], function.after(*line).times(factors))
+    return base, functions
+
+
+def plus(first: Function, second: Function) -> Function:
+    if isinstance(first, Spline) and isinstance(second, Spline):
+        return first + second
+    return Patchwork.of(first) + Patchwork.of(second)
+
+
+def largest(functions: Sequence[Function]) -> Function:
+    splines = [function for function in functions if isinstance(function, Spline)]
+    if len(splines) == len(functions):
+        return reduce(Spline.maximum, splines)
+    return reduce(lambda a, b: a.choose(b, a, b), map(Patchwork.of, functions))
+
+
+def absolute(function: Function) -> Function:
+    if isinstance(function, Spline):
+        return ABS.of_spline(function)
+    return largest([function, function.times(MINUS)])
+
+
+def squared(function: Function) -> Function:
+    if isinstance(function, Spline):
+        with contextlib.suppress(OverflowError):
+            return SQUARED.of_spline(function)
+    return Patchwork.of(function).through(Patchwork.of(SQUARED).jets[0])
+
+
+def hubered(function: Function, threshold: float) -> Function:
+    if isinstance(function, Spline):
+        with contextlib.suppress(OverflowError):
+            return huber(threshold).of_spline(function)
+    size, outer = Patchwork.of(absolute(function)), Patchwork.of(huber(threshold))
+    if not len(outer.breaks):
+        return size.through(outer.jets[0])
+    level = Patchwork.of(Spline.line(0.0, threshold))
+    return size.choose(level, size.through(outer.jets[2]), size.through(outer.jets[1]))
+
+
+def powered(function: Function, argument: Rows, exponent: float) -> Separable:
+    """|f|^exponent. Where |f| rises straight from zero, each side is a `Ramp`."""
+    if exponent == 2:
+        return Separable.of(squared(function), argument)
+    size = absolute(function)
+    sides = _straight_sides(size) if isinstance(size, Spline) and size.is_linear else None
+    if not sides:
+        return Separable.of(Patchwork.of(size).through(power(exponent)), argument)
+    ramps = (
+        Separable.of(
+            Ramp(PowerPiece(exponent, left=float(sign < 0), right=float(sign > 0))),
+            argument.times(1.0, -knot),
+            np.broadcast_to(slope**exponent, len(argument)).copy(),
+        )
+        for sign, slope, knot in sides
+    )
+    return reduce(Separable.__add__, ramps)
+
+
+def _straight_sides(size: Spline) -> list[tuple[int, Array, Array]] | None:
+    """The side, slope and knot of each arm, if a linear spline is zero between just two arms."""
+    kinks, rest = take_apart(size)
+    at_zero = sum(kink.value_at_zero() for kink in kinks)
+    if rest.any() or (np.abs(size.value(np.zeros(1)) - at_zero) > SAME * np.abs(at_zero)).any():
+        return None
+    sides = []
+    for sign in (-1, 1):
+        slopes = np.array([kink.high if sign > 0 else -kink.low for kink in kinks])
+        if not slopes.any():
+            continue
+        if ((slopes > 0).sum(axis=0) > 1).any():
+            return None
+        knots = np.where(slopes > 0, [kink.knot for kink in kinks], -INF).max(axis=0)
+        sides.append((sign, slopes.sum(axis=0), np.where(knots > -INF, knots, 0.0)))
+    return sides
