@@ -121,7 +121,7 @@ class Examination:
         if self.scale is not None and self.scale.is_zero and is_bare_huber:
             return 0.0
         with np.errstate(over="ignore", invalid="ignore"):
-            if layout.lift is not None:
+            if layout.lift is not None or layout.helpers.count:
                 total = task.form.objective(self.t) * math.exp(task.log_factor)
             else:
                 terms = (

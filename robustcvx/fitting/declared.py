@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from robustcvx.model.helpers import NeedsHelpers
 from robustcvx.model.losses import ABSOLUTE, Loss
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term, Untranslatable
@@ -21,8 +22,11 @@ class Declared:
     obstacles: tuple[str, ...]
 
 
-def declare(problem: Problem) -> Declared:
-    """Write everything that can be written as terms, without the rows that count for nothing."""
+def declare(problem: Problem, *, helpers: bool = False) -> Declared:
+    """Write everything that can be written as terms, without the rows that count for nothing.
+
+    With `helpers`, the terms may have unknowns beside x: see `model.helpers`.
+    """
     obstacles = []
     try:
         loss = loss_terms(problem, problem.loss)
@@ -34,7 +38,10 @@ def declare(problem: Problem) -> Declared:
         try:
             others += item.terms(problem)
         except Untranslatable as obstacle:
-            obstacles.append(str(obstacle))
+            if helpers and isinstance(obstacle, NeedsHelpers):
+                others += obstacle.terms
+            else:
+                obstacles.append(str(obstacle))
     if obstacles:
         # The references take every callable as it is written, so no translation is of use.
         others = [term for term in others if not term.translated]

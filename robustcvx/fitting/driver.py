@@ -90,6 +90,8 @@ class Driver:
             except SolverError as error:
                 failure = failure or error
                 continue
+            if answer.outcome.stop == "unbounded" and self.layout.problem.has_callables:
+                return answer
             answers.append(answer)
             limited = max_iter is not None and answer.outcome.stop == "iteration_limit"
             hopeless = answer.outcome.stop == "infeasible" and not solver.is_reference
@@ -108,7 +110,7 @@ class Driver:
         key = scale and float(f"{scale.value:.6e}")
         if key not in self._native:
             self._native[key] = None
-            for solver in candidates("auto", self.first_task):
+            for solver in (s for s in candidates("auto", self.first_task) if not s.is_reference):
                 with contextlib.suppress(SolverError):
                     answer = _Run(self, solver, Control(), Recorder("", False), scale).rounds()
                     self._native[key] = answer.witness

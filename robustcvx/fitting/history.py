@@ -57,7 +57,7 @@ class Recorder:
 
     def add_point(self, task: Task, x: Array) -> None:
         """Record an answer that has the user's unknowns only, whose objective may be unknown."""
-        known = task.form is task.rows and not task.obstacles
+        known = task.form is task.rows and not task.obstacles and len(x) == task.rows.G.shape[1]
         self._add(
             task,
             x,

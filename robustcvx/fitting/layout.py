@@ -23,6 +23,7 @@ from robustcvx.linalg.matrices import (
     stack_rows,
 )
 from robustcvx.model.curve import Curve
+from robustcvx.model.helpers import HelperColumns
 from robustcvx.model.losses import SQUARE
 from robustcvx.model.parts import safe_exp
 from robustcvx.model.problem import Problem
@@ -38,12 +39,14 @@ class Layout:
     """All of a problem's rows, stacked once: the loss's, the penalties', then the limits'."""
 
     def __init__(self, problem: Problem, *, keep_all_unknowns: bool = False) -> None:
-        declared = declare(problem)
+        declared = declare(problem, helpers=True)
         self.problem, self.obstacles = problem, declared.obstacles
         self.terms = merge_shift_limits(problem, declared)
         self.losses, self.costs = len(declared.loss), len(declared.loss) + len(declared.penalties)
         ends = np.cumsum([0, *(len(term.offset) for term in self.terms)]).tolist()
         self.spans = tuple(map(slice, ends[:-1], ends[1:]))
+        #: Unknowns that a callable needs beside x. They are the last columns of `design`.
+        self.helpers = HelperColumns(self.terms, self.spans)
         #: The rows of the loss, and those of the whole objective.
         self.observed, self.costed = slice(0, ends[self.losses]), slice(0, ends[self.costs])
         sparse = is_sparse(problem.A) and ends[-1] * problem.A.shape[1] > _DENSE_CELLS
@@ -83,7 +86,7 @@ class Layout:
         if len(basis.dependent) and keep_all_unknowns:
             basis = self._basis_of_all_unknowns(metric)
         self.transform: Matrix = basis.transform
-        G = product(self.matrix, self.transform)
+        G = self.helpers.widened(product(self.matrix, self.transform))
         #: Rows that only carry limits are scaled to unit length: their own scale is arbitrary.
         self.row_scale: Array | None = None
         if rows.stop < count:
@@ -172,7 +175,7 @@ class Layout:
         """Every row's t at the user's x, in the user's units, and the rounding in it."""
         noise = ROUNDING * (np.abs(self.offset) + self._magnitudes @ np.abs(x))
         noise[self.observed] += self.noise_floor
-        return self.offset - self.matrix @ x, noise
+        return self.helpers.settled(self.offset - self.matrix @ x, noise)
 
     def level(self, t: Array, noise: Array) -> float:
         """The size of an ordinary residual of the loss."""

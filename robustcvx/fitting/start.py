@@ -45,6 +45,6 @@ def rough_fit(layout: Layout) -> Array:
                 t[observed] *= fade / np.maximum(fade, 1e-8) / np.maximum(ratio / 3, 1)
         if weights is not factored:
             normal.factor(factored := weights)
-        x = x + layout.transform @ normal.solve((weights * t) @ G)
+        x = x + layout.transform @ normal.solve((weights * t) @ G)[: layout.transform.shape[1]]
         t, previous = layout.offset - layout.matrix @ x, typical
     return x

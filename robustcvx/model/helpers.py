@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.linalg.matrices import append_columns, is_sparse, row_squares
-from robustcvx.model.term import Term
+from robustcvx.model.term import Term, Untranslatable
 
 # With more helpers than this, and more than unknowns, the enlarged matrix is mostly zeros.
 _MOST_DENSE = 150
@@ -37,6 +37,14 @@ class HelpedTerm(Term):
 
     def select(self, rows: Indices) -> Term:
         return replace(super().select(rows), extra=self.extra[rows])  # type: ignore[call-arg]
+
+
+class NeedsHelpers(Untranslatable):
+    """Carries terms that have helpers, which only a caller that knows of them may use."""
+
+    def __init__(self, label: str, terms: list[Term]) -> None:
+        super().__init__(f"{label} has a maximum over several rows")
+        self.terms = terms
 
 
 class HelperColumns:

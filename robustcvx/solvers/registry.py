@@ -57,7 +57,9 @@ def accepting(task: Task) -> list[str]:
 def candidates(choice: str | Solver, task: Task) -> list[Solver]:
     """The solvers to try in turn. A named one stands alone, or refuses."""
     if choice == "auto" and not task.obstacles:
-        return _fastest_first(task)
+        # A user's own expression may be beyond the native solvers, or have no minimum.
+        spare = by_problem_class(task) if task.problem.has_callables else []
+        return [*_fastest_first(task), *spare]
     if choice in ("auto", "cvxpy"):
         return by_problem_class(task)
     solver = SOLVERS[choice] if isinstance(choice, str) else choice

@@ -39,6 +39,10 @@ PENALTIES = {
     "huber": lambda x: cp.huber(C @ x - 1) * 4,
     "bridge": lambda x: cp.sum(cp.abs(x) ** 1.5),
     "matrix": lambda x: cp.norm1(C[:, :2] @ cp.reshape(x, (2, 2), order="C").T @ C[:, 1:]),
+    "largest": lambda x: 9 * cp.norm_inf(x),
+    "squared sum": lambda x: cp.square(cp.norm1(x)),
+    "beyond a budget": lambda x: 5 * cp.pos(cp.norm1(x) - 3),
+    "range": lambda x: 9 * (cp.max(x) - cp.min(x)),
     "nothing": lambda x: 0 * cp.norm1(x),
 }
 CONSTRAINTS = {
@@ -54,6 +58,10 @@ CONSTRAINTS = {
     "squares": lambda x, r: [cp.square(x) <= [1, 1, 4, 4], cp.max(cp.huber(C @ x)) <= 1],
     "smooth": lambda x, r: [cp.exp(x) + cp.abs(x) ** 1.5 <= 2],
     "cumulative": lambda x, r: [cp.cumsum(x) >= 0, x <= [np.inf, np.inf, 1, 2]],
+    "budget": lambda x, r: [cp.norm1(x) <= 3],
+    "two budgets": lambda x, r: [cp.tv(x) + cp.norm_inf(x) <= 6, cp.sum(cp.pos(r)) <= 70],
+    "nested": lambda x, r: [cp.abs(x[0]) + cp.pos(cp.norm1(x[1:]) - 2) <= 1],
+    "spread of shifts": lambda x, r: [cp.max(r) - cp.min(r) <= 36],
     "one point": lambda x, r: [cp.abs(x[0] - 0.3) <= 0, cp.square(x[1] + 1) <= 0.25],
 }
 
@@ -63,7 +71,11 @@ def plain(A, y, loss, penalty=lambda x: 0, constraint=lambda x, r: []):
     r = y - A @ x
     limits = constraint(x, r)
     cost = cp.Minimize(cp.sum(loss(r)) + cp.sum(penalty(x)))
-    return cp.Problem(cost, limits if isinstance(limits, list) else [limits]).solve("ECOS")
+    problem = cp.Problem(cost, limits if isinstance(limits, list) else [limits])
+    try:
+        return problem.solve("CLARABEL")
+    except cp.SolverError:
+        return problem.solve("ECOS")
 
 
 def assert_native_and_reference_reach(problem, best):
@@ -176,7 +188,31 @@ def test_a_parameter_is_read_at_each_solve(data):
         assert rc.solve(problem).objective == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("limit", [lambda x, r: [x >= 1, cp.sum(x) <= 1], lambda x, r: x**2 <= -1])
+def test_a_budget_on_many_shifts_goes_with_a_minimax_loss():
+    rng = np.random.default_rng(0)
+    A, y = rng.normal(size=(300, 3)), rng.standard_t(3, size=300)
+    budget = 1.001 * rc.fit(A, y, rc.L1()).objective
+
+    def limit(x, r):
+        return [cp.norm1(r) <= budget]
+
+    problem = rc.Problem(A, y, rc.Minimax(), constraints=[limit])
+    assert_native_and_reference_reach(problem, plain(A, y, cp.norm_inf, constraint=limit))
+
+
+def test_a_loss_without_a_minimum_is_refused(data):
+    with pytest.raises(rc.InputError, match="no minimum"):
+        rc.fit(*data, rc.Custom(lambda t: cp.abs(t) + 2 * t))
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda x, r: [x >= 1, cp.sum(x) <= 1],
+        lambda x, r: [x >= 1, cp.norm1(x) <= 3],
+        lambda x, r: x**2 <= -1,
+    ],
+)
 def test_limits_in_conflict_are_named(data, limit):
     with pytest.raises(rc.InfeasibleError, match=r"constraints\[0\]"):
         rc.fit(*data, rc.L1(), constraints=[limit])

@@ -11,14 +11,12 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.linalg.matrices import as_dense, is_sparse
-from robustcvx.model.helpers import HelpedTerm, Helpers
+from robustcvx.model.helpers import HelpedTerm, Helpers, NeedsHelpers
 from robustcvx.model.term import Term, Untranslatable
 from robustcvx.model.translate.costs import Cost, read_costs
 from robustcvx.model.translate.limits import compared_expression, read_limits
 from robustcvx.model.translate.reader import Reader
 from robustcvx.model.translate.rows import Rows, first_entries, is_gather
-
-HELPERS = False
 
 
 @contextmanager
@@ -64,10 +62,10 @@ def penalty_terms(expression: Any, x: Any) -> list[Term]:
     """The terms of a scalar expression in the unknowns."""
     label = "the penalty"
     with _translating(label):
-        reader = Reader([x], [expression], helpers=HELPERS)
+        reader = Reader([x], [expression], helpers=True)
         costs = read_costs(reader, expression)
     binder = _Binder(reader, label, lambda matrix: (-matrix, np.zeros(matrix.shape[0])))
-    return [*(binder.term(c.rows, c.weights, curve=c.curve) for c in costs), *binder.ceilings()]
+    return binder.finished([binder.term(c.rows, c.weights, curve=c.curve) for c in costs])
 
 
 def constraint_terms(
@@ -75,7 +73,7 @@ def constraint_terms(
 ) -> list[Term]:
     """The terms of constraints on the unknowns x and the residuals r = y − A x."""
     with _translating(label):
-        reader = Reader([x, r], [*map(compared_expression, constraints)], helpers=HELPERS)
+        reader = Reader([x, r], [*map(compared_expression, constraints)], helpers=True)
         limits = [limit for item in constraints for limit in read_limits(reader, item)]
 
     def substituted(matrix: Matrix) -> tuple[Matrix, Array]:
@@ -88,7 +86,7 @@ def constraint_terms(
     for one in limits:
         term = binder.term(one.rows, None, lower=one.lower, upper=one.upper, rows=one.entries)
         terms.append(term.select(np.flatnonzero((one.lower > -np.inf) | (one.upper < np.inf))))
-    return [*terms, *binder.ceilings()]
+    return binder.finished(terms)
 
 
 class _Binder:
@@ -112,7 +110,12 @@ class _Binder:
             matrix, offset + vector.constant, weights, helpers=self.helpers, extra=extra, **fields
         )
 
-    def ceilings(self) -> Iterator[Term]:
+    def finished(self, terms: list[Term]) -> list[Term]:
+        if self.helpers.count:
+            raise NeedsHelpers(self.label, [*terms, *self._ceilings()])
+        return terms
+
+    def _ceilings(self) -> Iterator[Term]:
         """The limits that keep each helper above its rows."""
         for rows, above in self.reader.layers:
             gaps = rows + Rows.unknowns(above, self.reader.width).times(-1.0)

@@ -72,12 +72,16 @@ class _Builder:
         # cvxpy bounds a dense product by NaN, and any multiple of that by 0, which misleads HiGHS.
         return sp.csr_array(matrix) @ self.variable
 
+    def _rows(self, span: slice) -> Any:
+        """Rows of G, without the columns that only a translation needs."""
+        return self.task.rows.G[span, : self.variable.size]
+
     def add_term(self, term: Term, span: slice, alone: bool) -> None:
         rows = self.task.rows
         curve = next((group.curve for group in rows.groups if group.rows == span), None)
         if curve is None:
             return
-        b, weights, fitted = rows.b[span], rows.weights[span], rows.G[span] @ self.variable
+        b, weights, fitted = rows.b[span], rows.weights[span], self._rows(span) @ self.variable
         part = curve.parts[0] if len(curve.parts) == 1 else None
         if term.worst:
             largest = cp.Variable()
@@ -143,7 +147,7 @@ class _Builder:
         rows = self.task.rows
         if term.lower is None or rows.lower is None or rows.upper is None:
             return
-        G = rows.G[span]
+        G = self._rows(span)
         most, least = rows.b[span] - rows.lower[span], rows.b[span] - rows.upper[span]
         equal = rows.lower[span] == rows.upper[span]
         if (chosen := np.flatnonzero(equal)).size:
