@@ -15,7 +15,7 @@ from robustcvx.fitting.infeasible import diagnose
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.progress import progress
 from robustcvx.fitting.result import Fit
-from robustcvx.fitting.tall.entry import certify_tall, solve_tall
+from robustcvx.fitting.tall.entry import certify_tall, problem_class, solve_tall
 from robustcvx.fitting.text import printable
 from robustcvx.model.checks import as_positive, as_vector
 from robustcvx.model.losses import Loss
@@ -55,7 +55,7 @@ def fit(
     >>> fit.x.round(9), fit.status
     (array([1., 2.]), 'optimal')
     """
-    problem = Problem(
+    problem = problem_class(A, y, sigma, weights)(
         A,
         y,
         loss,

@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.errors import InfeasibleError, listing
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.history import History
-from robustcvx.fitting.infeasible import _rounded_up
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.sizes import NORMAL_MEDIAN
 from robustcvx.fitting.tall.gauge import Gauge, Goal
 from robustcvx.fitting.tall.median import find_median
 from robustcvx.fitting.tall.model import Model
-from robustcvx.fitting.tall.rows import Rows, Source, Summary
+from robustcvx.fitting.tall.rows import Rows, Source
 from robustcvx.fitting.tall.search import MOST_PASSES, ScaleVanishes, Search
 from robustcvx.fitting.tall.sieve import NO_ROWS
-from robustcvx.fitting.tall.survey import Census, take_census
-from robustcvx.model.losses import L1, Minimax
+from robustcvx.fitting.tall.survey import Census
+from robustcvx.model.losses import L1, Loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,46 +76,15 @@ def judge(source: Source, census: Census, goal: Goal, x: Array, tol: float) -> C
     """The certificate of any x: solve for a dual point, and measure x against that in one pass."""
     search = Search(source, census, goal, may_vanish=False)
     if goal.estimates_scale:
-        if not goal.penalties and _scale_is_zero(search, x):
-            loss = L1()
-        else:
-            median = find_median(
-                source, search.pilot, census.weight, x, search.budget / census.rows
-            )
-            loss = goal.loss.at_scale(
-                max(median / NORMAL_MEDIAN, 1e-12 * search.ruler.at(x, None).unit)
-            )  # type: ignore[assignment]
+        loss: Loss = L1()
+        if goal.penalties or not _scale_is_zero(search, x):
+            median = find_median(source, search.pilot, census, partial(_distances, x))
+            least = 1e-12 * search.ruler.at(x, None).unit
+            loss = goal.loss.at_scale(max(median / NORMAL_MEDIAN, least))
         search = search.restarted(replace(goal, loss=loss, estimates_scale=False))
     search.run(min(tol, 1e-9), MOST_PASSES)
     return search.judge_other(x, tol)
 
 
-class _Unscaled(Source):
-    """The rows of a source without their σ and their limits."""
-
-    def __init__(self, source: Source) -> None:
-        self.source = source
-
-    def scan(self, summarise: Callable[[Rows], Summary]) -> Summary:
-        return self.source.scan(partial(_on_unscaled, summarise))
-
-
-def _on_unscaled(summarise: Callable[[Rows], Summary], rows: Rows) -> Summary:
-    return summarise(replace(rows, sigma=None, lower=None, upper=None))
-
-
-def shift_conflict(source: Source, goal: Goal, limit: float) -> InfeasibleError | None:
-    """The error for one `limit` on every |r|, if even the minimax fit exceeds it."""
-    plain = _Unscaled(source)
-    found = find(plain, plain.scan(take_census), Goal(Minimax(), goal.constraints), 1e-9)
-    if not (found.search.certificate.ok and found.objective > limit):
-        return None
-    kept = found.search.fold.kept
-    assert kept.ids is not None
-    rows = kept.ids[np.abs(kept.residuals(found.x)) >= (1 - 1e-9) * found.objective]
-    return InfeasibleError(
-        f"no x meets the limits: MaxShift on row{'s' * (len(rows) > 1)} {listing(rows)} conflict. "
-        f"The smallest limit that can be met is {_rounded_up(found.objective)}",
-        rows=rows.tolist(),
-        smallest_limit=found.objective,
-    )
+def _distances(x: Array, rows: Rows) -> Array:
+    return np.abs(rows.residuals(x))

@@ -50,7 +50,8 @@ class Bowl:
                 if math.sqrt(step @ step) <= tol:
                     return point + step, True
                 change = self.G @ step
-                length = self._length(part, t, step, change, float(force @ step), descent @ step)
+                fall = float(descent @ step)
+                length = self._length(part, t, step, change, float(force @ step), fall)
                 if not np.isfinite(length):
                     return None, False
                 point, t = point + length * step, t - length * change
@@ -113,16 +114,15 @@ def approach_kink(
     bowl = replace(bowl, pull=bowl.pull + middle * bowl.weights @ bowl.G) if middle else bowl
     if lengths is not None:
         bowl = Bowl(bowl.G / lengths[:, None], bowl.t / lengths, bowl.weights * lengths, bowl.pull)
-    point: Array | None = start
-    widths = []
+    point, widths = start, []
     for count in counts:
-        assert point is not None
         widths.append(float(np.partition(np.abs(bowl.t - bowl.G @ point), count)[count]))
         if widths[-1] <= 1e-10:
             return point, True
         rounded = Piece(-half, half, softness=widths[-1] / half)
-        point, _ = bowl.minimise(rounded, point, 0.25 * widths[-1], 8)
-        if point is None:
+        reached, _ = bowl.minimise(rounded, point, 0.25 * widths[-1], 8)
+        if reached is None:
             return None, False
+        point = reached
     last = float(np.partition(np.abs(bowl.t - bowl.G @ point), counts[-1] // 2)[counts[-1] // 2])
     return point, last < 0.2 * widths[-1]

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
+from robustcvx.errors import SolverError
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.result import Fit
-from robustcvx.fitting.tall.answer import Found, find, judge, shift_conflict
-from robustcvx.fitting.tall.gauge import Goal
+from robustcvx.fitting.tall.answer import Found, find, judge
+from robustcvx.fitting.tall.conflict import explain
+from robustcvx.fitting.tall.gauge import CONSTRAINTS, LOSSES, PENALTIES, Goal
+from robustcvx.fitting.tall.lazy import LazyFit, LazyProblem, refuse
+from robustcvx.fitting.tall.partitions import Partitions, is_lazy
 from robustcvx.fitting.tall.rows import InMemory, Rows, Source
 from robustcvx.fitting.tall.search import MOST_PASSES
 from robustcvx.fitting.tall.steps import Infeasible, Unsolved
 from robustcvx.fitting.tall.survey import Census, take_census
-from robustcvx.model.constraints import Bounds, Linear, MaxShift
-from robustcvx.model.losses import L1, L2, Huber, Minimax, Power, Quantile
-from robustcvx.model.penalties import Lasso, Ridge
+from robustcvx.model.constraints import MaxShift
+from robustcvx.model.losses import Minimax
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Solver
 
-LOSSES = (L1, L2, Quantile, Huber, Power, Minimax)
-CONSTRAINTS = (MaxShift, Bounds, Linear)
-PENALTIES = (Lasso, Ridge)
+
+def problem_class(*data: Any) -> type[Problem]:
+    """The kind of problem that holds these data."""
+    return LazyProblem if is_lazy(*data) else Problem
 
 
 def is_tall(count: int, size: int) -> bool:
@@ -31,21 +37,17 @@ def is_tall(count: int, size: int) -> bool:
     return count > max(10_000, 50 * size)
 
 
-def goal_of(problem: Problem) -> Goal:
+def _goal(problem: Problem) -> Goal:
     others = tuple(item for item in problem.constraints if not isinstance(item, MaxShift))
     penalties: Any = problem.penalties
     return Goal(problem.loss, others, penalties, problem.estimates_scale)
 
 
-def single_limit(problem: Problem) -> float | None:
-    """The limit, if there is one MaxShift with one limit for all rows."""
-    shifts = [item for item in problem.constraints if isinstance(item, MaxShift)]
-    is_single = len(shifts) == 1 and shifts[0].rows is None and isinstance(shifts[0].limit, float)
-    return shifts[0].limit if is_single else None
-
-
-def _in_memory(problem: Problem) -> tuple[Source, Census] | None:
+def _surveyed(problem: Problem) -> tuple[Source, Census] | None:
     """A problem's rows and their census, if it is one for the tall path."""
+    if isinstance(problem, LazyProblem):
+        partitions = problem.source()
+        return partitions, partitions.census()
     if not (
         isinstance(problem.A, np.ndarray)
         and is_tall(*problem.A.shape)
@@ -77,24 +79,22 @@ def solve_tall(
     problem: Problem, solver: str | Solver, tol: float | None, most: int | None, keep_iterates: bool
 ) -> tuple[Fit, Indices] | None:
     """The fit and its dependent columns, or None where the general path has to take over."""
-    data = _in_memory(problem) if solver == "auto" else None
+    if solver != "auto" and isinstance(problem, LazyProblem):
+        refuse(f"the named solver {getattr(solver, 'name', solver)!r}")
+    data = _surveyed(problem) if solver == "auto" else None
     if data is None:
         return None
-    goal = goal_of(problem)
+    source, census = data
     try:
-        found = find(*data, goal, tol or 1e-9, min(most or MOST_PASSES, MOST_PASSES))
-    except Unsolved:
+        found = find(source, census, _goal(problem), tol or 1e-9, most or MOST_PASSES)
+    except (Unsolved, Infeasible) as failure:
+        _give_up(problem, source, failure)
         return None
-    except Infeasible:
-        limit = single_limit(problem)
-        try:
-            error = None if limit is None else shift_conflict(data[0], goal, limit)
-        except (Unsolved, Infeasible):
-            return None
-        if error is None:
-            return None
-        raise error from None
-    fields = fit_fields(found, most, keep_iterates)
+    fields = _fit_fields(found, most, keep_iterates)
+    if isinstance(source, Partitions):
+        residuals = source.residuals(found.x)
+        fit = LazyFit(problem=problem, residuals=residuals, found=found, **fields)
+        return fit, found.dependent()
     if fields["status"] == "inaccurate":
         return None
     residuals = problem.A @ found.x
@@ -102,7 +102,21 @@ def solve_tall(
     return Fit(problem=problem, residuals=residuals, **fields), found.dependent()
 
 
-def fit_fields(found: Found, most: int | None, keep_iterates: bool) -> dict[str, Any]:
+def _give_up(problem: Problem, source: Source, failure: Exception) -> None:
+    """Raise what there is to raise. If nothing is, the general path can still try."""
+    is_in_memory = isinstance(source, InMemory)
+    shifts = sum(isinstance(item, MaxShift) for item in problem.constraints)
+    # The general path tells which of several MaxShift is at fault.
+    if isinstance(failure, Infeasible) and (shifts < 2 or not is_in_memory):
+        with suppress(Unsolved, Infeasible):
+            if error := explain(problem, source, failure.model):
+                raise error from None
+    if not is_in_memory:
+        cause = str(failure) if isinstance(failure, Unsolved) else ""
+        raise SolverError(f"no fit was found: {cause or 'a sample of the rows has none'}") from None
+
+
+def _fit_fields(found: Found, most: int | None, keep_iterates: bool) -> dict[str, Any]:
     """All of a `Fit` but its problem and its residuals."""
     search, steps = found.search, len(found.search.objectives)
     shortfall = "iteration_limit" if steps == most else "inaccurate"
@@ -121,8 +135,8 @@ def fit_fields(found: Found, most: int | None, keep_iterates: bool) -> dict[str,
 
 def certify_tall(problem: Problem, x: Array, tol: float) -> Certificate | None:
     """The certificate of any x, or None where the general path has to take over."""
-    data = _in_memory(problem)
+    data = _surveyed(problem)
     try:
-        return None if data is None else judge(*data, goal_of(problem), x, tol)
+        return None if data is None else judge(*data, _goal(problem), x, tol)
     except (Unsolved, Infeasible):
-        return None
+        return Certificate(math.inf, math.nan, tol) if isinstance(problem, LazyProblem) else None

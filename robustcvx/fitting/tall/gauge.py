@@ -11,11 +11,15 @@ import numpy as np
 from robustcvx.arrays import Array
 from robustcvx.fitting.sizes import lower_median, noise_floor, spread, typical_size
 from robustcvx.fitting.tall.rows import Rows
-from robustcvx.model.constraints import Constraint
+from robustcvx.model.constraints import Bounds, Constraint, Linear, MaxShift
 from robustcvx.model.curve import Curve
-from robustcvx.model.losses import Loss, Minimax
+from robustcvx.model.losses import L1, L2, Huber, Loss, Minimax, Power, Quantile
 from robustcvx.model.parts import INF, Piece, PowerPiece
 from robustcvx.model.penalties import Lasso, Ridge
+
+LOSSES = (L1, L2, Quantile, Huber, Power, Minimax)
+CONSTRAINTS = (MaxShift, Bounds, Linear)
+PENALTIES = (Lasso, Ridge)
 
 
 @dataclass(frozen=True, eq=False)

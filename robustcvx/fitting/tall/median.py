@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -11,6 +13,7 @@ import numpy as np
 from robustcvx.arrays import Array
 from robustcvx.fitting.sizes import weighted_median
 from robustcvx.fitting.tall.rows import Rows, Source
+from robustcvx.fitting.tall.survey import Census
 
 
 class Middle(NamedTuple):
@@ -30,7 +33,7 @@ class Window:
 
     @staticmethod
     def around(median: float, pilot: Rows, x: Array, share: float) -> Window:
-        sizes, ranks = _distribution(pilot, x)
+        sizes, ranks = _distribution(pilot, np.abs(pilot.residuals(x)))
         rank = np.interp(median, sizes, ranks)
         low, high = np.interp([rank - share / 2, rank + share / 2], ranks, sizes)
         return Window(min(low, median) * (1 - 1e-9), max(high, median) * (1 + 1e-9), share)
@@ -43,13 +46,12 @@ class Window:
         if len(places) > 4 * self.share * len(rows):
             # Discrete data repeat their residuals, and one row can stand for all its repeats.
             _, firsts, groups = np.unique(sizes[places], return_index=True, return_inverse=True)
-            places, weights = places[firsts], np.bincount(groups, weights)
+            places, weights = places[firsts], np.bincount(groups, weights).astype(float)
         lighter = np.count_nonzero(below) if rows.weights is None else rows.weights @ below
         return Middle(replace(rows.take(places), weights=weights), float(lighter))
 
 
-def _distribution(pilot: Rows, x: Array) -> tuple[Array, Array]:
-    sizes = np.abs(pilot.residuals(x))
+def _distribution(pilot: Rows, sizes: Array) -> tuple[Array, Array]:
     order = np.argsort(sizes)
     mass = pilot.mass[order]
     return sizes[order], (np.cumsum(mass) - mass / 2) / mass.sum()
@@ -84,24 +86,42 @@ class Medians:
         # The pass has shown by how much the pilot's ranks are off.
         known = self.exact(self.anchor)
         size, rank = (window.low, below / self.weight) if known is None else (known, 0.5)
-        sizes, ranks = _distribution(self.pilot, self.anchor)
+        sizes, ranks = _distribution(self.pilot, np.abs(self.pilot.residuals(self.anchor)))
         wanted = np.interp(size, sizes, ranks) + 0.5 - rank
-        sizes, ranks = _distribution(self.pilot, x)
+        sizes, ranks = _distribution(self.pilot, np.abs(self.pilot.residuals(x)))
         return float(np.interp(wanted, ranks, sizes)), False
 
 
-def find_median(source: Source, pilot: Rows, weight: float, x: Array, share: float) -> float:
-    """The median of |r|/σ at x, in two or three passes."""
-    sizes, ranks = _distribution(pilot, x)
-    guess = float(np.interp(0.5, ranks, sizes))
+def find_median(
+    source: Source, pilot: Rows, census: Census, values: Callable[[Rows], Array], skipped: int = 0
+) -> float:
+    """The median of `values` over all rows but the `skipped` lowest, mostly in one pass."""
+    sizes, ranks = _distribution(pilot, values(pilot))
+    lost = skipped * census.weight / census.rows
+    margin = 2 / math.sqrt(len(pilot))
     while True:
-        share = 2 * share
-        window = Window.around(guess, pilot, x, share) if share < 1 else Window(0.0, np.inf, 1.0)
-        medians = Medians(window, source.scan(partial(_gather, window, x)), weight, pilot, x)
-        guess, is_exact = medians.expected(x)
-        if is_exact:
-            return guess
+        low, high = np.interp([0.5 - margin, 0.5 + margin], ranks, sizes, -np.inf, np.inf)
+        found = source.scan(partial(_between, values, low, high))
+        inside, weights = np.concatenate(found.values), np.concatenate(found.weights)
+        above = census.weight - found.below - weights.sum()
+        median = weighted_median(
+            np.r_[-np.inf, inside, np.inf], np.r_[found.below - lost, weights, above]
+        )
+        if math.isfinite(median) or margin > 1:
+            return median
+        margin *= 3
 
 
-def _gather(window: Window, x: Array, rows: Rows) -> Middle:
-    return window.gather(rows, np.abs(rows.residuals(x)))
+class _Between(NamedTuple):
+    values: list[Array]
+    weights: list[Array]
+    below: float
+
+
+def _between(values: Callable[[Rows], Array], low: float, high: float, rows: Rows) -> _Between:
+    found, mass = values(rows), rows.mass
+    inside = (found >= low) & (found <= high)
+    distinct, groups = np.unique(found[inside], return_inverse=True)
+    return _Between(
+        [distinct], [np.bincount(groups, mass[inside]).astype(float)], float(mass @ (found < low))
+    )

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from robustcvx.arrays import Array, Indices
+from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.fitting.sizes import ROUNDING
 
 Summary = TypeVar("Summary")
@@ -71,6 +71,11 @@ class Rows:
             return self
         return self.take(np.flatnonzero(self.weights))
 
+    @property
+    def numbers(self) -> Indices:
+        """Each row's number among all rows."""
+        return np.arange(self.first, self.first + len(self)) if self.ids is None else self.ids
+
     def places_of(self, ids: Indices) -> Indices:
         """Where those of the sorted `ids` are that are here."""
         if self.ids is None:
@@ -108,7 +113,7 @@ class Rows:
         """The values times the rows' weights."""
         return values if self.weights is None else values * self.weights
 
-    def total(self, values: Array) -> float:
+    def total(self, values: Array | Mask) -> float:
         """Σ weights · values."""
         return float(values.sum() if self.weights is None else values @ self.weights)
 

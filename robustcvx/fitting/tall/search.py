@@ -74,7 +74,7 @@ class Search:
         self.source, self.census, self.goal, self.may_vanish = source, census, goal, may_vanish
         self.frame = find_frame(source, census)
         if not self.frame.rank:
-            raise Unsolved
+            raise Unsolved("every entry of A is zero")
         self.budget = float(sample_size(census.rows, len(census.gram)))
         # Only the rows on the thinner side of a quantile fit hold it in place.
         count = int(self.budget * min((2 * goal.tail) ** -0.4, 10.0))
@@ -147,6 +147,7 @@ class Search:
         point, goal, count = self.point, self.goal, self.census.rows
         gauge = self.ruler.at(point.x, point.scale, point.peak)
         floor = 0.0 if goal.is_minimax else self.budget / (8 if goal.has_kink else 3) / count
+        floor = 1.0 if count <= 2 * self.budget else floor
         sieve = Sieve(gauge, self.leverage, floor, step + 1, point.peak, pinned=point.pinned)
         reach = 0.0 if point.is_final else 1.5 * point.error / gauge.unit
         sieve = sieve.fitted(self.pilot, point.x, self.budget, reach)

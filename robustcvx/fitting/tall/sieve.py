@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from robustcvx.arrays import Array, Indices
+from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.fitting.tall.gauge import Gauge
 from robustcvx.fitting.tall.rows import Rows
 from robustcvx.fitting.tall.survey import Frame, squared_lengths
@@ -58,7 +58,7 @@ class Net:
 
     @staticmethod
     def cast(
-        distances: Array, counts: Array, tied: Array, budget: float, least_reach: float = 0.0
+        distances: Array, counts: Array, tied: Mask, budget: float, least_reach: float = 0.0
     ) -> Net:
         """The net that catches about `budget` rows, going by a sample's squared distances."""
         tie_rate = min(budget / 2 / max(float(counts[tied].sum()), 1.0), 1.0)

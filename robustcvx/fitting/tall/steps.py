@@ -23,6 +23,9 @@ class Unsolved(Exception):
 class Infeasible(Exception):
     """No x seems to meet the limits of a model, and then none meets those of all rows."""
 
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -46,7 +49,7 @@ def solve_generally(model: Model, start: Array | None) -> Step:
         raise Unsolved from error
     certificate, witness = answer.certificate, answer.witness
     if certificate.violation > 1e-9 or (answer.outcome.stop == "infeasible" and not certificate.ok):
-        raise Infeasible
+        raise Infeasible(model)
     if not certificate.gap < 1e-3:
         raise Unsolved
     z = None

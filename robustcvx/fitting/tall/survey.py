@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -129,9 +129,9 @@ def _upper_factor(matrix: Array) -> Array:
     step = max(512, 8 * size)
     whole = count - count % step
     if whole > step:
-        pieces = np.linalg.qr(matrix[:whole].reshape(-1, step, size), mode="r")
+        pieces: Any = np.linalg.qr(matrix[:whole].reshape(-1, step, size), mode="r")
         matrix = np.vstack([pieces.reshape(-1, size), matrix[whole:]])
-    return np.linalg.qr(matrix, mode="r")
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _merged(triangles: list[Array]) -> Array:
