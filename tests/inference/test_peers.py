@@ -1,5 +1,6 @@
 """Standard errors against statsmodels and R's quantreg."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -74,7 +75,15 @@ def test_redescending_errors_equal_rlm_h1(loss, norm):
 
 
 @pytest.mark.parametrize(
-    "loss", [rc.L2(), 3 * rc.L2() + rc.L2(), rc.Expectile(0.5), rc.Power(2), rc.Huber(np.inf)]
+    "loss",
+    [
+        rc.L2(),
+        3 * rc.L2() + rc.L2(),
+        rc.Expectile(0.5),
+        rc.Custom(cp.square),
+        rc.Power(2),
+        rc.Huber(np.inf),
+    ],
 )
 def test_least_squares_equals_ols(loss):
     A, y = dataset("stackloss")

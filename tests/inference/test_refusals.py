@@ -22,6 +22,7 @@ Y = A @ [1, 2] + RNG.standard_normal(60)
         (rc.Huber(), {"constraints": [rc.Bounds(upper=1.5)]}, "active constraint .Bounds"),
         (rc.L1(), {"constraints": [rc.Linear([1, 1], lower=4)]}, "active constraint .Linear"),
         (rc.L2(), {"constraints": [rc.MaxShift(upper=1.5)]}, "active constraint .MaxShift"),
+        (rc.L2(), {"constraints": [lambda x, r: [x[1] <= 1]]}, "active constraint"),
         (rc.L1(), {"penalty": rc.Ridge(1)}, "penalty"),
         (rc.Minimax(), {}, "minimax"),
         (rc.Custom(lambda t: cp.sum_largest(cp.abs(t), 30)), {}, "no formula"),

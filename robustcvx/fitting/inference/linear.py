@@ -5,10 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from robustcvx.fitting.inference.bootstrap import bootstrap
-from robustcvx.fitting.inference.formulas import by_formula
+from robustcvx.fitting.inference.correlated import correlated_huber
+from robustcvx.fitting.inference.formulas import Formulas
 from robustcvx.fitting.inference.groups import check_whole_blocks, cluster_codes
 from robustcvx.fitting.inference.result import Inference
 from robustcvx.fitting.inference.sample import Sample
+from robustcvx.fitting.inference.validity import check_formulas_hold
+from robustcvx.model.losses import Huber
 
 
 def infer(sample: Sample, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
@@ -19,4 +22,8 @@ def infer(sample: Sample, kind: str | None, clusters: Any, draws: int, seed: Any
         check_whole_blocks(sample.problem, codes)
     if kind == "bootstrap":
         return bootstrap(sample, codes, draws, seed)
-    return by_formula(sample, kind if codes is None else "clustered", codes)
+    check_formulas_hold(sample)
+    kind = kind if codes is None else "clustered"
+    if sample.is_correlated and isinstance(sample.loss, Huber):
+        return correlated_huber(sample, kind, codes)
+    return Formulas(sample).infer(kind, codes)

@@ -19,6 +19,8 @@ from robustcvx.model.parts import INF, Piece, PowerPiece
 
 # Four boxes, stacked to the shape of Epanechnikov's kernel: (half-width, share of the mass).
 _BOXES = ((0.47, 0.04), (0.78, 0.18), (1.09, 0.42), (1.33, 0.36))
+# Hall and Sheather's full window flattens a peaked density, and the intervals then cover 97–98%.
+_NARROWING = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Group:
     rank: float
     #: A residual closer than this to a kink is on it.
     closeness: float
+    #: Where these rows are one block of many, a sample of all that sets the window.
+    model: Group | None = None
 
     def mean(self, values: Array | Mask) -> float:
         return float(self.weights @ values) / self.count
@@ -101,22 +105,37 @@ class Group:
         """ψ′, averaged over a window where it is unbounded."""
         if not self.is_rough:
             return self.curve.curvature(self.t)
-        # The fit draws rows onto a kink, and they would count as a peak in the errors' density.
-        drawn = self.on_kink & (not self.is_tied)
-        if drawn.all():
+        model = self.model or self
+        values = self._smoothed(model._width)
+        if not model.is_tied and self.on_kink.any():
+            values[self.on_kink] = model._mean_off_kinks
+        return values
+
+    @cached_property
+    def _free(self) -> Mask:
+        """Not the rows that the fit draws onto a kink: they would pass for a peak in density."""
+        free = ~self.on_kink | self.is_tied
+        if not free.any():
             raise InputError("the fit passes through every row, which leaves no noise to measure")
-        tau = self.tau or 0.5
+        return free
+
+    @cached_property
+    def _width(self) -> float:
+        tau, free = self.tau or 0.5, self._free
         h = min(bandwidth(tau, self.count), 0.95 * min(tau, 1 - tau))
-        deviation = robust_deviation(self.t[~drawn], self.weights[~drawn], self.closeness)
-        width = max(deviation * (ndtri(tau + h) - ndtri(tau - h)) / 2, self.closeness)
+        deviation = robust_deviation(self.t[free], self.weights[free], self.closeness)
+        return max(_NARROWING * deviation * (ndtri(tau + h) - ndtri(tau - h)) / 2, self.closeness)
+
+    @cached_property
+    def _mean_off_kinks(self) -> float:
+        values = self._smoothed(self._width)
+        return float(np.average(values[self._free], weights=self.weights[self._free]))
+
+    def _smoothed(self, width: float) -> Array:
         values = np.zeros(len(self.t))
         for part in self.curve.parts:
-            if _is_sharp(part):
-                values += _windowed(part.slope, self.t, width)
-            else:
-                values += part.curvature(self.t)
-        if drawn.any():
-            values[drawn] = np.average(values[~drawn], weights=self.weights[~drawn])
+            is_sharp = _is_sharp(part)
+            values += _windowed(part.slope, self.t, width) if is_sharp else part.curvature(self.t)
         return values
 
 

@@ -51,7 +51,8 @@ def spread_of(G: Matrix, weights: Array, scores: Matrix = None) -> Spread:
     """The covariance, in the form that suits G's size."""
     if is_sparse(G) and G.shape[1] > DENSE_UNKNOWNS:
         return _SparseSpread(G, weights, scores)
-    return _DenseSpread(G, weights, scores)
+    meat = None if scores is None else as_dense(scores.T @ scores)
+    return DenseSpread(as_dense(normal_matrix(G, weights)), meat, is_orthonormal=not is_sparse(G))
 
 
 def _blocks(rows: Matrix, width: int) -> Iterator[Matrix]:
@@ -59,27 +60,29 @@ def _blocks(rows: Matrix, width: int) -> Iterator[Matrix]:
     return (rows[first : first + step] for first in range(0, rows.shape[0], step))
 
 
-def _normal(G: Matrix, weights: Array) -> Matrix:
+def normal_matrix(G: Matrix, weights: Array) -> Matrix:
+    """Gᵀ diag(weights) G."""
     if is_sparse(G):
         return G.T @ scale_rows(G, weights)
     # A redescending loss curves downwards in places.
     return gram(G, weights) if weights.min() >= 0 else G.T @ scale_rows(G, weights)
 
 
-class _DenseSpread(Spread):
-    def __init__(self, G: Matrix, weights: Array, scores: Matrix) -> None:
-        H = as_dense(_normal(G, weights))
+class DenseSpread(Spread):
+    """From H, and SᵀS if there are scores."""
+
+    def __init__(self, H: Array, meat: Array | None, *, is_orthonormal: bool = True) -> None:
         try:
             self._lower = np.linalg.cholesky(H)
         except np.linalg.LinAlgError:
             raise Singular from None
-        # Dense columns are orthonormal, so there a small pivot is small against all the others.
-        sizes = H.diagonal() if is_sparse(G) else H.diagonal().max(initial=0.0)
+        # Among orthonormal columns, a small pivot is small against all the others.
+        sizes = H.diagonal().max(initial=0.0) if is_orthonormal else H.diagonal()
         if (self._lower.diagonal() ** 2 < 1e-13 * sizes).any():
             raise Singular
         self._V = self.solve(np.eye(len(H)))
-        if scores is not None:
-            self._V = self._V @ as_dense(scores.T @ scores) @ self._V
+        if meat is not None:
+            self._V = self._V @ meat @ self._V
 
     def solve(self, right: Array) -> Array:
         return cho_solve((self._lower, True), right) if len(right) else right
@@ -103,7 +106,7 @@ class _SparseSpread(Spread):
                 "normal matrix is too large to invert; use kind='bootstrap'"
             )
         self._invert, self._G, self._scores = SparseInverse, G, scores
-        self._H = sp.csr_array(_normal(G, weights))
+        self._H = sp.csr_array(normal_matrix(G, weights))
         if self._H.diagonal().min() <= 0:
             raise Singular
         try:
