@@ -34,7 +34,8 @@ def correlated_huber(sample: Sample, kind: str | None, clusters: Indices | None)
     notes, freedom = validity.general_doubts(sample), float(inner.weights.sum()) - frame.rank
     scores, factor = None, 1.0
     if kind == "a-priori":
-        notes += validity.precision_doubts(e, sample.weights, frame.spare, robust=True)
+        squares = validity.misfit(e, sample.weights, robust=True)
+        notes += validity.precision_doubts(squares, frame.spare, robust=True)
         freedom = math.inf
     elif kind == "classical":
         if freedom < 1:

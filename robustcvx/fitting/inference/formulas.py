@@ -84,12 +84,14 @@ class Formulas:
         doubts = validity.general_doubts(sample)
         if kind == "a-priori":
             is_robust = all(group.curve.is_robust for group in self.groups)
-            doubts += validity.precision_doubts(
-                sample.t, sample.weights, frame.spare, robust=is_robust
-            )
+            squares = validity.misfit(sample.t, sample.weights, robust=is_robust)
+            doubts += validity.precision_doubts(squares, frame.spare, robust=is_robust)
         if kind == "sandwich":
             doubts += validity.leverage_doubts(frame, sample.rows)
         return doubts
+
+    def _plain(self) -> Spread:
+        return self.frame.plain
 
     def _row_sandwich(self) -> Spread:
         return self._sandwich(self._joined("curvatures"), self._joined("squares") * self._growth**2)
@@ -139,7 +141,7 @@ class Formulas:
             return self._sandwich(self._by_row(curvatures), self._by_row(squares)), 1.0
         if squares[0] and not curvatures[0] > 0:
             raise InputError(f"no residual lies where the loss curves upwards; {BOOTSTRAP}")
-        return self.frame.plain, squares[0] and math.sqrt(squares[0]) / curvatures[0]
+        return self._plain(), squares[0] and math.sqrt(squares[0]) / curvatures[0]
 
     def _quantreg(self, kind: str, notes: list[str]) -> tuple[Spread, float]:
         group, tau = self.groups[0], self.tau

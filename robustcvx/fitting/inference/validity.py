@@ -60,16 +60,27 @@ def check_spare_rows(sample: Sample) -> None:
 
 def general_doubts(sample: Sample) -> list[str]:
     """Doubts about every kind of standard error."""
-    doubts = []
-    if sample.fit.status in ("inaccurate", "iteration_limit"):
-        doubts.append("The fit did not converge, and the standard errors assume that it did.")
-    count, rows = sample.frame.count, len(sample.rows)
-    if (sample.weights % 1).any() and not 0.8 < count / rows < 1.25:
-        doubts.append(
-            f"Weights count rows, so these {rows} rows are taken as {count:.4g} observations. If "
-            "the weights are precisions, give sigma=weights**-0.5 instead."
-        )
+    doubts = status_doubts(sample.fit.status)
+    if (sample.weights % 1).any():
+        doubts += weight_doubts(len(sample.rows), sample.frame.count)
     return doubts
+
+
+def status_doubts(status: str) -> list[str]:
+    """The doubt about a fit that is not at its minimum."""
+    if status not in ("inaccurate", "iteration_limit"):
+        return []
+    return ["The fit did not converge, and the standard errors assume that it did."]
+
+
+def weight_doubts(rows: int, count: float) -> list[str]:
+    """The doubt about weights that may have been meant as precisions."""
+    if 0.8 < count / rows < 1.25:
+        return []
+    return [
+        f"Weights count rows, so these {rows} rows are taken as {count:.6g} observations. If the "
+        "weights are precisions, give sigma=weights**-0.5 instead."
+    ]
 
 
 def loss_doubts(group: Group) -> list[str]:
@@ -115,12 +126,15 @@ def leverage_doubts(frame: Frame, rows: Indices) -> list[str]:
     ]
 
 
-def precision_doubts(t: Array, weights: Array, spare: float, *, robust: bool) -> list[str]:
-    """The doubt about standard deviations that the residuals contradict."""
+def misfit(t: Array, weights: Array, *, robust: bool) -> float:
+    """Σ weights t². Under a robust loss, no t counts for more than 3."""
+    return float(weights @ np.minimum(np.abs(t), 3.0 if robust else 1e100) ** 2)
+
+
+def precision_doubts(squares: float, spare: float, *, robust: bool) -> list[str]:
+    """The doubt about standard deviations that the residuals' `misfit` contradicts."""
     if spare < 1:
         return []
-    sizes = np.minimum(np.abs(t), 3.0 if robust else 1e100)
-    squares = float(weights @ sizes**2)
     ratio, tail = math.sqrt(squares / spare), chdtrc(spare, squares)
     tolerated = 1.6 if robust else 1.2
     if 1e-4 < tail < 1 - 1e-4 or 1 / tolerated < ratio < tolerated:

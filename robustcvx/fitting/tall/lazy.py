@@ -151,6 +151,11 @@ class LazyFit(Fit):
     def _sample(self) -> NoReturn:
         refuse("this kind of inference")
 
+    def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Any:
+        from robustcvx.fitting.inference.passes import infer
+
+        return infer(self, kind, clusters)
+
     @property
     def leverage(self) -> NoReturn:
         refuse("leverage")
