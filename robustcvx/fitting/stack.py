@@ -89,8 +89,18 @@ class Stack:
     @cached_property
     def spread(self) -> Array:
         """The typical distance of y from a middle entry, ties aside; infinite if y is constant."""
-        distances = np.abs(self.y - _middle(self.y, self.telling)[:, None])
+        distances = np.abs(self.y - self.centre[:, None])
         return _middle(distances, self.telling & (distances > 0))
+
+    @cached_property
+    def centre(self) -> Array:
+        return _middle(self.y, self.telling)
+
+    @property
+    def tamed(self) -> Array:
+        """y with its gross outliers brought in, so that least squares gives a usable start."""
+        reach = 1e3 * self.spread
+        return self.y.clip((self.centre - reach)[:, None], (self.centre + reach)[:, None])
 
     @cached_property
     def magnitude(self) -> Array:
@@ -130,8 +140,9 @@ def solve_stack(
     live, stack = np.flatnonzero(is_regular), stack.select(is_regular)
     if not len(live):
         return x, gaps, steps
+    target = stack.tamed if criterion.curve.is_robust and not criterion.is_minimax else stack.y
     for _ in range(2):
-        t = stack.y - times(stack.A, x[live])
+        t = target - times(stack.A, x[live])
         x[live] += times(stack.transform, left_times(stack.weights * t, stack.G)) / y.shape[1]
     point = stack.at(x[live], criterion)
     for _ in range(_MOST_ROUNDS):

@@ -17,6 +17,7 @@ from robustcvx.fitting.solve import as_point, warn
 from robustcvx.fitting.tls_data import TLSData, rough_regression
 from robustcvx.fitting.tls_result import TLSFit
 from robustcvx.model.losses import Huber
+from robustcvx.model.problem import Problem
 from robustcvx.solvers.total_least_squares import Cloud, Plane, descend, narrow
 
 _STATIONARY = 1e-8
@@ -31,7 +32,15 @@ _CAPTURED_TEXT = (
 _MOST_SEARCHES = 4
 
 
-def tls(A: Any, y: Any, *, sigma: Any = None, exact_columns: Any = (), names: Any = None) -> TLSFit:
+def tls(
+    A: Any,
+    y: Any,
+    *,
+    sigma: Any = None,
+    exact_columns: Any = (),
+    weights: Any = None,
+    names: Any = None,
+) -> TLSFit:
     """Total least squares: minimise ½‖[R r]/sigma‖² with (A + R) x = y + r, by the SVD.
 
     See `robust_tls` for the arguments.
@@ -48,7 +57,13 @@ def tls(A: Any, y: Any, *, sigma: Any = None, exact_columns: Any = (), names: An
     array([1.])
     """
     return robust_tls(
-        A, y, threshold=math.inf, sigma=sigma, exact_columns=exact_columns, names=names
+        A,
+        y,
+        threshold=math.inf,
+        sigma=sigma,
+        exact_columns=exact_columns,
+        weights=weights,
+        names=names,
     )
 
 
@@ -60,6 +75,7 @@ def robust_tls(
     scale: float | None = None,
     sigma: Any = None,
     exact_columns: Any = (),
+    weights: Any = None,
     x0: Any = None,
     names: Any = None,
 ) -> TLSFit:
@@ -84,6 +100,8 @@ def robust_tls(
         The standard deviation of each column of [A y].
     exact_columns : list of int or str
         The columns of A that carry no error, such as an intercept.
+    weights : array, optional
+        A weight of 2 counts a row twice, and 0 leaves it out.
     x0 : array, optional
         One more point to start from.
     names : list of str, optional
@@ -107,7 +125,7 @@ def robust_tls(
     (array([0.6]), array([0.5]))
     """
     loss = Huber(threshold, scale)
-    data = TLSData(A, y, sigma, exact_columns, names)
+    data = TLSData(Problem(A, y, loss, weights=weights, names=names), sigma, exact_columns)
     given = [] if x0 is None else [data.normal(as_point(data.problem, x0, "x0"))]
     known = loss.scale or (None if sigma is None else 1.0)
     plain, is_single = _singular_plane(data.cloud)
@@ -135,6 +153,7 @@ def robust_tls(
         "scale": loss.scale,
         "sigma": None if sigma is None else np.array(sigma, dtype=float).squeeze(),
         "exact_columns": tuple(data.exact.tolist()),
+        "weights": data.problem.weights,
     }
     return _as_fit(data, found, known, options)
 
@@ -151,7 +170,8 @@ def _singular_plane(cloud: Cloud) -> tuple[Array, bool]:
     """The z of plain total least squares, and whether Golub and Van Loan's condition holds."""
     k, size = cloud.noisy, cloud.M.shape[1]
     upper, fixed = np.zeros((size, size)), size - k
-    upper[: len(cloud.M)] = np.linalg.qr(np.roll(cloud.M, fixed, axis=1), mode="r")
+    rows = np.roll(cloud.M, fixed, axis=1) * np.sqrt(cloud.weights)[:, None]
+    upper[: len(rows)] = np.linalg.qr(rows, mode="r")
     _, values, right = np.linalg.svd(upper[fixed:, fixed:])
     without_y = np.linalg.svd(upper[fixed:, fixed:-1], compute_uv=False).min(initial=np.inf)
     rest = np.linalg.solve(upper[:fixed, :fixed], -upper[:fixed, fixed:] @ right[-1])
@@ -160,16 +180,18 @@ def _singular_plane(cloud: Cloud) -> tuple[Array, bool]:
 
 def _column_regressions(cloud: Cloud) -> list[Array]:
     """A z for each column that the outliers might be in."""
+    M, weights = cloud.M, cloud.weights
     return [
-        np.insert(-rough_regression(np.delete(cloud.M, j, axis=1), cloud.M[:, j]), j, 1.0)
+        np.insert(-rough_regression(np.delete(M, j, axis=1), M[:, j], weights), j, 1.0)
         for j in range(cloud.noisy)
     ]
 
 
 def _typical(plane: Plane) -> float:
     """The median distance of the rows that a plane does not have to pass through."""
-    distances = np.sort(plane.distances)
-    return float(distances[min((len(distances) + len(plane.z)) // 2, len(distances) - 1)])
+    distances = plane.distances
+    spare = np.argsort(distances)[min(len(plane.z) - 1, len(distances) - 1) :]
+    return weighted_median(distances[spare], plane.cloud.weights[spare])
 
 
 def _search(cloud: Cloud, starts: list[Array], h: float) -> _Found:
@@ -204,7 +226,10 @@ def _scale_of(data: TLSData, plane: Plane) -> Scale:
     distances, noise = plane.distances, lower_median(data.rounding(plane))
     sizes = np.abs(data.cloud.M[:, plane.lead])
     level = min(float(distances.max()), lower_median(sizes[sizes > 0]))
-    median, least = weighted_median(distances), max(1e-10 * level, 10 * noise, 1e-100)
+    median = weighted_median(
+        distances, None if data.problem.weights is None else data.cloud.weights
+    )
+    least = max(1e-10 * level, 10 * noise, 1e-100)
     return Scale(max(median / NORMAL_MEDIAN, least), least, noise, level)
 
 
@@ -224,7 +249,7 @@ def _with_estimated_scale(data: TLSData, starts: list[Array], threshold: float) 
         if search == _MOST_SEARCHES - 1:
             break
         rival = _search(cloud, starts, found.plane.h)
-        rise = found.plane.rise_to(rival.plane) / (found.plane.h**2 * len(cloud.M))
+        rise = found.plane.rise_to(rival.plane) / (found.plane.h**2 * cloud.weights.sum())
         if abs(rise) <= 1e-9:
             found.objectives, found.message = rival.objectives, rival.message
         if rise >= -1e-9:
@@ -240,12 +265,13 @@ def _as_fit(data: TLSData, found: _Found, known: float | None, options: dict[str
     plane, estimate = found.plane, _scale_of(data, found.plane)
     is_plain = plane.h == math.inf
     scale = known or (0.0 if estimate.is_zero else estimate.value)
-    corrections = np.zeros(data.table.shape)
-    corrections[:, data.noisy] = -np.outer(plane.pulls, plane.c * data.sigma)
-    column, sizes = data.noisy[plane.lead], plane.outliers * data.sigma[plane.lead]
+    whole = Plane(data.whole, plane.z, plane.h)
+    corrections = np.zeros(data.whole.M.shape)
+    corrections[:, data.noisy] = -np.outer(whole.pulls, plane.c * data.sigma)
+    column, sizes = data.noisy[plane.lead], whole.outliers * data.sigma[plane.lead]
     corrections[:, column] -= sizes
     least = 4 * data.rounding(plane) + (0.0 if scale else 1e3 * estimate.least)
-    rows = np.flatnonzero(np.abs(plane.outliers) > least)
+    rows = data.used[np.abs(plane.outliers) > least]
     status = "optimal" if is_plain else "stationary"
     if plane.stationarity > _STATIONARY or not found.is_settled:
         status = "inaccurate"

@@ -23,12 +23,16 @@ from robustcvx.solvers.total_least_squares import Cloud, Plane
 
 
 class TLSData:
-    """[A y] as a `Cloud`: the noisy columns centred and over their sigma, then the exact ones."""
+    """[A y] as a `Cloud`: the noisy columns centred and over their sigma, then the exact ones.
 
-    def __init__(self, A: Any, y: Any, sigma: Any, exact_columns: Any, names: Any) -> None:
-        self.problem = problem = Problem(A, y, L1(), names=names)
-        self.table = np.column_stack([as_dense(problem.A), problem.y])
-        rows, size = problem.A.shape
+    `table` and `cloud` hold the rows that have a weight, and `whole` is the cloud of all rows.
+    """
+
+    def __init__(self, problem: Problem, sigma: Any, exact_columns: Any) -> None:
+        self.problem, self.used = problem, np.flatnonzero(problem.row_weights)
+        table = np.column_stack([as_dense(problem.A), problem.y])
+        self.table, weights = table[self.used], problem.row_weights[self.used]
+        rows, size = len(weights), problem.A.shape[1]
         self.exact = _exact_columns(exact_columns, problem)
         self.noisy = np.setdiff1d(np.arange(size + 1), self.exact)
         self.sigma = np.ones(len(self.noisy)) if sigma is None else self._deviations(sigma)
@@ -44,10 +48,16 @@ class TLSData:
         self.centres = np.zeros((len(self.exact), len(self.noisy)))
         self.to_exact = np.zeros((0, 0))
         if len(self.exact):
-            self.centres = np.column_stack([rough_regression(fixed, v) for v in centred.T])
-            self.to_exact = find_basis(fixed, np.ones(rows)).transform / np.sqrt(rows)
-        blocks = [(centred - fixed @ self.centres) / self.sigma, fixed @ self.to_exact]
-        self.cloud = Cloud(np.asfortranarray(np.hstack(blocks)), len(self.noisy))
+            self.centres = np.column_stack([rough_regression(fixed, v, weights) for v in centred.T])
+            self.to_exact = find_basis(fixed, weights).transform / np.sqrt(weights.sum())
+        self.cloud = self._cloud(self.table, weights)
+        self.whole = self.cloud if rows == len(table) else self._cloud(table, problem.row_weights)
+
+    def _cloud(self, table: Array, weights: Array) -> Cloud:
+        fixed = table[:, self.exact]
+        centred = (table[:, self.noisy] - fixed @ self.centres) / self.sigma
+        M = np.asfortranarray(np.hstack([centred, fixed @ self.to_exact]))
+        return Cloud(M, len(self.noisy), weights)
 
     def _deviations(self, sigma: Any) -> Array:
         count = self.table.shape[1]
@@ -88,9 +98,9 @@ class TLSData:
         return (given + plane.noise) / np.sqrt(plane.square)
 
 
-def rough_regression(matrix: Array, target: Array) -> Array:
+def rough_regression(matrix: Array, target: Array, weights: Array) -> Array:
     """Coefficients that gross outliers in the target do not derail."""
-    return rough_fit(Layout(Problem(matrix, target, L1())))
+    return rough_fit(Layout(Problem(matrix, target, L1(), weights=weights)))
 
 
 def _exact_columns(given: Any, problem: Problem) -> Indices:

@@ -128,7 +128,12 @@ class TLSFit(Uncertain):
         sigma = np.ones(size + 1) * (1.0 if given is None else given)
         sigma[list(self.options["exact_columns"])] = 0.0
         shares = sigma * np.append(self.x, -1.0)
-        misses = self.residuals / np.linalg.norm(shares)
+        used = np.flatnonzero(self._data.row_weights)
+        mean = float(self._data.row_weights[used].mean())
+        weights, misses = (
+            self._data.row_weights[used] / mean,
+            self.residuals[used] / np.linalg.norm(shares),
+        )
         unit = (
             max(self.scale, float(np.median(np.abs(misses)))) or float(np.abs(misses).max()) or 1.0
         )
@@ -137,17 +142,19 @@ class TLSFit(Uncertain):
         # Far out the cost is linear, so a gross miss is cut short and the rest is priced after.
         near = (misses / unit).clip(-100 * (size + h), 100 * (size + h))
         fits = cells @ (shares / np.linalg.norm(shares)) == near
-        cost = cp.sum_squares(cells) if not h < math.inf else cp.sum(cp.huber(cells, h))
+        cost = cp.sum(weights @ (cp.huber(cells, h) if h < math.inf else cp.square(cells)))
         stated = cp.Problem(cp.Minimize(cost / 2), [fits])
         stated.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
         if cells.value is None:
             raise SolverError(f"cvxpy did not find the corrections: {stated.status}")
         moves, lead = cells.value, np.abs(shares).argmax()
         moves[:, lead] += (misses / unit - near) * np.linalg.norm(shares) / shares[lead]
-        corrected = self.A + (unit * sigma * moves)[:, :size]
+        corrected = self.A[used] + (unit * sigma * moves)[:, :size]
         basis, pulls = np.linalg.qr(np.asarray(corrected))[0], np.ravel(fits.dual_value)
         cosine = float(np.abs(pulls @ basis).max() / (np.linalg.norm(pulls) or 1.0))
-        objective = float(stated.value + np.abs(pulls) @ np.abs(misses / unit - near)) * unit**2
+        objective = (
+            float(stated.value + np.abs(pulls) @ np.abs(misses / unit - near)) * mean * unit**2
+        )
         is_exact = (
             self.objective == 0 or np.abs(self.residuals).max() <= 1e-13 * np.abs(self.y).max()
         )

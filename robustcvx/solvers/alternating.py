@@ -59,7 +59,7 @@ class Alternating(Solver):
         is_soft = isinstance(part, Piece) and part.softness > 0 and part.low < 0 < part.high
         is_bare = not problem.constraints and problem.penalty is None
         is_coupled = isinstance(problem.loss, Huber) and is_bare and task.form.lower is None
-        if not task.obstacles and (is_soft or is_coupled):
+        if not task.obstacles and ((is_soft and not getattr(part, "knot", 0)) or is_coupled):
             return None
         return "it solves only Huber fits without constraints or penalties"
 

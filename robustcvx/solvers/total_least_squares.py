@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from robustcvx.arrays import EPS, Array
-from robustcvx.linalg.matrices import gram
+from robustcvx.linalg.matrices import column_squares, gram
 from robustcvx.linalg.normal import cholesky_solve
 
 _MAX_ITER = 300
@@ -27,10 +27,14 @@ _STEPS_IN_BASIN = 3
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """The matrix M, of which the first `noisy` columns carry errors."""
+    """The matrix M, of which the first `noisy` columns carry errors, and positive row weights.
+
+    The other columns are orthonormal under those weights.
+    """
 
     M: Array
     noisy: int
+    weights: Array
 
 
 class Plane:
@@ -46,10 +50,11 @@ class Plane:
         self.t = cloud.M @ self.z
         self.pulls = np.minimum(np.maximum(self.t / self.square, -h), h)
         self.outlying = np.abs(self.pulls) == h
+        self.forces = cloud.weights * self.pulls
 
     @cached_property
     def costs(self) -> Array:
-        return self.pulls * (self.t - self.pulls * (self.square / 2))
+        return self.forces * (self.t - self.pulls * (self.square / 2))
 
     @property
     def objective(self) -> float:
@@ -80,14 +85,18 @@ class Plane:
 
     @cached_property
     def gradient(self) -> Array:
-        return self.pulls @ self.free
+        return self.forces @ self.free
 
     @cached_property
     def stationarity(self) -> float:
         """The largest cosine between λ and a corrected column, beyond rounding; 0 at a minimum."""
         doubt = np.where(np.abs(self.t) - self.noise < self.h * self.square, self.noise, 0.0)
-        excess = np.abs(self.gradient) - (doubt / self.square) @ np.abs(self.free)
-        lengths = np.linalg.norm(self.free, axis=0) * np.linalg.norm(self.pulls)
+        excess = np.abs(self.gradient) - (self.cloud.weights * doubt / self.square) @ np.abs(
+            self.free
+        )
+        lengths = np.sqrt(
+            column_squares(self.free, self.cloud.weights) * (self.forces @ self.pulls)
+        )
         return float((excess[excess > 0] / lengths[excess > 0]).max(initial=0.0))
 
     def rise_to(self, other: Plane) -> float:
@@ -95,7 +104,7 @@ class Plane:
         rises = other.costs - self.costs
         if other.lead == self.lead:
             moves = self.cloud.M @ (other.z - self.z)
-            straight = self.pulls * (moves - self.pulls * ((other.square - self.square) / 2))
+            straight = self.forces * (moves - self.pulls * ((other.square - self.square) / 2))
             rises = np.where(self.outlying & (self.pulls == other.pulls), straight, rises)
         return float(rises.sum())
 
@@ -108,9 +117,9 @@ def alternate(plane: Plane) -> Plane:
     rest[plane.lead] = 0.0
     kept = plane.square * plane.pulls - cloud.M @ rest
     cleaned[:, plane.lead] = np.where(plane.outlying, kept, cleaned[:, plane.lead])
-    explained = exact.T @ cleaned
+    explained = (exact.T * cloud.weights) @ cleaned
     cleaned -= exact @ explained
-    c = np.linalg.eigh(cleaned.T @ cleaned)[1][:, 0]
+    c = np.linalg.eigh(gram(cleaned, cloud.weights))[1][:, 0]
     return Plane(cloud, np.concatenate([c, -explained @ c]), plane.h)
 
 
@@ -120,9 +129,9 @@ def _newton_direction(plane: Plane) -> Array | None:
     rows = plane.free.copy()
     rows[:, :k] -= np.outer(plane.pulls, c)
     concave = np.zeros(len(plane.gradient))
-    concave[:k] = plane.pulls @ plane.pulls
-    hessian = gram(rows, ~plane.outlying / plane.square) - np.diag(concave)
-    faded = np.divide(plane.pulls, plane.t, out=np.zeros(len(rows)), where=plane.outlying)
+    concave[:k] = plane.forces @ plane.pulls
+    hessian = gram(rows, plane.cloud.weights * ~plane.outlying / plane.square) - np.diag(concave)
+    faded = np.divide(plane.forces, plane.t, out=np.zeros(len(rows)), where=plane.outlying)
     missing = gram(plane.free, faded) + np.diag(concave)
     for share in (1e-10, 1e-4, 1e-2, 0.3, 1.001):
         try:
@@ -138,8 +147,8 @@ def _accelerate(plane: Plane, keep_lead: bool) -> Plane:
     direction = _newton_direction(plane)
     if direction is None:
         return plane
-    rounding = float(np.abs(plane.pulls) @ np.where(plane.outlying, 0.0, plane.noise))
-    rounding += 16 * EPS * plane.square * float(plane.pulls @ plane.pulls)
+    rounding = float(np.abs(plane.forces) @ np.where(plane.outlying, 0.0, plane.noise))
+    rounding += 16 * EPS * plane.square * float(plane.forces @ plane.pulls)
     for halvings in range(50):
         trial = Plane(plane.cloud, plane.z + direction / 2**halvings, plane.h)
         if keep_lead and trial.lead != plane.lead:
