@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import typer
 
+from robustcvx import __version__
 from robustcvx.cli.guard import guarded
 
 # Each is a module here with a function of the same name, whose signature and docstring make the
@@ -54,12 +55,7 @@ def _about(
 ) -> None:
     """Robust estimation, with proof that the answer is optimal."""
     if version:
-        from importlib import metadata
-
-        try:
-            typer.echo(f"robustcvx {metadata.version('robustcvx')}")
-        except metadata.PackageNotFoundError:
-            typer.echo("robustcvx (not installed)")
+        typer.echo(f"robustcvx {__version__}")
         raise typer.Exit
     if context.invoked_subcommand is None:
         typer.echo(context.get_help())

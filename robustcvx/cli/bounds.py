@@ -34,15 +34,11 @@ def parse_bounds(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, Arr
     lower, upper = np.full(len(names), -math.inf), np.full(len(names), math.inf)
     for text in texts:
         parts = _parts(text)
-        name = parts.pop("name").strip().strip("`'\"")
-        found = matches(name.replace("^", "**"), names) or matches(name, names)
-        if len(found) != 1:
-            hint = suggestion(name, names) or "."
-            raise InputError(
-                f"--bound {text!r}: there is no coefficient {name!r}{hint} "
-                f"The coefficients: {listing(names)}"
-            )
-        j, values = found[0], {key: float(part.replace(",", ".")) for key, part in parts.items()}
+        try:
+            j = find_coefficient(parts.pop("name"), names)
+        except InputError as error:
+            raise InputError(f"--bound {text!r}: {error}") from None
+        values = {key: float(part.replace(",", ".")) for key, part in parts.items()}
         lower[j] = max(lower[j], values.get("lower", values.get("value", -math.inf)))
         upper[j] = min(upper[j], values.get("upper", values.get("value", math.inf)))
         if lower[j] > upper[j] or math.inf in (lower[j], -upper[j]):
@@ -51,6 +47,16 @@ def parse_bounds(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, Arr
                 f"and at most {upper[j]:g}"
             )
     return lower, upper
+
+
+def find_coefficient(text: str, names: Sequence[str]) -> int:
+    """The position of a coefficient, named as it is printed or as it stands in the formula."""
+    name = text.strip().strip("`'\"")
+    found = matches(name, names) or matches(name.replace("^", "**"), names)
+    if len(found) != 1:
+        hint = suggestion(name, names) or "."
+        raise InputError(f"there is no coefficient {name!r}{hint} There are: {listing(names)}")
+    return found[0]
 
 
 def _parts(text: str) -> dict[str, str]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -10,6 +11,7 @@ from robustcvx.cli import model_options as given
 from robustcvx.cli.guard import UNPROVEN, warnings_so_far
 from robustcvx.cli.options import AsJson, reads_tables
 from robustcvx.cli.terminal import print_json, print_table, say
+from robustcvx.errors import InputError
 from robustcvx.tables import ReadOptions, check_outputs, write_figure, write_table, write_text
 
 if TYPE_CHECKING:
@@ -28,12 +30,44 @@ def fit(
     scale: given.Scale = None,
     max_shift: given.MaxShift = None,
     bound: given.Bounds = None,
+    tls: Annotated[
+        bool,
+        typer.Option(
+            "--tls",
+            "--robust-tls",
+            help="Total least squares: the predictors have errors too. --sigma is then a number "
+            'or like "x=0.1,y=0.2".',
+        ),
+    ] = False,
+    exact: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="With --tls, a predictor free of error. May be repeated."
+        ),
+    ] = None,
+    errors: Annotated[
+        str,
+        typer.Option(
+            metavar="KIND",
+            help="Standard errors: auto, none, classical, a-priori, sandwich, clustered, "
+            "bootstrap, nid or ker.",
+        ),
+    ] = "auto",
+    cluster: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Rows with one label may be correlated.")
+    ] = None,
+    level: Annotated[float, typer.Option(metavar="P", help="Of the confidence intervals.")] = 0.95,
+    draws: Annotated[int, typer.Option(metavar="N", help="Bootstrap resamples.")] = 500,
     solver: Annotated[
         str, typer.Option(metavar="NAME", help="Such as interior-point, cvxpy or highs.")
     ] = "auto",
     tol: given.Tolerance = None,
     max_iter: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="The most steps to take.")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="A Dask scheduler, for a folder of Parquet files."),
     ] = None,
     id_column: Annotated[
         str | None, typer.Option("--id", metavar="COLUMN", help="The column that names the rows.")
@@ -53,14 +87,18 @@ def fit(
     """Fit a formula to a table, and prove the fit optimal.
 
     Prints the coefficients, the flagged rows by their line in the file, and the certificate.
-    The exit code is 3 if the certificate does not hold.
+    The exit code is 3 if the certificate does not hold. FILE may also be a folder of Parquet
+    files, which is never loaded whole.
 
     \b
       robustcvx fit data.csv "y ~ x1 + x2" --loss l1
       robustcvx fit data.xlsx "log(price) ~ area + C(district)" --report fit.html
     """
+    from robustcvx.cli.fit_folder import connected, fit_folder
     from robustcvx.cli.fit_table import fit_table, residual_columns
+    from robustcvx.cli.fit_tls import check_tls
     from robustcvx.cli.model import Model
+    from robustcvx.cli.uncertainty import Errors
     from robustcvx.solvers.registry import check_choice
 
     check_outputs([output, report], [file], figures=[plot], printing=as_json)
@@ -75,10 +113,29 @@ def fit(
     )
     criterion = model.criterion()
     solving = {"solver": check_choice(solver), "tol": tol, "max_iter": max_iter}
-    account = fit_table(model, model.read(file, reading, id_column), solving, id_column)
+    uncertainty = Errors(kind=errors.lower(), cluster=cluster, level=level, draws=draws)
+    if tls:
+        check_tls(model, solving)
+    else:
+        _refuse({"--exact": exact}, "needs --tls")
 
-    if output is not None:
-        write_table(output, residual_columns(account.points))
+    if file != "-" and Path(file).is_dir():
+        unsuited = {"--tls": tls, "--id": id_column, "--cluster": cluster}
+        unsuited |= {f"--{key.replace('_', '-')}": value for key, value in vars(reading).items()}
+        _refuse(unsuited, "cannot be used on a folder")
+        with connected(scheduler):
+            account, residuals = fit_folder(model, file, solving, uncertainty)
+            if output is not None:
+                write_table(output, residuals)
+    else:
+        _refuse({"--scheduler": scheduler}, f"needs a folder of Parquet files, and {file} is none")
+        held = (exact or []) if tls else None
+        account = fit_table(
+            model, file, reading, solving, uncertainty, id_column=id_column, exact=held
+        )
+        if output is not None:
+            write_table(output, residual_columns(account.points))
+
     if plot is not None:
         from robustcvx.report.fit_plots import draw_fit
 
@@ -94,6 +151,12 @@ def fit(
         _print(account)
     if not account.succeeded:
         raise typer.Exit(UNPROVEN)
+
+
+def _refuse(options: dict[str, Any], reason: str) -> None:
+    for option, value in options.items():
+        if value:
+            raise InputError(f"{option} {reason}")
 
 
 def _print(account: Account) -> None:

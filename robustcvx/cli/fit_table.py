@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from robustcvx.cli.fit_tls import fit_tls
 from robustcvx.cli.model import Model, blaming
+from robustcvx.cli.uncertainty import Errors
+from robustcvx.cli.wording import restated
+from robustcvx.fitting.inference.summary import leverage_lines
 from robustcvx.fitting.solve import solve
 from robustcvx.report.account import Account
-from robustcvx.report.points import Points, loss_name, points_of
-from robustcvx.tables import Table
+from robustcvx.report.points import Points, points_of
+from robustcvx.tables import ReadOptions
 from robustcvx.tables.design import Design
 from robustcvx.tables.names import loose
 from robustcvx.tables.numerals import TEXT, ZERO_PADDED, is_missing, is_number
@@ -21,28 +26,58 @@ _MOST_CURVES = 5
 
 
 def fit_table(
-    model: Model, table: Table, solving: dict[str, Any], id_column: str | None
+    model: Model,
+    file: str,
+    reading: ReadOptions,
+    solving: dict[str, Any],
+    errors: Errors,
+    *,
+    id_column: str | None,
+    exact: Sequence[str] | None,
 ) -> Account:
-    """Fit the model, and give an account of it in the table's own terms."""
+    """Fit the model, and give an account of it in the table's own terms.
+
+    Unless `exact` is None the fit is by total least squares, with those columns free of error.
+    """
+    # In total least squares --sigma describes columns, not rows.
+    by_rows = model if exact is None else replace(model, sigma=None)
+    whole = by_rows.read(file, reading, id_column, errors.cluster)
     with blaming("--id"):
-        id_column = None if id_column is None else table.column(id_column)
-    design = model.design(table, reserved=[id_column] if id_column else [])
-    problem = model.problem(design)
-    with model.naming_lines(design.variables.table):
-        fit = solve(problem, **solving)
-    points = labelled(points_of(fit), design, id_column)
-    return Account(
+        id_column = None if id_column is None else whole.column(id_column)
+    with blaming("--cluster"):
+        clusters = [] if errors.cluster is None else [whole.column(errors.cluster)]
+    design = by_rows.design(whole, labels=clusters, reserved=[id_column] if id_column else [])
+    table = design.variables.table
+
+    if exact is None:
+        problem = model.problem(design)
+        with model.naming_lines(table):
+            fit = solve(problem, **solving)
+        points = points_of(fit)
+        # The first line is a figure for the curious; the second is a warning.
+        lines = [] if errors.kind == "none" else leverage_lines(fit)[1:]
+        remarks = [restated(line.replace(" in A:", " in the predictors:"), table) for line in lines]
+    else:
+        fit, points, remarks = fit_tls(model, design, exact)
+    points = labelled(points, design, id_column or _id_column(design))
+    account = Account(
         source=table.source,
         formula=model.formula,
-        method=loss_name(problem.loss),
+        method=points.title,
         names=design.names,
         fit=fit,
-        rows=len(design.y),
-        dropped=len(table) - len(design.y),
+        rows=len(table),
+        dropped=len(whole) - len(table),
         points=points,
         outliers=points.take(points.flagged),
         outlier_count=int(points.flagged.sum()),
         limits=model.limits(),
+        remarks=remarks,
+    )
+    if exact is not None and errors.kind == "auto" and not errors.are_demanded:
+        return replace(account, remarks=[*remarks, "For standard errors, use --errors bootstrap."])
+    return errors.added_to(
+        account, table, design.variables.labels[clusters[0]] if clusters else None
     )
 
 
@@ -52,15 +87,14 @@ def labelled(points: Points, design: Design, id_column: str | None) -> Points:
     points = replace(
         points, numbers=table.lines, number_word=table.line_word, y_name=design.response, x=None
     )
-    if id_column := id_column or _id_column(design):
+    if id_column is not None:
         points = replace(points, ids=np.array(table.text(id_column), dtype=TEXT), id_name=id_column)
 
     # With one variable, and at most one small category, the fit can be drawn as curves.
     numbers, labels = design.variables.numbers, design.variables.labels
-    used = formula.columns_in(*formula.factors)
-    variables = [name for name in used if name in numbers]
-    categories = [labels[name] for name in used if name in labels]
-    few = all(len(set(cells.tolist())) <= _MOST_CURVES for cells in categories)
+    variables = formula.columns_in(*(f for f in formula.factors if f not in design.levels))
+    categories = [labels[name] for name in formula.columns_in(*design.levels)]
+    few = all(len(levels) <= _MOST_CURVES for levels in design.levels.values())
     if len(variables) == 1 and len(categories) <= 1 and few:
         name = variables[0]
         dated = any("days(" in factor for factor in formula.factors)
@@ -73,12 +107,14 @@ def labelled(points: Points, design: Design, id_column: str | None) -> Points:
 
 def residual_columns(points: Points) -> dict[str, Any]:
     """The table that --output writes."""
-    figures = {
+    figures: dict[str, Any] = {
         "observed": points.observed,
         "fitted": points.fitted,
         "residual": points.residuals,
         "outlier": points.flagged.astype(int),
     }
+    if points.culprits is not None:
+        figures["outlying_in"] = points.culprits.tolist()
     columns: dict[str, Any] = {points.number_word: points.numbers}
     if points.ids is not None:
         name = "id" if points.id_name in (*columns, *figures) else points.id_name

@@ -2,30 +2,47 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from robustcvx.errors import InputError
+from robustcvx.model import losses, redescending, shapes
 from robustcvx.tables.names import loose, suggestion
 
 
 class _Form(NamedTuple):
-    class_name: str
+    loss: type
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
 
 
 _FORMS = {
-    "l1": _Form("L1"),
-    "l2": _Form("L2"),
-    "huber": _Form("Huber", optional=("K",)),
-    "quantile": _Form("Quantile", required=("TAU",)),
-    "power": _Form("Power", required=("M",)),
-    "minimax": _Form("Minimax"),
+    "l1": _Form(losses.L1),
+    "l2": _Form(losses.L2),
+    "huber": _Form(losses.Huber, optional=("K",)),
+    "quantile": _Form(losses.Quantile, required=("TAU",)),
+    "power": _Form(losses.Power, required=("M",)),
+    "minimax": _Form(losses.Minimax),
+    "expectile": _Form(shapes.Expectile, required=("TAU",)),
+    "deadzone": _Form(shapes.DeadZone, required=("WIDTH",)),
+    "berhu": _Form(shapes.Berhu, required=("K",)),
+    "logcosh": _Form(shapes.LogCosh),
+    "tukey": _Form(redescending.Tukey, optional=("K",)),
+    "hampel": _Form(redescending.Hampel, optional=("A", "B", "C")),
+    "cauchy": _Form(redescending.Cauchy, optional=("K",)),
+    "danish": _Form(redescending.Danish, optional=("K",)),
+    "igg3": _Form(redescending.IGG3, optional=("K0", "K1")),
 }
-_ALIASES = {"lad": "l1", "median": "l1", "ls": "l2", "ols": "l2", "linf": "minimax"}
+_ALIASES = {
+    "lad": "l1",
+    "median": "l1",
+    "ls": "l2",
+    "ols": "l2",
+    "linf": "minimax",
+    "biweight": "tukey",
+    "bisquare": "tukey",
+}
 
 
 def loss_forms(allowed: Sequence[str] | None = None) -> str:
@@ -60,7 +77,7 @@ def parse_loss(text: str, *, allowed: Sequence[str] | None = None) -> Any:
         kind = "with numbers for the capitals" if form.required or form.optional else "alone"
         raise InputError(f"--loss cannot be {text!r}; write {loss_forms([name])}, {kind}")
     try:
-        return getattr(importlib.import_module("robustcvx"), form.class_name)(*numbers)
+        return form.loss(*numbers)
     except InputError as error:
         raise InputError(f"--loss {text}: {error}") from None
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from robustcvx.cli.bounds import parse_bounds
 from robustcvx.cli.losses import parse_loss
+from robustcvx.cli.wording import restating
 from robustcvx.errors import InfeasibleError, InputError
 from robustcvx.model.constraints import Bounds, MaxShift
 from robustcvx.model.problem import Problem
@@ -20,6 +21,7 @@ from robustcvx.tables import ReadOptions, Table, read_table
 from robustcvx.tables.body import at_lines
 from robustcvx.tables.design import Design, build_design
 from robustcvx.tables.formula import mentioned
+from robustcvx.tables.variables import Variables
 
 # For each option that may name a column: whether its values may be zero.
 _MAY_BE_ZERO = {"--sigma": False, "--weights": True, "--max-shift": True}
@@ -70,16 +72,7 @@ class Model:
         """The design, with the per-row options checked so that a fault is named by its line."""
         columns = self.columns(table)
         design = build_design(table, self.formula, also=list(columns.values()), **more)
-        for option, column in columns.items():
-            values = design.variables.numbers[column]
-            wrong = values < 0 if _MAY_BE_ZERO[option] else values <= 0
-            if wrong.any():
-                row = int(wrong.argmax())
-                fault = "negative" if values[row] else "zero"
-                raise InputError(
-                    f"{design.variables.table.where(row)}: column {column!r} has "
-                    f"{values[row]:g}, but {option} cannot be {fault}"
-                )
+        check_signs(columns, design.variables)
         return design
 
     def arguments(
@@ -111,9 +104,10 @@ class Model:
 
     @contextmanager
     def naming_lines(self, table: Table) -> Iterator[None]:
-        """Restate a conflict of limits in terms of the file's lines and the options."""
+        """Restate a solve's messages in terms of the file's lines and the options."""
         try:
-            yield
+            with restating():
+                yield
         except InfeasibleError as error:
             if not error.rows:
                 raise
@@ -130,6 +124,19 @@ class Model:
             limit = np.ceil(error.smallest_limit / step - 1e-7) * step
             message += f". The smallest limit that can be met is {limit:.6g}"
         return message
+
+
+def check_signs(columns: Mapping[str, str], variables: Variables) -> None:
+    """Refuse, by its line, a value that its option cannot take."""
+    for option, column in columns.items():
+        values = variables.numbers[column]
+        wrong = values < 0 if _MAY_BE_ZERO[option] else values <= 0
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise InputError(
+                f"{variables.table.where(row)}: column {column!r} has {values[row]:g}, "
+                f"but {option} cannot be {'negative' if values[row] else 'zero'}"
+            )
 
 
 @contextmanager

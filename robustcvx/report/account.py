@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.report.points import Points
+from robustcvx.report.points import Points, solver_name
 from robustcvx.report.text import figure_of
 
 Grid = tuple[list[str], list[list[str]]]  # a header and rows
@@ -44,7 +44,7 @@ class Account:
     points : Points
         Every row, or a sample of a table too large to hold.
     outliers : Points
-        The flagged rows, or the worst of them if `outlier_count` is larger.
+        The flagged rows in order, or the worst of them if `outlier_count` is larger.
     remarks : list of str
         What else the reader should know, such as why there are no standard errors.
     """
@@ -85,7 +85,7 @@ class Account:
         facts |= {
             "objective": figure_of(fit.objective),
             "scale": figure_of(fit.scale),
-            "solver": f"{fit.solver}, {fit.iterations} iteration{'s' * (fit.iterations != 1)}",
+            "solver": f"{solver_name(fit)}, {fit.iterations} iteration{'s' * (fit.iterations != 1)}",
             "status": fit.status,
         }
         if getattr(fit, "certificate", None) is not None:
@@ -129,6 +129,8 @@ class Account:
         columns["residual"] = [figure_of(v, 5) for v in points.residuals[rows]]
         if points.sigma is not None:
             columns["residual/sigma"] = [figure_of(v, 4) for v in points.standardised[rows]]
+        if points.culprits is not None:
+            columns["outlying in"] = points.culprits[rows].tolist()
         return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
     def as_json(self) -> dict[str, Any]:
@@ -142,13 +144,14 @@ class Account:
             "status": fit.status,
             "objective": fit.objective,
             "coefficients": by_name(fit.x),
-            "outliers": np.sort(self.outliers.numbers),
+            "outliers": self.outliers.numbers,
+            "outlier_ids": self.outliers.ids,
             "outlier_count": self.outlier_count,
             "rows": self.rows,
             "dropped_rows": self.dropped,
             "method": self.method,
             "scale": fit.scale,
-            "solver": fit.solver,
+            "solver": solver_name(fit),
             "iterations": fit.iterations,
             "certificate": None,
             "uncertainty": None,

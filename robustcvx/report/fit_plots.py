@@ -95,7 +95,8 @@ def draw_fit(points: Points, ax: Any = None) -> Figure:
 
     x_name = f"fitted {points.y_name}" if points.x is None else points.x_name
     panel.set(xlabel=plot_label(x_name), ylabel=plot_label(points.y_name))
-    panel.set_title(plot_label(f"{points.title} fit of {len(x):,} rows", most=80), loc="left")
+    extent = f": a sample of {len(x):,} rows" if points.is_sample else f" of {len(x):,} rows"
+    panel.set_title(plot_label(f"{points.title} fit{extent}", most=80), loc="left")
     handles, labels = panel.get_legend_handles_labels()
     for handle in handles:
         if hasattr(handle, "get_marker") and handle.get_marker() == "_":

@@ -11,7 +11,7 @@ from robustcvx.arrays import EPS
 from robustcvx.errors import InputError
 from robustcvx.model.problem import as_loss
 from robustcvx.report.canvas import BLUE, GREY, ORANGE, PALETTE, panels
-from robustcvx.report.points import loss_name
+from robustcvx.report.points import loss_name, solver_name
 from robustcvx.report.text import plot_label
 
 _DASHES = ("-", "--", "-.", ":")
@@ -80,14 +80,14 @@ def plot_convergence(*fits: Any, ax: Any = None) -> Figure:
         raise InputError("plot_convergence needs at least one fit")
     for fit in fits:
         if not has_steps(fit):
-            raise InputError(f"the solver {fit.solver!r} recorded no steps, so none can be drawn")
+            raise InputError(f"the solver {solver_name(fit)!r} recorded no steps to draw")
     figure, (panel,) = panels(ax, 1, 1, (7, 4))
     for k, fit in enumerate(fits):
         steps = np.asarray(fit.history.objective, dtype=float)
         # Under limits an early step can be infeasible, and so lie below the optimum.
         distance = np.abs(steps - steps[-1]) / (abs(steps[-1]) or 1.0)
         style = {"color": PALETTE[k % len(PALETTE)], "marker": "o" if len(steps) <= 60 else ""}
-        label = plot_label(f"{fit.solver} ({fit.status})")
+        label = plot_label(f"{solver_name(fit)} ({fit.status})")
         panel.semilogy(np.maximum(distance, _FLOOR), markersize=4, label=label, **style)
     panel.set(xlabel="step", ylabel="relative distance from the final objective")
     panel.locator_params(axis="x", integer=True)

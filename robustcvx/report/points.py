@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class Points:
         The variable to draw the fit against, and labels that each have their own curve.
     ids : array of str or None
         A name for each row, from the column `id_name`.
+    culprits : array of str or None
+        In total least squares, the columns whose cells in the row are outlying.
     """
 
     observed: Array
@@ -41,6 +44,8 @@ class Points:
     x: Array | None = None
     groups: Any = None
     ids: Any = None
+    culprits: Any = None
+    is_sample: bool = False
     id_name: str = "id"
     number_word: str = "row"
     x_name: str = "x"
@@ -52,14 +57,21 @@ class Points:
         """The residuals, over their standard deviations where those are known."""
         return self.residuals if self.sigma is None else self.residuals / self.sigma
 
+    @staticmethod
+    def joined(parts: Sequence[Points]) -> Points:
+        """The observations of several parts of one table."""
+        values: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in parts[0]._arrays()
+        }
+        return replace(parts[0], **values)
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
     def take(self, rows: Indices | Mask) -> Points:
         """Some of the observations."""
-        values: dict[str, Any] = {
-            field.name: value[rows]
-            for field in fields(self)
-            if isinstance(value := getattr(self, field.name), np.ndarray)
-        }
-        return replace(self, **values)
+        return replace(self, **{name: values[rows] for name, values in self._arrays().items()})
 
     def worst(self, most: int | None = None) -> Indices:
         """The flagged rows, largest standardised residual first."""
@@ -95,6 +107,11 @@ def points_of(fit: Any, x: Any = None) -> Points:
         return points
     column = A @ np.eye(1, A.shape[1], varying[0])[0]
     return replace(points, x=column, x_name=problem.names[varying[0]] if problem.names else "x")
+
+
+def solver_name(fit: Any) -> str:
+    """The solver that ran. Total least squares has only the one."""
+    return getattr(fit, "solver", "tls")
 
 
 def loss_name(loss: Any) -> str:

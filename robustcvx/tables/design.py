@@ -22,13 +22,15 @@ from robustcvx.tables.options import tell
 from robustcvx.tables.table import Table
 from robustcvx.tables.variables import Variables, find_categories, label_column, read_variables
 
-INTERCEPT = "Intercept"
 _CODED_FACTOR = re.compile(r"f(\d+)(?:\[((?:T\.)?)(\d+)\])?")  # f0, f1[3] or f1[T.3]
 
 
 @dataclass(frozen=True)
 class Design:
-    """A design matrix with named columns, its response, and the rows that they came from."""
+    """A design matrix with named columns, its response, and the rows that they came from.
+
+    `indicators` are the intercept and the columns made of categories alone.
+    """
 
     A: Matrix
     y: Array
@@ -36,6 +38,8 @@ class Design:
     response: str
     formula: Formula
     variables: Variables
+    levels: Mapping[str, list[str]]
+    indicators: list[int]
 
 
 def build_design(
@@ -150,7 +154,13 @@ def encode(
         raise InputError(f"two coefficients would be called {twice!r}; rename the column")
     raw = matrix.__wrapped__
     A = sparse.csr_array(raw, dtype=float) if is_sparse else np.asarray(raw, dtype=float)
-    return Design(A, y, names, formula.spelt(formula.response), formula, variables)
+    indicators = [
+        j
+        for j, name in enumerate(matrix.model_spec.column_names)
+        if all(factors[int(match[1])] in levels for match in _CODED_FACTOR.finditer(name))
+    ]
+    response = formula.spelt(formula.response)
+    return Design(A, y, names, response, formula, variables, levels, indicators)
 
 
 def _values(expression: str, formula: Formula, variables: Variables) -> Array:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError, listing
 from robustcvx.tables.design import Design, encode, order_levels
 from robustcvx.tables.expressions import COLUMN_FUNCTIONS
@@ -34,10 +35,15 @@ _MOST_LEVELS = 1000
 
 @dataclass(frozen=True)
 class Part:
-    """Some row groups of a file. `keys` are the ``name=value`` folders that the file lies in."""
+    """Some row groups of a file. `keys` are the ``name=value`` folders that the file lies in.
+
+    `name` is the file's path within the folder, and `rows_before` counts the earlier files' rows.
+    """
 
     path: Path
     source: str
+    name: str
+    rows_before: int
     groups: tuple[int, ...]
     first_row: int
     rows: int
@@ -72,6 +78,7 @@ class Recipe:
     formula: Formula
     levels: dict[str, list[str]]
     also: tuple[str, ...]
+    check: Callable[[Variables], None]
 
     def variables(self, part: Part) -> tuple[Variables, Counter[str]]:
         """A part's complete rows, and for each column how many gaps it had."""
@@ -85,6 +92,7 @@ class Recipe:
     def survey(self, part: Part) -> tuple[int, Counter[str], dict[str, set[str]]]:
         """How many complete rows a part has, its gaps, and its categories' levels."""
         variables, gaps = self.variables(part)
+        self.check(variables)
         seen = {name: set(cells.tolist()) for name, cells in variables.labels.items()}
         _check_levels(seen)
         return len(variables.table), gaps, seen
@@ -111,6 +119,12 @@ class LazyDesign:
     parts: list[Part]
     recipe: Recipe
 
+    def by_part(self, rows: Indices) -> list[Indices]:
+        """Rising row indices of A, as indices into each part's own rows."""
+        starts = np.cumsum([0, *self.A.chunks[0][:-1]])
+        pieces = np.split(rows, np.searchsorted(rows, starts[1:]))
+        return [piece - start for piece, start in zip(pieces, starts, strict=True)]
+
 
 def find_parts(folder: str | os.PathLike[str]) -> list[Part]:
     """The parts of every Parquet file in or below a folder, from the files' footers alone."""
@@ -127,7 +141,10 @@ def find_parts(folder: str | os.PathLike[str]) -> list[Part]:
         and path.is_file()
         and not any(name.startswith((".", "_")) for name in path.relative_to(root).parts)
     ]
-    parts = [part for path in files for part in _file_parts(path, root)]
+    parts: list[Part] = []
+    for path in files:
+        before = parts[-1].rows_before + parts[-1].first_row + parts[-1].rows - 1 if parts else 0
+        parts += _file_parts(path, root, before)
     if not parts:
         lack = "rows in its Parquet files" if files else "files whose names end in .parquet"
         raise InputError(f"the folder {folder} has no {lack}")
@@ -139,8 +156,10 @@ def sample_of(parts: list[Part]) -> Table:
     return parts[0].read(most=_SAMPLE_ROWS)
 
 
-def build_lazy_design(parts: list[Part], text: str, *, also: Collection[str] = ()) -> LazyDesign:
-    """Like `build_design`. One pass checks every cell, counts the rows and finds the levels."""
+def build_lazy_design(
+    parts: list[Part], text: str, *, also: Collection[str], check: Callable[[Variables], None]
+) -> LazyDesign:
+    """Like `build_design`. One pass counts the rows, finds the levels and runs `check` on all."""
     dask = require("dask", "fitting a folder", "dask")
     dask_array = require("dask.array", "fitting a folder", "dask")
     sample = sample_of(parts)
@@ -152,9 +171,9 @@ def build_lazy_design(parts: list[Part], text: str, *, also: Collection[str] = (
                 "write the arithmetic out, as in I(x - 10) or I(x^2)"
             )
     categories = find_categories(formula, sample)
-    recipe = Recipe(formula, {factor: [] for factor in categories}, tuple(also))
+    recipe = Recipe(formula, {factor: [] for factor in categories}, tuple(also), check)
 
-    surveys = dask.compute(*(dask.delayed(recipe.survey)(_opaque(part)) for part in parts))
+    surveys = dask.compute(*(on_part(recipe.survey, part) for part in parts))
     counts = [count for count, _, _ in surveys]
     gaps: Counter[str] = sum((gaps for _, gaps, _ in surveys), Counter())
     seen = {name: set().union(*(found[name] for *_, found in surveys)) for name in surveys[0][2]}
@@ -174,7 +193,7 @@ def build_lazy_design(parts: list[Part], text: str, *, also: Collection[str] = (
     first_row = recipe.variables(kept[0][0])[0].take(np.arange(1))
     head = encode(formula, first_row, recipe.levels, dense=True)
     check_size(max(counts), len(head.names), len(head.names))
-    blocks = [(dask.delayed(recipe.arrays)(_opaque(part)), count) for part, count in kept]
+    blocks = [(on_part(recipe.arrays, part), count) for part, count in kept]
 
     def stacked(k: int, *shape: int) -> Any:
         chunks = [dask_array.from_delayed(block[k], (n, *shape), float) for block, n in blocks]
@@ -185,11 +204,16 @@ def build_lazy_design(parts: list[Part], text: str, *, also: Collection[str] = (
     return LazyDesign(A, y, numbers, head.names, head.response, [p for p, _ in kept], recipe)
 
 
-def _opaque(part: Part) -> Any:
-    """Keep Dask from taking a part apart in search of tasks."""
+def on_part(function: Callable[..., Any], part: Part, *more: Any) -> Any:
+    """A Dask task that calls a function on a part."""
     import dask
 
-    return dask.delayed(part, traverse=False)
+    # Bound first, or Dask would take the part and the recipe apart in search of tasks.
+    return dask.delayed(_call)(functools.partial(function, part, *more))
+
+
+def _call(bound: Callable[[], Any]) -> Any:
+    return bound()
 
 
 def _check_levels(seen: dict[str, set[str]]) -> None:
@@ -211,7 +235,7 @@ def _opened(path: Path, source: str) -> Any:
         raise InputError(f"{source} is not a readable Parquet file ({error})") from None
 
 
-def _file_parts(path: Path, root: Path) -> Iterator[Part]:
+def _file_parts(path: Path, root: Path, rows_before: int) -> Iterator[Part]:
     with _opened(path, str(path)) as file:
         sizes = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
     pairs = (name.partition("=") for name in path.relative_to(root).parts[:-1])
@@ -226,5 +250,6 @@ def _file_parts(path: Path, root: Path) -> Iterator[Part]:
         groups += [k] if size else []
         rows = sum(sizes[group] for group in groups)
         if rows and (k + 1 == len(sizes) or rows + sizes[k + 1] > _PART_ROWS):
-            yield Part(path.resolve(), str(path), tuple(groups), first_row, rows, keys)
+            names = path.resolve(), str(path), path.relative_to(root).as_posix()
+            yield Part(*names, rows_before, tuple(groups), first_row, rows, keys)
             groups, first_row = [], first_row + rows

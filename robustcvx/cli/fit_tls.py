@@ -1,0 +1,94 @@
+"""robustcvx fit --tls: the columns have errors too."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from robustcvx.cli.bounds import find_coefficient
+from robustcvx.cli.model import Model, as_number, blaming, positive_number
+from robustcvx.cli.wording import restating
+from robustcvx.errors import InputError, listing
+from robustcvx.fitting.tls import robust_tls
+from robustcvx.model.losses import L2, Huber
+from robustcvx.report.points import Points
+from robustcvx.tables.design import Design
+from robustcvx.tables.numerals import TEXT
+
+_PAIR = re.compile(r"\s*(.+?)\s*=\s*([^=,;]+(?:,\d+(?=\s*(?:[,;]|$)))?)\s*(?:[,;]|$)")
+
+
+def check_tls(model: Model, solving: dict[str, Any]) -> None:
+    """Refuse the options that total least squares has no use for."""
+    if not isinstance(model.criterion(), Huber | L2):
+        raise InputError(f"--tls takes --loss huber[:K] or l2, not {model.loss}")
+    given = {
+        "--weights": model.weights,
+        "--max-shift": model.max_shift,
+        "--bound": model.bounds or None,
+        "--solver": None if solving["solver"] == "auto" else solving["solver"],
+        "--tol": solving["tol"],
+        "--max-iter": solving["max_iter"],
+    }
+    if unused := [option for option, value in given.items() if value is not None]:
+        raise InputError(f"--tls cannot be combined with {listing(unused)}")
+
+
+def fit_tls(model: Model, design: Design, exact: Sequence[str]) -> tuple[Any, Points, list[str]]:
+    """The fit, its points, and a remark on what was taken as exact."""
+    with blaming("--exact"):
+        named = [find_coefficient(name, design.names) for name in exact]
+    exact_columns = sorted({*design.indicators, *named})
+    columns = [*design.names, design.response]
+    sigma = None if model.sigma is None else _sigmas(model.sigma, columns, exact_columns)
+    loss = model.criterion()
+    with restating(design.variables.table):
+        fit = robust_tls(
+            design.A,
+            design.y,
+            threshold=getattr(loss, "threshold", math.inf),
+            scale=getattr(loss, "scale", None),
+            sigma=sigma,
+            exact_columns=exact_columns,
+            names=design.names,
+        )
+
+    culprits = np.full(len(design.y), "", dtype=TEXT)
+    for row, column in fit.outliers.tolist():
+        culprits[row] = ", ".join(filter(None, (culprits[row], columns[column])))
+    points = Points(
+        observed=design.y,
+        fitted=design.A @ fit.x,
+        residuals=fit.residuals,
+        flagged=culprits != "",
+        numbers=np.arange(len(design.y)),
+        culprits=culprits,
+        title="Robust TLS" if isinstance(loss, Huber) else "TLS",
+    )
+    remarks = [f"Exact columns: {listing(columns[j] for j in exact_columns) or 'none'}."]
+    if sigma is None:
+        remarks.append("The others are taken as equally noisy, in their own units; see --sigma.")
+    return fit, points, remarks
+
+
+def _sigmas(text: str, columns: list[str], exact: list[int]) -> Any:
+    """One standard deviation for all, or one for each column from ``x=0.1,y=0.2``."""
+    if as_number(text) is not None:
+        return positive_number(text, "--sigma")
+    pairs = list(_PAIR.finditer(text))
+    if "".join(pair.group() for pair in pairs) != text or not pairs:
+        raise InputError(f'with --tls, --sigma is a number or like "x=0.1,y=0.2", not {text!r}')
+    sigma = np.zeros(len(columns))
+    for name, value in (pair.groups() for pair in pairs):
+        with blaming("--sigma"):
+            j = find_coefficient(name, columns)
+        if j in exact:
+            raise InputError(f"--sigma names {columns[j]!r}, which is exact")
+        sigma[j] = positive_number(value, f"--sigma for {columns[j]}")
+    if lacking := [name for j, name in enumerate(columns) if not sigma[j] and j not in exact]:
+        raise InputError(f"--sigma gives nothing for {listing(lacking)}; add it, or use --exact")
+    return sigma
