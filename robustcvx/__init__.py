@@ -11,6 +11,7 @@ from robustcvx.errors import (
 )
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.crosscheck import Comparison, crosscheck
+from robustcvx.fitting.explain import explain
 from robustcvx.fitting.inference.result import Inference
 from robustcvx.fitting.many import Fits, fit_many
 from robustcvx.fitting.nonlinear import fit_nonlinear
@@ -18,6 +19,7 @@ from robustcvx.fitting.quantiles import QuantileFits, fit_quantiles
 from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
+from robustcvx.fitting.study import study
 from robustcvx.fitting.tls import robust_tls, tls
 from robustcvx.fitting.tls_result import TLSFit
 from robustcvx.model.combined import Blocks
@@ -71,6 +73,7 @@ __all__ = [
     "Tukey",
     "certify",
     "crosscheck",
+    "explain",
     "fit",
     "fit_many",
     "fit_nonlinear",
@@ -78,6 +81,7 @@ __all__ = [
     "robust_tls",
     "solve",
     "solvers",
+    "study",
     "tls",
     "to_cvxpy",
 ]

@@ -43,8 +43,7 @@ def descend(
     An x is stationary if it is optimal under its own weights, so that is what is certified.
     """
     sequence = _Sequence(problem, choice, tol, x0, max_iter or _MOST_FITS)
-    is_bare = not (problem.constraints or problem.penalties or problem.cov is not None)
-    if choice == "auto" and is_bare and isinstance(problem.loss, Redescending):
+    if choice == "auto" and is_bare(problem):
         sequence.repeat(sequence.solve_normal_equations)
     else:
         sequence.repeat(sequence.solve_convex)
@@ -71,6 +70,12 @@ def descend(
     )
     notices = rank_notices(problem, sequence.opening.dependent) or _rejection_notices(layout)
     return result, [*notices, *convergence_notices(result)]
+
+
+def is_bare(problem: Problem) -> bool:
+    """Whether each convex fit is plain weighted least squares."""
+    has_more = problem.constraints or problem.penalties or problem.cov is not None
+    return isinstance(problem.loss, Redescending) and not has_more
 
 
 class _Sequence:
