@@ -16,7 +16,7 @@ from robustcvx.arrays import Array
 from robustcvx.errors import ConvergenceWarning, InputError
 from robustcvx.fitting.solve import solve_quietly, warn
 from robustcvx.fitting.text import Text, printable, table
-from robustcvx.model.checks import as_number, as_vector
+from robustcvx.model.checks import as_matrix, as_number, as_vector
 from robustcvx.model.losses import L2, Loss
 from robustcvx.model.problem import Problem
 
@@ -111,7 +111,8 @@ def study(
     """
     if isinstance(runs, bool) or not isinstance(runs, numbers.Integral) or runs < 2:
         raise InputError(f"runs must be a whole number from 2 up, not {runs!r}")
-    count = np.shape(A)[0] if np.ndim(A) else 0
+    A = as_matrix(A, "A")
+    count = A.shape[0]
     plain = Problem(A, np.zeros(count), L2())
     named = _named(losses, repr, "losses")
     problems = {name: replace(plain, loss=loss) for name, loss in named.items()}
@@ -212,7 +213,7 @@ def _contaminant(case: Any, shift: float, count: int) -> Contaminant:
     def shifted(generator: np.random.Generator, _: int) -> Array:
         # A share that is no whole number of rows is met on average.
         moved = math.floor(share * count + generator.random())
-        return shift * (generator.permutation(count) < moved)
+        return np.where(generator.permutation(count) < moved, shift, 0.0)
 
     return shifted
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -64,8 +64,11 @@ class Custom(Loss):
         import cvxpy as cp
 
         from robustcvx.model.translate.binding import loss_terms
+        from robustcvx.model.translate.uniform import uniform_curve
 
         t = cp.Variable(len(seen.offset), name="t")
+        if (curve := uniform_curve(self._stated(t), t)) is not None:
+            return [replace(seen, curve=curve, translated=True)]
         return loss_terms(self.expression(t, seen.weights), t, seen)
 
     def terms(self, problem: Problem) -> list[Term]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -143,13 +144,11 @@ class _Ledger:
             function.after(*line).times(own.max(keepdims=True))
             for (function, _, own), line in zip(bundle, maps, strict=True)
         ]
-        parts = _parts([*functions, Spline.line(self._take_line(base, weights))])
-        at_zero = sum(f.value(_ZERO)[0] for f in functions)
-        constant = float(cleaned_sum(at_zero, -sum(part.value(_ZERO)[0] for part in parts)))
-        if parts:
-            self.costs.append(Cost(base, weights, Curve(tuple(parts), constant)))
+        functions.append(Spline.line(self._take_line(base, weights)))
+        if (curve := curve_of(functions)) is not None:
+            self.costs.append(Cost(base, weights, curve))
         else:
-            self.constant += constant * float(weights.sum())
+            self.constant += sum(f.value(_ZERO)[0] for f in functions) * float(weights.sum())
 
 
 def _can_merge(first: tuple[Rows, Array], second: tuple[Rows, Array]) -> bool:
@@ -161,9 +160,16 @@ def _can_merge(first: tuple[Rows, Array], second: tuple[Rows, Array]) -> bool:
     return aligned is not None and all(len(a) == len(b) == 1 and a[0] for a, b in aligned[1])
 
 
+def curve_of(functions: list[Function]) -> Curve | None:
+    """The sum of functions that all rows share, or None if it is a constant."""
+    parts, at_zero = _parts(functions), sum(f.value(_ZERO)[0] for f in functions)
+    constant = float(cleaned_sum(at_zero, -sum(part.value(_ZERO)[0] for part in parts)))
+    return Curve(tuple(parts), constant) if parts else None
+
+
 def _parts(functions: list[Function]) -> list[Part]:
     """The fewest parts whose sum is that of the functions, up to a constant."""
-    spline = reduce(Spline.__add__, (f for f in functions if isinstance(f, Spline)))
+    spline = reduce(add, [f for f in functions if isinstance(f, Spline)] or [Spline.line(0.0)])
     patches = [function for function in functions if isinstance(function, Patchwork)]
     if patches:
         patch = reduce(Patchwork.__add__, patches)
@@ -180,7 +186,9 @@ def _parts(functions: list[Function]) -> list[Part]:
     elif rest[0]:
         parts.append(Piece(float(rest[0]), float(rest[0])))
     powers: dict[tuple[float, float], PowerPiece] = {}
-    for part in (function.part for function in functions if isinstance(function, Ramp)):
+    for part in (
+        f.part for f in functions if isinstance(f, Ramp) and (f.part.left or f.part.right)
+    ):
         twin = powers.get((part.exponent, part.knot), PowerPiece(part.exponent, 0.0, 0.0))
         powers[part.exponent, part.knot] = replace(
             part, left=part.left + twin.left, right=part.right + twin.right

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
 from typing import Any
@@ -60,9 +60,11 @@ class Reader:
         if is_affine_atom(node):
             return reduce(add, (self.read(a).mapped(matrix) for a, matrix in linear_maps(node)))
         rule = getattr(self, f"_read_{kind(node).lower()}", None)
-        if rule is None:
-            raise Untranslatable(f"the atom {kind(node)}")
-        return rule(node)
+        if rule is not None:
+            return rule(node)
+        outer = separable.outer_atom(node)
+        function, argument = self._inner(node)
+        return Separable.of(outer(function), argument)
 
     def completed(self, point: Array) -> Array:
         """z at a point of the variables, with every helper on its largest row."""
@@ -109,26 +111,6 @@ class Reader:
         assert found is not None
         return found[1][0], found[0]
 
-    def _elementwise(self, node: Any, outer: Callable[[Function], Function]) -> Separable:
-        function, argument = self._inner(node)
-        return Separable.of(outer(function), argument)
-
-    def _read_abs(self, node: Any) -> Separable:
-        return self._elementwise(node, separable.absolute)
-
-    def _read_huber(self, node: Any) -> Separable:
-        threshold = float(flat(node.M.value)[0])
-        return self._elementwise(node, lambda inner: separable.hubered(inner, threshold))
-
-    def _smooth(self, node: Any, outer: patchwork.Jet) -> Separable:
-        return self._elementwise(node, lambda inner: Patchwork.of(inner).through(outer))
-
-    def _read_exp(self, node: Any) -> Separable:
-        return self._smooth(node, patchwork.exponential)
-
-    def _read_logistic(self, node: Any) -> Separable:
-        return self._smooth(node, patchwork.logistic)
-
     def _read_power(self, node: Any) -> Separable:
         exponent, inner = float(flat(node.p.value)[0]), node.args[0]
         if exponent < 1:
@@ -137,7 +119,9 @@ class Reader:
             return self.read(inner)
         if kind(inner) == "Pnorm" and abs(float(inner.p) - exponent) < 1e-12:
             return self._summed(cp.power(cp.abs(inner.args[0]), exponent), inner)
-        return separable.powered(*self._inner(node), exponent)
+        function, argument = self._inner(node)
+        sides = separable.powered(function, exponent)
+        return reduce(add, (Separable.of(g, argument.times(1.0, -k), w) for g, k, w in sides))
 
     def _summed(self, entries: Any, node: Any) -> Separable:
         return self.read(entries).mapped(summing(groups(node)))

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.model.parts import INF, PowerPiece
 from robustcvx.model.term import Untranslatable
-from robustcvx.model.translate.patchwork import Patchwork, Ramp, power
+from robustcvx.model.translate.linear import flat, kind
+from robustcvx.model.translate.patchwork import Patchwork, Ramp, exponential, logistic, power
 from robustcvx.model.translate.pieces import take_apart
 from robustcvx.model.translate.rows import (
     SAME,
@@ -29,6 +30,7 @@ from robustcvx.model.translate.spline import ABS, SQUARED, Spline, huber
 
 Function: TypeAlias = Spline | Ramp | Patchwork
 MINUS = -np.ones(1)
+_SMOOTH = {"exp": exponential, "logistic": logistic}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +50,9 @@ class Separable:
     summands: tuple[Summand, ...] = ()
 
     @classmethod
-    def of(cls, function: Function, argument: Rows, weights: Array | None = None) -> Separable:
+    def of(cls, function: Function, argument: Rows, weights: Any = 1.0) -> Separable:
         count, width = argument.matrix.shape
-        mix = tidy(gather(np.arange(count), count, weights))
+        mix = tidy(gather(np.arange(count), count, weights * np.ones(count)))
         return cls(Rows.fixed(np.zeros(count), width), (Summand(function, argument, mix),))
 
     def __len__(self) -> int:
@@ -137,23 +139,33 @@ def hubered(function: Function, threshold: float) -> Function:
     return size.choose(level, size.through(outer.jets[2]), size.through(outer.jets[1]))
 
 
-def powered(function: Function, argument: Rows, exponent: float) -> Separable:
-    """|f|^exponent. Where |f| rises straight from zero, each side is a `Ramp`."""
+def outer_atom(node: Any) -> Callable[[Function], Function]:
+    """What an elementwise atom of one argument does to a function."""
+    name = kind(node)
+    if name == "abs":
+        return absolute
+    if name == "huber":
+        return lambda inner: hubered(inner, float(flat(node.M.value)[0]))
+    if name in _SMOOTH:
+        return lambda inner: Patchwork.of(inner).through(_SMOOTH[name])
+    raise Untranslatable(f"the atom {name}")
+
+
+def powered(function: Function, exponent: float) -> list[tuple[Function, Array, Array]]:
+    """|f(s)|^exponent as a sum of weight · g(s − knot), for each g, knot and weight.
+
+    Where |f| rises straight from zero, each side is a `Ramp`.
+    """
     if exponent == 2:
-        return Separable.of(squared(function), argument)
+        return [(squared(function), np.zeros(1), np.ones(1))]
     size = absolute(function)
     sides = _straight_sides(size) if isinstance(size, Spline) and size.is_linear else None
     if not sides:
-        return Separable.of(Patchwork.of(size).through(power(exponent)), argument)
-    ramps = (
-        Separable.of(
-            Ramp(PowerPiece(exponent, left=float(sign < 0), right=float(sign > 0))),
-            argument.times(1.0, -knot),
-            np.broadcast_to(slope**exponent, len(argument)).copy(),
-        )
+        return [(Patchwork.of(size).through(power(exponent)), np.zeros(1), np.ones(1))]
+    return [
+        (Ramp(PowerPiece(exponent, float(sign < 0), float(sign > 0))), knot, slope**exponent)
         for sign, slope, knot in sides
-    )
-    return reduce(Separable.__add__, ramps)
+    ]
 
 
 def _straight_sides(size: Spline) -> list[tuple[int, Array, Array]] | None:

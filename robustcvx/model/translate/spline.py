@@ -78,6 +78,10 @@ class Spline:
         return self.of_spline(Spline.line(slope, intercept))
 
     def __add__(self, other: Spline) -> Spline:
+        if not other.breaks.size:
+            coefficients = cleaned_sum(self.coefficients, other.coefficients)
+            breaks = np.broadcast_to(self.breaks, (len(coefficients), self.breaks.shape[1]))
+            return Spline(breaks, coefficients)._squeezed()
         return _built([self.breaks, other.breaks], lambda s: cleaned_sum(self.at(s), other.at(s)))
 
     def maximum(self, other: Spline) -> Spline:
