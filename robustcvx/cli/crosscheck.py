@@ -10,11 +10,12 @@ import typer
 from robustcvx.cli import model_options as given
 from robustcvx.cli.guard import UNPROVEN, warnings_so_far
 from robustcvx.cli.options import AsJson, reads_tables
-from robustcvx.cli.terminal import print_json, print_table, say
+from robustcvx.cli.terminal import note, print_json, print_table, say
 from robustcvx.errors import InputError
 from robustcvx.report.text import figure_of
 from robustcvx.tables import ReadOptions, check_outputs, write_figure, write_table, write_text
 
+_MANY_ROWS = 50_000
 _SMALL = ("excess", "gap", "violation", "distance")
 _FIELDS = ("solver", "status", "objective", *_SMALL, "seconds", "agrees", "message")
 
@@ -68,6 +69,10 @@ def crosscheck(
     method, solvers = loss_name(model.criterion()), _solvers(solver)
     design = model.design(model.read(file, reading))
     problem, table = model.problem(design), design.variables.table
+    if solvers is None and len(table) > _MANY_ROWS:
+        note(
+            "warning", f"some solvers are slow on {len(table):,} rows; --solver chooses among them"
+        )
     with model.naming_lines(table):
         comparison = compare(problem, solvers, tol=tol)
         if all(row.x is None for row in comparison.rows):

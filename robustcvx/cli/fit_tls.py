@@ -72,6 +72,8 @@ def fit_tls(model: Model, design: Design, exact: Sequence[str]) -> tuple[Any, Po
     remarks = [f"Exact columns: {listing(columns[j] for j in exact_columns) or 'none'}."]
     if sigma is None:
         remarks.append("The others are taken as equally noisy, in their own units; see --sigma.")
+    if points.flagged.any():
+        remarks.append("A miss is charged to the column with the largest |coefficient| × sigma.")
     return fit, points, remarks
 
 

@@ -61,7 +61,10 @@ def _explain(error: Exception) -> tuple[str, int]:
     if hasattr(error, "format_message"):
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "robustcvx"
-        return f"{error.format_message()} (see {command} --help)", MISUSED
+        message = error.format_message()
+        if "extra argument" in message:
+            message += "; put a formula, or a name with spaces, in quotes"
+        return f"{message} (see {command} --help)", MISUSED
     if isinstance(error, MemoryError):
         return f"out of memory. {error}", FAILED
     if isinstance(error, OSError) and error.strerror:
@@ -78,9 +81,12 @@ def _one_line_warnings() -> Iterator[None]:
     _said.clear()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in _said:
-            _said.append(str(message))
-            note("warning", str(message))
+        text = str(message)
+        if text.startswith("Glyph ") or "currently does not support" in text:  # one per letter
+            text = "the plot's font lacks some letters; set font.family in your matplotlibrc"
+        if text not in _said:
+            _said.append(text)
+            note("warning", text)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

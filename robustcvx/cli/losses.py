@@ -34,6 +34,8 @@ _FORMS = {
     "danish": _Form(redescending.Danish, optional=("K",)),
     "igg3": _Form(redescending.IGG3, optional=("K0", "K1")),
 }
+# For the `allowed` of a command that takes no redescending loss.
+CONVEX = tuple(n for n, f in _FORMS.items() if not issubclass(f.loss, redescending.Redescending))
 _ALIASES = {
     "lad": "l1",
     "median": "l1",

@@ -82,10 +82,11 @@ class Account:
         """The figures that describe the fit as a whole."""
         fit = self.fit
         facts = {"limits": "; ".join(self.limits)} if self.limits else {}
+        steps = f"{fit.iterations} iteration{'s' * (fit.iterations != 1)}"
         facts |= {
             "objective": figure_of(fit.objective),
             "scale": figure_of(fit.scale),
-            "solver": f"{solver_name(fit)}, {fit.iterations} iteration{'s' * (fit.iterations != 1)}",
+            "solver": f"{solver_name(fit)}, {steps}",
             "status": fit.status,
         }
         if getattr(fit, "certificate", None) is not None:

@@ -154,6 +154,9 @@ def encode(
         raise InputError(f"two coefficients would be called {twice!r}; rename the column")
     raw = matrix.__wrapped__
     A = sparse.csr_array(raw, dtype=float) if is_sparse else np.asarray(raw, dtype=float)
+    if not np.isfinite(A.data if is_sparse else A).all():
+        row = int(np.argmin(np.isfinite(abs(A) @ np.full(len(names), 1 / len(names)))))
+        raise InputError(f"{variables.table.where(row)}: a product in the formula overflows")
     indicators = [
         j
         for j, name in enumerate(matrix.model_spec.column_names)

@@ -121,6 +121,7 @@ def test_a_formula_cannot_run_code(table, tmp_path):
         ("g ~ a", "line 2: 'p' in column 'g'"),
         ("y ~ log(b)", r"line \d+: log\(b\) has no finite value"),
         ("y ~ I(log(b) > 0)", "no finite value"),
+        ("y ~ I(1e200*a):I(1e200*b)", "line 2: a product"),
         ("y ~ poly(n, 2)", "distinct values"),
         ("y ~ poly(a, 100000000)", "whole numbers"),
         ("y ~ (a + b + g + n)^20", "expands to more than"),
