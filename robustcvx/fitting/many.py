@@ -216,7 +216,7 @@ def _warn_of(fits: Fits, dependent: list[int]) -> None:
                 "do not determine x there; each is one of many equally good fits"
             )
         )
-    unproved = np.flatnonzero(~np.isin(fits.status, ("optimal", "unverified")))
+    unproved = np.flatnonzero(~np.isin(fits.status, ("optimal", "unverified", "stationary")))
     if len(unproved):
         text = f"problems {listing(unproved)} ended without proof that they are optimal: see status"
         warn(ConvergenceWarning(text))

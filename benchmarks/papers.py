@@ -1,0 +1,86 @@
+"""The papers' claims of speed: Dikin against a general simplex, and the recursion against Dikin.
+
+python -m benchmarks.papers [--quick]
+"""
+
+import argparse
+import time
+import tracemalloc
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+import robustcvx as rc
+
+
+def dense(shape, seed=0):
+    """An intercept, Gaussian columns, unit noise, and a tenth of the rows shifted by N(10, 20²)."""
+    rng = np.random.default_rng(seed)
+    A, rows = rng.normal(size=shape), shape[:-1]
+    A[..., 0] = 1
+    shifts = (rng.random(rows) < 0.1) * rng.normal(10, 20, rows)
+    return A, A.sum(axis=-1) + rng.normal(size=rows) + shifts
+
+
+def timed(work, repeats=1):
+    """The least CPU time of some runs, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        result = work()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
+def against_highs(repeats):
+    A, y = dense((2000, 20))
+    identity = sp.eye_array(len(y))
+    B = sp.hstack([sp.csc_array(A), sp.csc_array(-A), identity, -identity], format="csc")
+    cost = np.r_[np.zeros(2 * A.shape[1]), np.ones(2 * len(y))]
+    general, found = timed(lambda: linprog(cost, A_eq=B, b_eq=y, method="highs-ds"), repeats)
+    for solver, target in (("dikin", "≥ 4"), ("simplex", "")):
+        ours, fit = timed(lambda solver=solver: rc.fit(A, y, rc.L1(), solver=solver), 5)
+        work = f"HiGHS dual simplex on the paper's LP over {solver}, 2,000 × 20"
+        yield work, f"{general / ours:.0f} ×", target, fit.objective / found.fun - 1
+
+
+def recursion(size, groups):
+    A, y = dense((20_000 + 100 * groups, size))
+    state = rc.RecursiveL1()
+    state.update(A[:20_000], y[:20_000])
+    update = batch = 0.0
+    for end in range(20_100, len(y) + 1, 100):
+        spent, fit = timed(lambda end=end: state.update(A[end - 100 : end], y[end - 100 : end]))
+        again, whole = timed(lambda end=end: rc.fit(A[:end], y[:end], rc.L1(), solver="dikin"))
+        update, batch = update + spent, batch + again
+    work = f"Dikin from scratch over an update of 100 rows on 20,000 × {size}"
+    return work, f"{batch / update:.1f} ×", "≥ 3", fit.objective / whole.objective - 1
+
+
+def total_least_squares(rows):
+    A, y = dense((rows, 5))
+    tracemalloc.start()
+    rc.robust_tls(A, y, exact_columns=[0], sigma=[0, 0.1, 0.1, 0.1, 0.1, 1])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    work = f"Peak memory of robust TLS, {rows:,} × 5"
+    return work, f"{peak / 1e6:.0f} MB", "< 500 at 100,000", None
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true")
+    quick = parser.parse_args().quick
+    rows = [
+        *against_highs(1 if quick else 3),
+        *(recursion(size, 3 if quick else 20) for size in (5, 20)),
+        total_least_squares(20_000 if quick else 100_000),
+    ]
+    print("| The papers' methods | Measured | Target | Objective excess |\n|---|---|---|---|")
+    for work, measured, target, excess in rows:
+        print(f"| {work} | {measured} | {target} | {'' if excess is None else f'{excess:.0e}'} |")
+
+
+if __name__ == "__main__":
+    main()
