@@ -6,5 +6,6 @@ if find_spec("sklearn") is None:
     raise ImportError("robustcvx.estimators needs scikit-learn: pip install 'robustcvx[sklearn]'")
 
 from robustcvx.estimators.regressor import RobustRegressor
+from robustcvx.estimators.tls import RobustTLSRegressor
 
-__all__ = ["RobustRegressor"]
+__all__ = ["RobustRegressor", "RobustTLSRegressor"]

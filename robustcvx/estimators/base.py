@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import InputError
+from robustcvx.model.checks import as_vector, require
 
 
 class LinearEstimator(RegressorMixin, BaseEstimator):
@@ -48,3 +49,12 @@ class LinearEstimator(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return X @ self.coef_ + self.intercept_
+
+
+def as_sample_weight(values: Any, count: int) -> Any:
+    """Checked weights, or None."""
+    if values is None:
+        return None
+    weights = as_vector(values, "sample_weight", count, scalar=True)
+    require(weights >= 0, weights, "sample_weight", "zero or more")
+    return weights

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from robustcvx.errors import InputError, RankWarning, listing
-from robustcvx.estimators.base import LinearEstimator
+from robustcvx.estimators.base import LinearEstimator, as_sample_weight
 from robustcvx.estimators.shortest import shortest
 from robustcvx.fitting.solve import solve_quietly, warn
 from robustcvx.model.checks import as_vector, require
@@ -132,15 +132,6 @@ class RobustRegressor(LinearEstimator):
     @property
     def outliers_(self) -> Any:
         return np.isin(np.arange(len(self.result_.residuals)), self.result_.outliers)
-
-
-def as_sample_weight(values: Any, count: int) -> Any:
-    """Checked weights, or None."""
-    if values is None:
-        return None
-    weights = as_vector(values, "sample_weight", count, scalar=True)
-    require(weights >= 0, weights, "sample_weight", "zero or more")
-    return weights
 
 
 def _fields(owner: Any) -> list[str]:

@@ -108,8 +108,9 @@ class Group:
         model = self.model or self
         values = self._smoothed(model._width)
         if not model.is_tied and self.on_kink.any():
-            values[self.on_kink] = model._mean_off_kinks
-        return values
+            values[self.on_kink] = model._prior[0]
+        mean, share = model._prior
+        return values + share * (mean - values)
 
     @cached_property
     def _free(self) -> Mask:
@@ -127,9 +128,15 @@ class Group:
         return max(_NARROWING * deviation * (ndtri(tau + h) - ndtri(tau - h)) / 2, self.closeness)
 
     @cached_property
-    def _mean_off_kinks(self) -> float:
-        values = self._smoothed(self._width)
-        return float(np.average(values[self._free], weights=self.weights[self._free]))
+    def _prior(self) -> tuple[float, float]:
+        """The mean ψ′, and its share in each row's: as if a row for each unknown had shown it.
+
+        The window holds few rows, and the inverse of so noisy an H would be too large.
+        """
+        values, weights = self._smoothed(self._width)[self._free], self.weights[self._free]
+        total = float(weights @ values)
+        inside = total**2 / float(weights @ values**2) if total else 0.0
+        return total / float(weights.sum()), self.rank and self.rank / (self.rank + inside)
 
     def _smoothed(self, width: float) -> Array:
         values = np.zeros(len(self.t))

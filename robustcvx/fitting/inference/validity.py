@@ -53,8 +53,8 @@ def check_spare_rows(sample: Sample) -> None:
         )
     remedy = "use kind='a-priori'" if sample.problem.has_known_precision else "give sigma"
     raise InputError(
-        f"{frame.count:g} rows for {frame.rank} unknowns leave no degree of freedom to estimate "
-        f"the noise from; {remedy}"
+        f"there are no more rows than unknowns ({frame.rank}), which leaves no degree of freedom "
+        f"to estimate the noise from; {remedy}"
     )
 
 

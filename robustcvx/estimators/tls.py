@@ -1,0 +1,119 @@
+"""Robust total least squares as a scikit-learn regressor."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.errors import InputError, RankWarning, listing
+from robustcvx.estimators.base import LinearEstimator, as_sample_weight
+from robustcvx.estimators.shortest import shortest
+from robustcvx.fitting.solve import warn
+from robustcvx.fitting.text import printable
+from robustcvx.fitting.tls import robust_tls
+from robustcvx.fitting.tls_data import _exact_columns
+from robustcvx.linalg.basis import find_basis
+from robustcvx.linalg.matrices import as_dense
+from robustcvx.model.checks import as_vector
+from robustcvx.model.losses import L2
+from robustcvx.model.problem import Problem
+
+
+class RobustTLSRegressor(LinearEstimator):
+    """Minimise Σ sample_weightᵢ ρ([R r]ᵢⱼ/sigmaⱼ) with intercept + (X + R) coef = y + r.
+
+    This is `robust_tls`, for features that are measured with error. It corrects every cell, so a
+    sparse X is made dense.
+
+    Parameters
+    ----------
+    threshold, scale : float
+        Those of Huber's ρ. An infinite threshold gives plain total least squares.
+    sigma : float or array, optional
+        The standard deviation of each feature, then that of y.
+    exact_columns : list of int or str
+        The features that carry no error. The intercept never does.
+    fit_intercept : bool
+
+    Attributes
+    ----------
+    coef_ : array
+    intercept_ : float
+    scale_ : float
+    outliers_ : array of bool
+        The training rows that hold an outlying cell.
+    n_iter_ : int
+    result_ : TLSFit
+        With the corrections and the bootstrap. The intercept is its first coefficient.
+
+    Examples
+    --------
+    >>> from robustcvx.estimators import RobustTLSRegressor
+    >>> X, y = [[1], [2], [3], [4], [5], [6]], [1.5, 2, 2.5, 5, 3.5, 4]
+    >>> RobustTLSRegressor(scale=0.01).fit(X, y).coef_.round(2)
+    array([0.5])
+    """
+
+    def __init__(
+        self,
+        *,
+        threshold: float = 1.345,
+        scale: float | None = None,
+        sigma: Any = None,
+        exact_columns: Any = (),
+        fit_intercept: bool = True,
+    ) -> None:
+        self.threshold = threshold
+        self.scale = scale
+        self.sigma = sigma
+        self.exact_columns = exact_columns
+        self.fit_intercept = fit_intercept
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit the model. A `sample_weight` of 2 is the row twice."""
+        X, y = self._checked(X, y, ensure_min_samples=2)
+        A, names = self._design(as_dense(X))
+        weights, first = as_sample_weight(sample_weight, len(y)), int(self.fit_intercept)
+        features = Problem(A[:, first:], y, L2(), weights=weights, names=names[first:])
+        is_exact = np.arange(len(names)) < first
+        is_exact[first + _exact_columns(self.exact_columns, features)] = True
+        kept = _independent(A, features.row_weights, is_exact)
+        self.result_ = result = robust_tls(
+            A[:, kept],
+            y,
+            threshold=self.threshold,
+            scale=self.scale,
+            sigma=None if self.sigma is None else self._deviations(first)[[*kept, -1]],
+            exact_columns=np.flatnonzero(is_exact[kept]).tolist(),
+            weights=weights,
+            names=[names[column] for column in kept],
+        )
+        x = np.zeros(len(names))
+        x[kept] = result.x
+        if len(kept) < len(x):
+            x = shortest(A, features.row_weights, x, has_intercept=self.fit_intercept)
+            left = listing(f"'{printable(names[j])}'" for j in np.setdiff1d(range(len(x)), kept))
+            warn(RankWarning(f"features {left} depend on the others, and were left out of the fit"))
+        self._keep(x)
+        self.scale_, self.n_iter_ = result.scale, max(result.iterations, 1)
+        self.outliers_ = np.isin(np.arange(len(y)), result.outliers[:, 0])
+        return self
+
+    def _deviations(self, first: int) -> Array:
+        count = self.n_features_in_ + 1
+        if np.ndim(self.sigma) and np.size(self.sigma) != count:
+            raise InputError(
+                f"sigma has {np.size(self.sigma)} entries, but needs {count}: one for each "
+                "feature, then one for y"
+            )
+        return np.r_[np.zeros(first), as_vector(self.sigma, "sigma", count, each="column", scalar=True)]
+
+
+def _independent(A: Array, weights: Array, is_exact: Any) -> Indices:
+    """Columns that span A. Noisy columns go before exact ones, and later ones before earlier."""
+    A, weights, kept = A[weights > 0], weights[weights > 0], np.arange(A.shape[1])
+    while len(dependent := kept[find_basis(A[:, kept], weights).dependent]) and len(kept) > 1:
+        kept = kept[kept != max(dependent, key=lambda column: (not is_exact[column], column))]
+    return kept
