@@ -11,7 +11,6 @@ from robustcvx.errors import InputError, RankWarning, listing
 from robustcvx.estimators.base import LinearEstimator, as_sample_weight
 from robustcvx.estimators.shortest import shortest
 from robustcvx.fitting.solve import solve_quietly, warn
-from robustcvx.model.checks import as_vector, require
 from robustcvx.model.embedding import embed
 from robustcvx.model.losses import Huber
 from robustcvx.model.problem import Problem

@@ -108,7 +108,9 @@ class RobustTLSRegressor(LinearEstimator):
                 f"sigma has {np.size(self.sigma)} entries, but needs {count}: one for each "
                 "feature, then one for y"
             )
-        return np.r_[np.zeros(first), as_vector(self.sigma, "sigma", count, each="column", scalar=True)]
+        return np.r_[
+            np.zeros(first), as_vector(self.sigma, "sigma", count, each="column", scalar=True)
+        ]
 
 
 def _independent(A: Array, weights: Array, is_exact: Any) -> Indices:

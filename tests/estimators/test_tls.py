@@ -38,7 +38,10 @@ def test_plain_tls_is_the_least_principal_axis(form):
 def test_a_weight_repeats_a_row():
     weights, y = np.arange(60) % 4, Y + BLUNDERS
     rows = np.repeat(np.arange(60), weights)
-    weighted, repeated = RobustTLSRegressor().fit(X, y, weights), RobustTLSRegressor().fit(X[rows], y[rows])
+    weighted, repeated = (
+        RobustTLSRegressor().fit(X, y, weights),
+        RobustTLSRegressor().fit(X[rows], y[rows]),
+    )
     assert_allclose(weighted.predict(X), repeated.predict(X), rtol=1e-7)
     assert weighted.scale_ == pytest.approx(repeated.scale_)
 

@@ -12,6 +12,7 @@ from robustcvx.errors import InputError
 from robustcvx.fitting.inference.bootstrap import never, refits, resampled_weights
 from robustcvx.fitting.inference.groups import cluster_codes, few_clusters, renumbered
 from robustcvx.fitting.inference.result import BootstrapInference, Inference
+from robustcvx.fitting.inference.validity import weight_doubts
 from robustcvx.fitting.tls import robust_tls
 from robustcvx.fitting.tls_result import TLSFit
 
@@ -24,22 +25,23 @@ def infer(fit: TLSFit, kind: str | None, clusters: Any, draws: int, seed: Any) -
             "use kind='bootstrap'"
         )
     options, count = dict(fit.options), len(fit.y)
-    weights = options.pop("weights", None)
+    weights = options.pop("weights")
     weights = np.ones(count) if weights is None else np.broadcast_to(weights, count)
     codes, units, notes = None, float(weights.sum()), []
+    if (weights % 1).any():
+        notes = weight_doubts(int(np.count_nonzero(weights)), units)
     freedom = units - len(fit.x)
     if freedom < 1:
         raise InputError(f"{units:g} rows for {len(fit.x)} unknowns leave nothing to resample")
     if clusters is not None:
         codes, groups = renumbered(cluster_codes(clusters, count))
-        units, freedom, notes = groups, groups - 1, few_clusters(groups)
+        units, freedom, notes = groups, groups - 1, notes + few_clusters(groups)
 
     def refit(generator: np.random.Generator) -> Array | None:
         drawn = resampled_weights(generator, weights, codes)
-        rows = np.repeat(np.arange(count), np.round(drawn).astype(int))
         try:
             with warnings.catch_warnings(action="ignore"):
-                again = robust_tls(fit.A[rows], fit.y[rows], x0=fit.x, **options)
+                again = robust_tls(fit.A, fit.y, weights=drawn, x0=fit.x, **options)
         except InputError:
             return None
         return None if again.status == "inaccurate" else again.x
