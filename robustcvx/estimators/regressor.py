@@ -9,7 +9,7 @@ import numpy as np
 
 from robustcvx.errors import InputError, RankWarning, listing
 from robustcvx.estimators.base import LinearEstimator, as_sample_weight
-from robustcvx.estimators.shortest import shortest
+from robustcvx.estimators.shortest import shortest, shortest_within
 from robustcvx.fitting.solve import solve_quietly, warn
 from robustcvx.model.embedding import embed
 from robustcvx.model.losses import Huber
@@ -115,8 +115,12 @@ class RobustRegressor(LinearEstimator):
         )
         result, notices = solve_quietly(problem, self.solver, tol=self.tol, max_iter=self.max_iter)
         is_open = any(isinstance(notice, RankWarning) for notice in notices)
-        if is_open and not (constraints or penalties):
-            x = shortest(problem.A, problem.row_weights, result.x, has_intercept=self.fit_intercept)
+        if is_open and not penalties:
+            x, has_intercept = result.x, self.fit_intercept
+            if constraints:
+                x = shortest_within(problem, x, has_intercept=has_intercept)
+            else:
+                x = shortest(problem.A, problem.row_weights, x, has_intercept=has_intercept)
             result = dataclasses.replace(result, x=x, residuals=problem.y - problem.A @ x)
         for notice in notices:
             warn(notice)

@@ -26,7 +26,11 @@ WEIGHTS = RNG.integers(0, 4, 80)
 @pytest.mark.filterwarnings("ignore::robustcvx.errors.RankWarning")
 @pytest.mark.parametrize(
     "model",
-    [RobustRegressor(), RobustRegressor(rc.L1(), penalty=rc.Ridge(0.1))],
+    [
+        RobustRegressor(),
+        RobustRegressor(rc.L1(), penalty=rc.Ridge(0.1)),
+        RobustRegressor(constraints=[rc.Bounds(lower=-2)]),
+    ],
     ids=repr,
 )
 def test_scikit_learns_own_checks(model):

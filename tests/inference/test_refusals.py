@@ -139,7 +139,7 @@ def test_the_summary_warns_of_an_outlier_in_a():
 def test_names_stay_text():
     summary = rc.fit(A, Y, rc.L2(), names=["<script>", "a\x1b[2J"]).summary()
     assert "\x1b" not in summary and "<script>" in summary
-    assert "<script>" not in summary._repr_html_() and "<td>&lt;script" in summary._repr_html_()
+    assert "<script>" not in summary._repr_html_() and ">&lt;script" in summary._repr_html_()
 
 
 def test_nothing_is_computed_until_asked_for():

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 200
 _SHOWN_OF_MANY = 20
+_NAME, _NUMBER = "text-align:left", "text-align:right;padding-left:1.2em"
 
 
 class Summary(Text):
@@ -37,7 +38,10 @@ class Summary(Text):
         ]
         summary = cls("\n".join([*head, "", *table(rows), "", *wrapped]).rstrip())
         cells = [
-            "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in row)
+            "".join(
+                f'<{tag} style="{_NUMBER if j else _NAME}">{_escaped(cell)}</{tag}>'
+                for j, cell in enumerate(row)
+            )
             for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
         ]
         above, below = ("<br>".join(map(_escaped, lines)) for lines in (head, foot))
