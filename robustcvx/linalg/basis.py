@@ -105,7 +105,11 @@ def _sparse_basis(matrix: Matrix, weights: Array) -> Basis:
         return Basis(scaling, empty)
     scaled = product(matrix, scaling)
     normal = SparseNormal(scaled)
-    level = _reciprocal(row_squares(scaled))
+    squares = row_squares(scaled)
+    # Rank is best judged with all rows alike. Where they nearly are, their own weights serve, and
+    # the factor can be used again for the start.
+    sizes = (squares * weights)[squares > 0]
+    level = weights if sizes.max() < 100 * sizes.min() else _reciprocal(squares)
     normal.factor(level)
     pivots = normal.pivots()
     filled = np.bincount(scaled.indices, minlength=len(used)) > rows / 2

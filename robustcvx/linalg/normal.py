@@ -92,6 +92,7 @@ class SparseNormal(Normal):
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix
+        self._weights, self._is_plain = np.zeros(0), False
         size = matrix.shape[1]
         counts = np.diff(matrix.indptr)
         long = np.flatnonzero(counts > max(200, 5 * np.sqrt(size)))
@@ -109,7 +110,9 @@ class SparseNormal(Normal):
 
     def factor(self, weights: Array, *, frozen: Indices | None = None) -> None:
         """Factor the matrix. The unknowns in `frozen` come out as zero in every solve."""
-        self._weights, self._frozen = weights, frozen
+        if frozen is None and self._is_plain and np.array_equal(weights, self._weights):
+            return
+        self._weights, self._is_plain = weights.copy(), frozen is None
         values = self._values(weights)
         diagonal = values[self._diagonal]
         self._scale = diagonal.copy()

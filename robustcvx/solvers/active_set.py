@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.linalg.normal import Normal
 from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.parts import Piece
 from robustcvx.solvers.barriers import Barrier, Differentiable, Equality, Rows
@@ -50,6 +51,7 @@ def _guess(barrier: Barrier) -> _Guess:
 
 def finish(
     form: Form,
+    normal: Normal,
     x: Array,
     barriers: list[Barrier],
     smooth: list[Differentiable],
@@ -84,7 +86,6 @@ def finish(
     reference = float((curvature / metric).max()) or 1.0
     pinned *= _STIFF * reference * metric
     # A trace of stiffness on every row keeps x in place along directions that nothing determines.
-    normal = form.design.normal
     normal.factor(curvature + pinned + 1e-14 * _STIFF * reference * metric * (pinned.any() or 1e-7))
     miss, holding = np.where(pinned > 0, t - knots, 0.0), np.zeros(count)
     for _ in range(3):
@@ -94,6 +95,8 @@ def finish(
         dt = form.G @ -dx
         x, miss, forces = x + dx, miss + dt, forces + curvature * dt
         holding += pinned * miss
+        if np.abs(dt).max() < 1e-12:
+            break
     # Balance the forces apart from x: ties that rounding broke would strain the springs.
     for _ in range(3):
         if is_balanced(form, forces):
@@ -112,12 +115,12 @@ def _is_optimal(form: Form, x: Array, z: Array) -> bool:
     return is_balanced(form, z) and duality_gap(strict, t, z) <= _EXACT * form.size(t)
 
 
-def is_determined(form: Form, pinned: Array) -> bool:
+def is_determined(form: Form, normal: Normal, pinned: Array) -> bool:
     """Whether the pinned rows fix every unknown. It uses the factor that `finish` left."""
     probe = np.cos(np.arange(1.0, form.G.shape[1] + 1) ** 2) / form.design.column_lengths
     lost = probe
     for _ in range(2):
-        lost = lost - form.design.normal.solve((pinned * (form.G @ lost)) @ form.G)
+        lost = lost - normal.solve((pinned * (form.G @ lost)) @ form.G)
     lengths = form.design.column_lengths
     return bool(np.abs(lost * lengths).max(initial=0.0) <= 1e-5)
 

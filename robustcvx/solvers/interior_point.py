@@ -17,6 +17,7 @@ from robustcvx.solvers.active_set import face_form, finish, is_determined
 from robustcvx.solvers.barriers import set_up
 from robustcvx.solvers.base import Control, Outcome, Solver, Stop, Task
 from robustcvx.solvers.form import Form
+from robustcvx.solvers.thinning import PartialNormal, is_worth_thinning, thinned
 
 _MAX_ITER = 200
 # The relative gap from which the active set is guessed and tried.
@@ -109,6 +110,8 @@ class _Path:
         self.base_stiffness = 0.0
         # Stiff rows magnify the rounding in a step, which one round of refinement takes out.
         self.refines = False
+        self.normal = form.design.normal
+        self.may_thin = is_worth_thinning(form)
 
     def follow(self, tol: float, budget: int) -> Outcome:
         form = self.form
@@ -136,13 +139,15 @@ class _Path:
             if error < least_error:
                 least_error, closest = error, (self.x, z)
             if form.is_piecewise and (error <= max(tol, _FINISH_FROM) or not self.sides):
-                exact = finish(form, self.x, self.barriers, self.smooth, self.equality)
+                exact = finish(form, self.normal, self.x, self.barriers, self.smooth, self.equality)
                 if exact is not None:
                     self.record(self.origin + exact.x, form.residuals(exact.x))
-                    unique = is_determined(form, exact.pinned) if form.is_linear else None
+                    unique = (
+                        is_determined(form, self.normal, exact.pinned) if form.is_linear else None
+                    )
                     return Outcome(exact.x, exact.z, max(iteration, 1), unique=unique)
                 tries += 1
-                form.design.normal.factor(self.stiffness)
+                self.normal.factor(self.stiffness)
             if error <= tol and (not form.is_piecewise or tries > 3 or error < 1e-15):
                 stop = "converged"
                 break
@@ -159,6 +164,8 @@ class _Path:
                 self.equality is not None or tries > 0 or (error < 1e-6 and not form.is_piecewise)
             )
             primal, dual = self._step(z, gap, energy)
+            if self.may_thin and (thin := thinned(form, self.stiffness)) is not None:
+                self.normal, self.may_thin = thin, False
             primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
             self.record(self.origin + self.x, self.t)
         if stop == "stalled" and form.lower is not None and primal_left > 1e-9:
@@ -205,17 +212,23 @@ class _Path:
             self.equality.linearise(self.t, springs)
             self.stiffness[rows] += springs
         if np.isfinite(self.stiffness.sum()):
-            self.form.design.normal.factor(self.stiffness)
+            self.normal.factor(self.stiffness)
 
     def _direct(self, z: Array) -> float:
         """Solve for the step with the current pulls. Returns the curved parts' share of dtᵀD dt."""
         if not np.isfinite(self.stiffness.sum()):
             return np.inf
         force = z + self._total("pull")
-        self.dx = self.form.design.normal.solve(force @ self.form.G)
+        self.dx = self.normal.solve(force @ self.form.G)
         self.dt = self.form.G @ -self.dx
+        if isinstance(self.normal, PartialNormal) and not self.normal.suffices(
+            self.stiffness, self.dt
+        ):
+            self.normal = self.form.design.normal
+            self.normal.factor(self.stiffness)
+            return self._direct(z)
         if self.refines:
-            more = self.form.design.normal.solve((force + self.stiffness * self.dt) @ self.form.G)
+            more = self.normal.solve((force + self.stiffness * self.dt) @ self.form.G)
             self.dx, self.dt = self.dx + more, self.dt - self.form.G @ more
         for barrier in self.barriers:
             barrier.follow(self.dt)
@@ -247,11 +260,11 @@ class _Path:
                 centring = max(centring, min(0.1 * bending / gap, 1.0))
             target = min(centring, 1.0) * gap / self.count
             # The second-order term is trusted only as far as the predictor could go.
-            trust = 1.0 if min(primal, dual) > 0.1 else primal * dual
+            trust = 1.0 if min(primal, dual) > 0.01 else primal * dual
             for barrier in self.barriers:
                 barrier.aim([target - trust * s.d_room * s.d_excess for s in barrier.sides])
             energy = self._direct(z)
-            primal, dual = self._longest_steps(min(max(0.99, 1 - centring), 0.99995))
+            primal, dual = self._longest_steps(min(max(0.995, 1 - centring), 0.99995))
         for _ in range(200 if self.curved else 0):
             surplus = sum(item.surplus(self.t, primal * self.dt) for item in self.curved)
             if surplus <= 0.75 * primal * energy:

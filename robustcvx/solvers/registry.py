@@ -75,6 +75,10 @@ def candidates(choice: str | Solver, task: Task) -> list[Solver]:
 def _fastest_first(task: Task) -> list[Solver]:
     """The native solvers that suit the task. A later one runs only if those before it fail."""
     general, newton, part = SOLVERS["interior-point"], SOLVERS["newton"], task.form.plain_part
+    (count, size), simplex = task.form.G.shape, SOLVERS["simplex"]
+    # The simplex takes about 3n steps of mn each, but has far less to do in each.
+    if count * size * size <= 3e5 and simplex.refusal(task) is None:
+        return [simplex, general]
     if newton.refusal(task) is not None:
         return [general]
     # Newton needs many steps where the loss is close to |t|.
