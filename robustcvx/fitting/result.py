@@ -223,4 +223,23 @@ def is_unique(problem: Problem) -> bool | None:
         return None
     if layout.transform.shape[1] < problem.A.shape[1]:
         return False
-    return driver.solve("interior-point").outcome.unique
+    unique = driver.solve("interior-point").outcome.unique
+    form = driver.first_task.form
+    is_in_doubt = unique is None or (not unique and np.median(form.noise) > 1e-12)
+    if is_in_doubt and form.plain_part is not None and problem.cov is None:
+        return _stays_when_tilted(problem)
+    return unique
+
+
+def _stays_when_tilted(problem: Problem) -> bool:
+    """Whether a slight change of the weights, one way and the other, leaves the same optimum.
+
+    Rounding can hide which rows are at a kink. A tilt still sends an optimal face to opposite ends.
+    """
+    tilt = 1e-6 * np.random.default_rng(0).uniform(-1, 1, len(problem.y))
+    layouts = [
+        Layout(replace(problem, weights=problem.row_weights * (1 + t))) for t in (tilt, -tilt)
+    ]
+    ends = (layout.residuals(Driver(layout).solve("auto").examination.x) for layout in layouts)
+    (one, noise), (other, _) = ends
+    return bool((np.abs(one - other) <= 100 * noise + 1e-8 * layouts[0].level(one, noise)).all())

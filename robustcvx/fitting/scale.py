@@ -66,11 +66,12 @@ def settle(refit: Callable[[float], Scale | None], start: float, tol: float) -> 
         if previous is not None and not found.is_zero and miss != previous[1]:
             secant = scale - miss * (scale - previous[0]) / (miss - previous[1])
             if below == 0 and abs(secant) < 1e-6 * scale:
-                guess = found.least
+                # The line to zero may bend on the way, and at zero itself nothing would show it.
+                guess = found.least if scale < 1e-3 * start else 1e-4 * scale
             elif (secant - scale) * miss > 0:
                 guess = min(max(secant, min(scale / 4, guess)), max(4 * scale, guess))
             elif below == 0 or above == math.inf:
                 guess = min(guess, scale / 1.5) if miss < 0 else max(guess, 1.5 * scale)
         if below > 0 and above < math.inf and (not below < guess < above or step % 6 == 5):
-            guess = math.sqrt(below * above)
+            guess = math.sqrt(below) * math.sqrt(above)
         previous, scale = (scale, miss), guess

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Mask
 from robustcvx.linalg.normal import Normal
 from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.parts import Piece
@@ -30,47 +30,105 @@ class Exact:
 
 @dataclass
 class _Guess:
-    """Rows on which z is fixed (no stiffness), follows t (softness), or holds t at the knot."""
+    """A piece on some rows. Where `free`, z follows t, or holds t at the knot if nothing is soft.
+
+    Elsewhere z is fixed at `low` or `high`.
+    """
 
     rows: Rows
     weights: Array
     knot: Array | float
     softness: float
+    low: float
+    high: float
     z: Array
-    free: Array
+    free: Mask
+
+    def steps_to_knot(self, t: Array, dt: Array) -> Array:
+        """How far along dt each fixed row meets its kink or limit."""
+        outward = np.where(self.z == self.high, 1.0, -1.0)
+        closing = -outward * dt[self.rows] * ~self.free * (self.low < self.high)
+        distance = np.maximum(outward * (t[self.rows] - self.knot), 0.0)
+        return np.divide(distance, closing, out=np.full(len(closing), np.inf), where=closing > 0)
+
+    def revise(self, t: Array, surplus: Array) -> int:
+        """Release the rows whose z has left its range, and catch those whose t has crossed over."""
+        past = t[self.rows] - self.knot
+        if self.softness:
+            z = past / self.softness
+            free = (z > self.low) & (z < self.high)
+        else:
+            z = self.z + self.free * surplus[self.rows] / self.weights
+            crossed = np.where(self.z == self.high, -past, past) > 1e-11
+            free = np.where(self.free, (z >= self.low) & (z <= self.high), crossed)
+        free &= self.low < self.high
+        changed = np.count_nonzero(free != self.free)
+        self.z, self.free = np.clip(z, self.low, self.high), free
+        return int(changed)
 
 
-def _guess(barrier: Barrier) -> _Guess:
+def _guesses(
+    barriers: list[Barrier], smooth: list[Differentiable], equality: Equality | None
+) -> list[_Guess]:
     """Read the predictor step: of room and excess, the one that it halves is going to zero."""
-    z, free = barrier.z, np.ones(len(barrier.z))
-    for side in barrier.sides:
-        at_bound = side.d_room < -0.5 * side.room
-        z, free = np.where(at_bound, side.bound, z), np.where(at_bound, 0.0, free)
-    return _Guess(barrier.rows, barrier.weights, barrier.knot, barrier.softness, z, free)
+    guesses = []
+    for barrier in barriers:
+        z, free, bounds = barrier.z, np.ones(len(barrier.z), bool), {-1.0: -np.inf, 1.0: np.inf}
+        for side in barrier.sides:
+            at_bound = side.d_room < -0.5 * side.room
+            z, free = np.where(at_bound, side.bound, z), free & ~at_bound
+            bounds[side.sign] = side.bound
+        piece = barrier.knot, barrier.softness, bounds[-1.0], bounds[1.0]
+        guesses.append(_Guess(barrier.rows, barrier.weights, *piece, z, free))
+    for item in smooth:
+        part = item.part
+        assert isinstance(part, Piece)
+        free = np.full(len(item.z), part.low < part.high)
+        piece = part.knot, part.softness, part.low, part.high
+        guesses.append(_Guess(item.rows, item.weights, *piece, item.z, free))
+    if equality is not None:
+        piece, free = (equality.knot, 0.0, -np.inf, np.inf), np.ones(len(equality.z), bool)
+        guesses.append(_Guess(equality.rows, equality.weights, *piece, equality.z, free))
+    return guesses
 
 
 def finish(
     form: Form,
     normal: Normal,
     x: Array,
-    barriers: list[Barrier],
-    smooth: list[Differentiable],
-    equality: Equality | None,
+    variables: tuple[list[Barrier], list[Differentiable], Equality | None],
+    revisions: int,
 ) -> Exact | None:
-    """The exact optimum of a piecewise linear-quadratic form, or None if the guess is wrong."""
-    guesses = [_guess(barrier) for barrier in barriers]
-    for item in smooth:
-        assert isinstance(item.part, Piece)
-        free = np.full(len(item.z), float(item.part.low < item.part.high))
-        guesses.append(
-            _Guess(item.rows, item.weights, item.part.knot, item.part.softness, item.z, free)
-        )
-    if equality is not None:
-        guesses.append(
-            _Guess(
-                equality.rows, equality.weights, equality.knot, 0.0, equality.z, equality.weights
-            )
-        )
+    """The exact optimum of a piecewise linear-quadratic form, or None if the guess is too wrong.
+
+    A few revisions mend what the interior point cannot see, such as a row 1e-7 from its kink or an
+    edge whose slope is 1e-7. On a linear programme they are simplex steps.
+    """
+    guesses = _guesses(*variables)
+    for _ in range(revisions + 1):
+        found, surplus = _solve_guess(form, normal, x, guesses)
+        if _is_optimal(form, found.x, found.z):
+            return found
+        x, t = found.x, form.residuals(found.x)
+        if form.is_linear and not is_balanced(form, found.z):
+            # The pinned rows leave a direction open in which the objective still falls.
+            step = normal.solve(found.z @ form.G)
+            reaches = [guess.steps_to_knot(t, form.G @ -step) for guess in guesses]
+            length = min(reach.min() for reach in reaches)
+            if not np.isfinite(length):
+                break
+            x = x + length * step
+            for guess, reach in zip(guesses, reaches, strict=True):
+                guess.free = guess.free | (reach == length)
+        elif not sum(guess.revise(t, surplus) for guess in guesses):
+            break
+    return None
+
+
+def _solve_guess(
+    form: Form, normal: Normal, x: Array, guesses: list[_Guess]
+) -> tuple[Exact, Array]:
+    """The optimum if the guesses hold, and how much more force than guessed each row then has."""
     metric, count = form.design.metric, len(form.b)
     curvature, pinned, knots, forces = (np.zeros(count) for _ in range(4))
     t = form.residuals(x)
@@ -78,15 +136,15 @@ def finish(
         z = guess.z
         if guess.softness:
             curvature[guess.rows] += guess.weights * guess.free / guess.softness
-            z = np.where(guess.free > 0, (t[guess.rows] - guess.knot) / guess.softness, z)
+            z = np.where(guess.free, (t[guess.rows] - guess.knot) / guess.softness, z)
         else:
             pinned[guess.rows] = np.maximum(pinned[guess.rows], guess.free)
-            knots[guess.rows] = np.where(guess.free > 0, guess.knot, knots[guess.rows])
+            knots[guess.rows] = np.where(guess.free, guess.knot, knots[guess.rows])
         forces[guess.rows] += guess.weights * z
-    reference = float((curvature / metric).max()) or 1.0
-    pinned *= _STIFF * reference * metric
+    spring = _STIFF * (float((curvature / metric).max()) or 1.0) * metric
+    pinned *= spring
     # A trace of stiffness on every row keeps x in place along directions that nothing determines.
-    normal.factor(curvature + pinned + 1e-14 * _STIFF * reference * metric * (pinned.any() or 1e-7))
+    normal.factor(curvature + pinned + (1e-14 if pinned.any() else 1e-21) * spring)
     miss, holding = np.where(pinned > 0, t - knots, 0.0), np.zeros(count)
     for _ in range(3):
         # Without curvature the forces have no say in x, and would only add their rounding.
@@ -98,11 +156,12 @@ def finish(
         if np.abs(dt).max() < 1e-12:
             break
     # Balance the forces apart from x: ties that rounding broke would strain the springs.
+    z = forces
     for _ in range(3):
-        if is_balanced(form, forces):
+        if is_balanced(form, z):
             break
-        forces = forces - (pinned + curvature) * (form.G @ normal.solve(forces @ form.G))
-    return Exact(x, forces, pinned) if _is_optimal(form, x, forces) else None
+        z = z - (pinned + curvature) * (form.G @ normal.solve(z @ form.G))
+    return Exact(x, z, pinned), z - forces
 
 
 def _is_optimal(form: Form, x: Array, z: Array) -> bool:

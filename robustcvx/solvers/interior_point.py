@@ -22,6 +22,8 @@ from robustcvx.solvers.thinning import PartialNormal, is_worth_thinning, thinned
 _MAX_ITER = 200
 # The relative gap from which the active set is guessed and tried.
 _FINISH_FROM = 1e-8
+# How often the first, second and later tries may revise their guess.
+_REVISIONS = (2, 6, 20)
 _PATIENCE = 25
 # A start outside the limits can jam unless its products are large, so a failure is tried again.
 _BOLDNESS = (1.0, 1e4)
@@ -121,6 +123,9 @@ class _Path:
         best, since_best, tries, first_gap = np.inf, 0, 0, 0.0
         least_error, closest = np.inf, (self.x, np.zeros(len(self.t)))
         stop: Stop = "iteration_limit"
+        # With no kink or limit, the finish is Newton's method, which can take over much sooner.
+        is_soft = all(barrier.softness > 0.1 for barrier in self.barriers) and self.equality is None
+        finish_from = 1e-4 if is_soft else _FINISH_FROM
         for iteration in range(budget + 1):
             self._linearise()
             z = self._total("z")
@@ -138,15 +143,16 @@ class _Path:
                 break
             if error < least_error:
                 least_error, closest = error, (self.x, z)
-            if form.is_piecewise and (error <= max(tol, _FINISH_FROM) or not self.sides):
-                exact = finish(form, self.normal, self.x, self.barriers, self.smooth, self.equality)
+            if form.is_piecewise and (error <= max(tol, finish_from) or not self.sides):
+                variables = self.barriers, self.smooth, self.equality
+                exact = finish(form, self.normal, self.x, variables, _REVISIONS[min(tries, 2)])
                 if exact is not None:
                     self.record(self.origin + exact.x, form.residuals(exact.x))
                     unique = (
                         is_determined(form, self.normal, exact.pinned) if form.is_linear else None
                     )
                     return Outcome(exact.x, exact.z, max(iteration, 1), unique=unique)
-                tries += 1
+                tries += error <= max(tol, _FINISH_FROM)
                 self.normal.factor(self.stiffness)
             if error <= tol and (not form.is_piecewise or tries > 3 or error < 1e-15):
                 stop = "converged"

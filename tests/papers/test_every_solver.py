@@ -21,10 +21,7 @@ PAIRS = [
 ]
 
 
-JUMPS_TO_ZERO = pytest.param(3, marks=pytest.mark.xfail(reason="Newton's scale jumps to zero"))
-
-
-@pytest.mark.parametrize("seed", [0, 1, 2, JUMPS_TO_ZERO, *range(4, 200)])
+@pytest.mark.parametrize("seed", range(200))
 def test_random_problems_certify(seed):
     A, y, options = random_problem(seed)
     kink = rc.L1() if seed % 2 else rc.Quantile(0.1 + seed % 7 / 8)

@@ -38,7 +38,6 @@ def test_a_median_whichever_solver_found_it(solver, y, unique):
     assert rc.fit(np.ones(len(y)), y, rc.L1(), solver=solver).unique is unique
 
 
-@pytest.mark.xfail(reason="rounding hides which rows are at a kink")
 def test_rounding_does_not_change_the_answer():
     A, y, _ = random_problem(136)
     assert rc.fit(A, y + A @ np.full(A.shape[1], 1e6), rc.L1()).unique is True
