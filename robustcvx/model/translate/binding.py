@@ -74,7 +74,7 @@ def constraint_terms(
     """The terms of constraints on the unknowns x and the residuals r = y − A x."""
     with _translating(label):
         reader = Reader([x, r], [*map(compared_expression, constraints)], helpers=True)
-        limits = [limit for item in constraints for limit in read_limits(reader, item)]
+        limits = [read_limits(reader, item) for item in constraints]
 
     def substituted(matrix: Matrix) -> tuple[Matrix, Array]:
         on_x, on_r = matrix[:, : x.size], matrix[:, x.size :]
@@ -83,9 +83,15 @@ def constraint_terms(
         return on_r @ A - (on_x if is_sparse(A) else as_dense(on_x)), on_r @ y
 
     binder, terms = _Binder(reader, label, substituted), []
-    for one in limits:
-        term = binder.term(one.rows, None, lower=one.lower, upper=one.upper, rows=one.entries)
-        terms.append(term.select(np.flatnonzero((one.lower > -np.inf) | (one.upper < np.inf))))
+    for place, own in enumerate(limits):
+        if not own:
+            continue
+        sides = zip(*((one.lower, one.upper, one.entries) for one in own), strict=True)
+        lower, upper, entries = map(np.concatenate, sides)
+        rows = Rows.stacked([one.rows for one in own])
+        term = binder.term(rows, None, lower=lower, upper=upper, rows=entries)
+        term = replace(term, label=f"{label}[{place}]") if len(limits) > 1 else term
+        terms.append(term.select(np.flatnonzero((lower > -np.inf) | (upper < np.inf))))
     return binder.finished(terms)
 
 
