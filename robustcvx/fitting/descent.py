@@ -43,7 +43,7 @@ def descend(
     An x is stationary if it is optimal under its own weights, so that is what is certified.
     """
     sequence = _Sequence(problem, choice, tol, x0, max_iter or _MOST_FITS)
-    if choice == "auto" and is_bare(problem):
+    if choice in ("auto", "irls") and is_bare(problem):
         sequence.repeat(sequence.solve_normal_equations)
     else:
         sequence.repeat(sequence.solve_convex)

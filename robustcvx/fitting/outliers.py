@@ -17,6 +17,7 @@ from robustcvx.fitting.sizes import (
     typical_size,
     weighted_median,
 )
+from robustcvx.model.combined import LossSum
 from robustcvx.model.losses import L1, Huber, Quantile
 from robustcvx.model.problem import Problem
 
@@ -35,6 +36,10 @@ class Screening:
 def screen(problem: Problem, x: Array, residuals: Array, fitted_scale: float | None) -> Screening:
     """Flag the rows of a fit. Rows of zero weight, and residuals that are rounding, never are."""
     loss, used = problem.loss, problem.row_weights > 0
+    if isinstance(loss, LossSum) and len(loss.pairs) == 1:
+        # A multiple of a loss flags what the loss does.
+        loss = loss.pairs[0][1]
+        problem = problem.with_loss(loss)
     sigma = 1.0 if problem.deviations is None else problem.deviations
     t = residuals / sigma
     scale = fitted_scale if fitted_scale is not None else getattr(loss, "scale", None)

@@ -219,7 +219,7 @@ def is_unique(problem: Problem) -> bool | None:
         return None
     layout = Layout(problem)
     driver = Driver(layout)
-    if layout.obstacles or not driver.first_task.form.is_linear:
+    if layout.obstacles or layout.helpers.count or not driver.first_task.form.is_linear:
         return None
     if layout.transform.shape[1] < problem.A.shape[1]:
         return False

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -27,7 +28,9 @@ class _Combined(Loss):
     pairs: tuple[tuple[Any, Loss], ...]
 
     def _changed(self, change: Callable[[Loss], Loss]) -> Loss:
-        return type(self)(tuple((key, change(loss)) for key, loss in self.pairs))  # type: ignore[call-arg]
+        twin = copy.copy(self)
+        twin.__dict__["pairs"] = tuple((key, change(loss)) for key, loss in self.pairs)
+        return twin
 
     @property
     def is_custom(self) -> bool:
@@ -138,6 +141,8 @@ class Blocks(_Combined):
     """
 
     pairs: tuple[tuple[Any, Loss], ...]
+    # The rows of the latest problem, since open slices would fit a plot's grid as well.
+    _rows: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
         given = list(self.pairs) if isinstance(self.pairs, Iterable) else []
@@ -166,8 +171,9 @@ class Blocks(_Combined):
 
     def _by_row(self, t: Any, method: str) -> Array:
         t = np.asarray(t, dtype=float)
+        is_by_row = t.ndim == 1 and self._rows in (0, len(t))
         try:
-            members = self.members(len(t) if t.ndim == 1 else 0)
+            members = self.members(len(t)) if is_by_row else []
         except InputError:
             members = []
         if not members:
@@ -196,6 +202,7 @@ class Blocks(_Combined):
     def check(self, problem: Problem) -> None:
         for rows, loss in self._in_use(problem.row_weights):
             _on_rows(problem, rows, loss)
+        object.__setattr__(self, "_rows", len(problem.y))
 
     def terms(self, problem: Problem) -> list[Term]:
         terms = [

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
@@ -175,6 +176,7 @@ class CustomConstraint(Constraint):
                 raise InputError(f"{self.label} must return cvxpy constraints, not {item!r}")
             if not item.is_dcp():
                 raise InputError(f"{self.label} is not convex: {item}")
+            _check_parameters(item, self.label)
             _check_atoms(item, self.label)
         return items
 
@@ -203,6 +205,7 @@ def _convex(expression: Any, label: str) -> Any:
         raise InputError(
             f"{label} is not convex by cvxpy's rules, in the term {_culprit(expression)}"
         )
+    _check_parameters(expression, label)
     _check_atoms(expression, label)
     return expression
 
@@ -218,10 +221,21 @@ def _culprit(expression: Any) -> Any:
     return expression
 
 
+def _check_parameters(node: Any, label: str) -> None:
+    for parameter in node.parameters():
+        if parameter.value is None:
+            raise InputError(f"in {label}, the parameter {parameter.name()} has no value")
+
+
 def _check_atoms(node: Any, label: str) -> None:
     """Refuse what cvxpy would accept with a meaning that the user cannot have meant."""
+    import cvxpy as cp
     from cvxpy.atoms.elementwise.power import Power
 
+    if isinstance(node, cp.Constant):
+        cells = node.value.data if sp.issparse(node.value) else node.value
+        if np.isnan(cells).any():
+            raise InputError(f"{label} has a constant with NaN in it")
     if isinstance(node, Power) and not node.is_constant():
         exponent = float(node.p.value)
         if exponent > 1 and node.domain and not node.args[0].is_nonneg():

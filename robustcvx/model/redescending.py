@@ -115,13 +115,10 @@ class Reweighted(Loss):
         return held @ curve.expression(t - self._centres)
 
     def terms(self, problem: Problem) -> list[Term]:
-        seen, faint = problem.whitened, self.factors < LEAST_WEIGHT
+        seen, centres = problem.whitened, self._centres
         weights, curve = self._shaped(seen.weights)
-        term = replace(seen, weights=weights, curve=curve)
-        if not faint.any():
-            return [term]
-        held = replace(term, offset=seen.offset - self._centres)
-        return [term.select(np.flatnonzero(~faint)), held.select(np.flatnonzero(faint))]
+        offset = seen.offset - centres if centres.any() else seen.offset
+        return [replace(seen, offset=offset, weights=weights, curve=curve)]
 
 
 @dataclass(frozen=True, repr=False)

@@ -51,6 +51,7 @@ def test_a_multiple_has_the_same_minimiser_under_a_covariance(data):
     cov = 0.5 ** np.abs(np.subtract.outer(np.arange(40), np.arange(40)))
     once, thrice = (rc.fit(*data, factor * rc.Huber(), cov=cov) for factor in (1, 3))
     np.testing.assert_allclose(thrice.x, rc.fit(*data, rc.Huber(), cov=cov).x, atol=1e-8)
+    np.testing.assert_array_equal(thrice.outliers, rc.fit(*data, rc.Huber(), cov=cov).outliers)
     assert thrice.objective == pytest.approx(3 * once.objective)
 
 
@@ -69,10 +70,13 @@ def test_blocks_may_redescend(data):
     np.testing.assert_allclose(split.x, rc.fit(*data, rc.Tukey()).x, atol=1e-6)
 
 
-def test_blocks_give_each_row_its_own_value():
+def test_blocks_give_each_row_its_own_value(data):
     blocks = rc.Blocks([([0, 2], rc.L2()), ([1], rc.L1())])
     assert blocks.value([4, 4, -4]).tolist() == [8, 4, 8]
     assert blocks.influence([4, 4, 4, 4]).tolist() == [4, 4, 4, 4]
+    fitted = rc.Problem(*data, rc.Blocks([(FIRST, rc.L2()), (REST, rc.L1())])).loss
+    assert fitted.value(np.full(40, 4)).tolist() == [8] * 15 + [4] * 25
+    assert (fitted.value(np.full(99, 4)) == 8).all()
 
 
 @pytest.mark.parametrize(

@@ -200,6 +200,24 @@ def test_a_budget_on_many_shifts_goes_with_a_minimax_loss():
     assert_native_and_reference_reach(problem, plain(A, y, cp.norm_inf, constraint=limit))
 
 
+@pytest.mark.parametrize(
+    ("f", "message"),
+    [
+        (lambda t: cp.abs(t - np.nan), "NaN"),
+        (lambda t: cp.huber(t, cp.Parameter(name="h", nonneg=True)), "h has no value"),
+        (lambda t: cp.abs(t) - cp.square(t), "not convex"),
+        (lambda t: t**1.5, "put cp.abs"),
+    ],
+)
+def test_mistakes_are_named(data, f, message):
+    with pytest.raises(rc.InputError, match=message):
+        rc.Problem(*data, rc.Custom(f))
+
+
+def test_free_helpers_do_not_pass_for_a_second_optimum(data):
+    assert rc.fit(*data, rc.L1(), constraints=[lambda x, r: cp.norm1(x) <= 99]).unique is not False
+
+
 def test_a_loss_without_a_minimum_is_refused(data):
     with pytest.raises(rc.InputError, match="no minimum"):
         rc.fit(*data, rc.Custom(lambda t: cp.abs(t) + 2 * t))

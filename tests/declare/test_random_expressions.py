@@ -88,3 +88,34 @@ def test_native_and_reference_objectives_agree(smooth, by_row, seed):
     )
     assert native.objective == pytest.approx(at_native, rel=1e-9)
     assert native.objective == pytest.approx(at_reference, rel=1e-6)
+
+
+def random_limited_problem(seed, smooth):
+    def cost(x):
+        return Grower(seed, x, smooth, by_row=not smooth).loss()
+
+    def size(x):
+        grower = Grower(seed + 1, cp.diff(x), smooth, by_row=not smooth)
+        grower.bend_at = grower.pick(0, 2)
+        gathers = [lambda e: e, cp.max] + [cp.sum] * (grower.bend_at == 2 and not smooth)
+        return grower.pick(*gathers)(grower.grow(1))
+
+    def limit(x, r):
+        # Equal coefficients meet the limit, with some room.
+        return [size(x) <= size(cp.Constant(np.zeros(x.size))).value + 0.3]
+
+    data = random_problem(seed, smooth, False)
+    return rc.Problem(data.A, data.y, rc.L1(), penalty=cost, constraints=[limit])
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@settings(max_examples=12)
+@given(seed=st.integers(0, 10**6))
+def test_so_do_those_with_a_random_penalty_and_constraint(smooth, seed):
+    problem = random_limited_problem(seed, smooth)
+    native, reference = rc.solve(problem, "interior-point"), rc.solve(problem, "cvxpy")
+    assert native.status == "optimal"
+    at_reference = cp.sum(problem.penalty.f(cp.Constant(reference.x))).value
+    assert native.objective == pytest.approx(
+        np.abs(reference.residuals).sum() + at_reference, rel=1e-6
+    )

@@ -14,7 +14,7 @@ NORMS = sm.robust.norms
 @pytest.mark.parametrize(
     ("loss", "norm"), [(rc.Tukey(), NORMS.TukeyBiweight()), (rc.Hampel(), NORMS.Hampel())]
 )
-@pytest.mark.parametrize("solver", ["auto", "interior-point", "clarabel"])
+@pytest.mark.parametrize("solver", ["auto", "irls", "newton", "clarabel"])
 def test_stack_loss_equals_statsmodels(loss, norm, solver):
     table = sm.datasets.stackloss.load()
     A, y = sm.add_constant(np.asarray(table.exog)), np.asarray(table.endog)
