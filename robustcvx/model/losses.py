@@ -22,6 +22,14 @@ SQUARE = Curve.of(Piece(-INF, INF, softness=1.0))
 ABSOLUTE = Curve.of(Piece(-1.0, 1.0))
 
 
+def as_tau(value: Any) -> float:
+    """A share strictly between 0 and 1."""
+    tau = as_number(value, "tau")
+    if not 0 < tau < 1:
+        raise InputError(f"tau must lie strictly between 0 and 1, but it is {tau:g}")
+    return tau
+
+
 class Loss:
     """A criterion ρ. A new built-in loss only defines `curve`.
 
@@ -162,9 +170,7 @@ class Quantile(Loss):
     tau: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tau", as_number(self.tau, "tau"))
-        if not 0 < self.tau < 1:
-            raise InputError(f"tau must lie strictly between 0 and 1, but it is {self.tau:g}")
+        object.__setattr__(self, "tau", as_tau(self.tau))
 
     def curve(self) -> Curve:
         return Curve.of(Piece(self.tau - 1, self.tau))

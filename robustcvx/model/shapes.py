@@ -12,7 +12,7 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_number, as_positive
 from robustcvx.model.curve import Curve
-from robustcvx.model.losses import ABSOLUTE, SQUARE, Loss
+from robustcvx.model.losses import ABSOLUTE, SQUARE, Loss, as_tau
 from robustcvx.model.parts import INF, Piece, Smooth
 
 
@@ -87,9 +87,7 @@ class Expectile(Loss):
     tau: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tau", as_number(self.tau, "tau"))
-        if not 0 < self.tau < 1:
-            raise InputError(f"tau must lie strictly between 0 and 1, but it is {self.tau:g}")
+        object.__setattr__(self, "tau", as_tau(self.tau))
 
     def curve(self) -> Curve:
         if self.tau == 0.5:
