@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.fitting.callables import callable_objective, callable_violation
 from robustcvx.fitting.layout import Layout
-from robustcvx.fitting.scale import Scale, estimate_scale
-from robustcvx.model.custom import CustomConstraint
+from robustcvx.fitting.scale import Scale, estimate_scale, value_of
 from robustcvx.model.losses import Huber
 from robustcvx.model.parts import safe_exp
 from robustcvx.solvers.base import Task
@@ -83,13 +83,13 @@ class Examination:
         if scale is None and layout.problem.estimates_scale:
             scale = estimate_scale(layout, x)
         self.layout, self.x, self.scale = layout, x, scale
-        self.task = layout.task(x, scale and scale.value)
+        self.task = layout.task(x, value_of(scale))
         form = self.task.form
         self.t = form.b if layout.lift is None else layout.lift.completed(form)
         self.size = form.size(self.t)
         self.violation = violation(form, self.t)
         if layout.obstacles:
-            self.violation = max(self.violation, _callable_violation(self.task))
+            self.violation = max(self.violation, callable_violation(self.task))
 
     def gap(self, witness: Witness | None) -> float:
         """The relative gap that a witness proves; without one, that the slopes at x prove."""
@@ -100,7 +100,7 @@ class Examination:
             if witness is None:
                 z = (form.slopes(self.t + form.noise) + form.slopes(self.t - form.noise, -1)) / 2
             else:
-                z = witness.in_units_of(self.task, self.scale and self.scale.value)
+                z = witness.in_units_of(self.task, value_of(self.scale))
             feasible = feasible_dual(form, self.t, z)
             return math.inf if feasible is None else duality_gap(form, self.t, feasible) / self.size
 
@@ -124,69 +124,9 @@ class Examination:
             if layout.lift is not None or layout.helpers.count:
                 total = task.form.objective(self.t) * math.exp(task.log_factor)
             else:
-                terms = (
-                    term
-                    for term in task.terms
-                    if term.curve and not (term.translated and layout.obstacles)
-                )
-                total = sum(
-                    float(term.weights @ term.curve.value(term.offset - term.matrix @ self.x))  # type: ignore[union-attr]
-                    for term in terms
-                )
-            return total + (_callable_objective(task) if layout.obstacles else 0.0)
-
-
-def _least_value(expression: object, constraints: list[object]) -> float:
-    """The value of an expression in constants, minimised over any variables of the user's own."""
-    import cvxpy as cp
-
-    problem = cp.Problem(cp.Minimize(expression), constraints)
-    return float(problem.solve() if problem.variables() else problem.objective.value)
-
-
-def _callable_objective(task: Task) -> float:
-    import cvxpy as cp
-
-    problem, x = task.problem, task.centre
-    costs = [p.expression(cp.Constant(x)) for p in problem.penalties if hasattr(p, "expression")]
-    if problem.loss.is_custom:
-        seen = problem.whitened
-        costs.append(
-            problem.loss.expression(cp.Constant(seen.offset - seen.matrix @ x), seen.weights)
-        )
-    return sum(_least_value(cost, []) for cost in costs)
-
-
-def _callable_violation(task: Task) -> float:
-    """The worst excess in a callable constraint, against its change over a typical residual."""
-    import cvxpy as cp
-
-    problem, worst = task.problem, 0.0
-    x, r = cp.Variable(len(task.centre)), cp.Variable(len(problem.y))
-    steps = np.random.default_rng(0).standard_normal((4, task.transform.shape[1]))
-    points = [
-        task.restore(step / math.sqrt(max(len(step), 1)))
-        for step in (0 * steps[0], *steps, *-steps)
-    ]
-    for item in problem.constraints:
-        if not isinstance(item, CustomConstraint):
-            continue
-        constraints = item.constraints(x, r)
-        if any(v is not x and v is not r for c in constraints for v in c.variables()):
-            # With variables of the user's own, measure the way to the nearest point that fits.
-            step = cp.Variable(task.transform.shape[1])
-            moved = task.centre + (task.unit * task.transform) @ step
-            fitting = item.constraints(moved, problem.y - problem.A @ moved)
-            worst = max(worst, _least_value(cp.norm(step), fitting))
-            continue
-        for constraint in constraints:
-            values = []
-            for point in points:
-                x.value, r.value = point, problem.y - problem.A @ point
-                with np.errstate(all="ignore"):
-                    values.append(np.asarray(constraint.violation(), dtype=float))
-            change = np.nan_to_num(np.abs(np.array(values[1:]) - values[0])).max(axis=0)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                excess = np.where(values[0] == 0, 0.0, values[0] / change)
-            worst = max(worst, float(np.nan_to_num(excess, nan=np.inf).max()))
-    return worst
+                total = 0.0
+                for term in task.terms:
+                    if term.curve is not None and not (term.translated and layout.obstacles):
+                        t = term.offset - term.matrix @ self.x
+                        total += float(term.weights @ term.curve.value(t))
+            return total + (callable_objective(task) if layout.obstacles else 0.0)

@@ -15,7 +15,6 @@ from robustcvx.errors import InfeasibleError, InputError
 from robustcvx.fitting.certificate import Examination
 from robustcvx.fitting.driver import Driver
 from robustcvx.fitting.layout import Layout
-from robustcvx.fitting.result import is_unique
 from robustcvx.fitting.solve import (
     CERTIFY_TOL,
     as_point,
@@ -25,6 +24,7 @@ from robustcvx.fitting.solve import (
     warn,
 )
 from robustcvx.fitting.text import Text, printable, table
+from robustcvx.fitting.uniqueness import is_unique
 from robustcvx.model.checks import as_positive
 from robustcvx.model.parts import safe_exp
 from robustcvx.model.problem import Problem

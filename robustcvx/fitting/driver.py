@@ -107,7 +107,7 @@ class Driver:
 
         Only the dual point is used, and it is checked like any other. The x is never touched.
         """
-        key = scale and float(f"{scale.value:.6e}")
+        key = None if scale is None else float(f"{scale.value:.6e}")
         if key not in self._native:
             self._native[key] = None
             for solver in (s for s in candidates("auto", self.first_task) if not s.is_reference):
@@ -148,7 +148,7 @@ class _Run:
 
     def rounds(self) -> Answer:
         best: Answer | None = None
-        idle = 0
+        idle, unit = 0, self.driver.first_task.unit
         for round_ in range(_MOST_ROUNDS if self.solver.restarts else 1):
             try:
                 answer = self._round()
@@ -158,8 +158,8 @@ class _Run:
                 break
             gained = best is None or answer.shortfall < best.shortfall
             # A fit on its way to a far optimum has no gap to show for it, but its unit changes.
-            moved = best is None or not 0.5 < answer.examination.task.unit / self._unit < 2
-            self._unit = answer.examination.task.unit
+            moved = best is None or not 0.5 < answer.examination.task.unit / unit < 2
+            unit = answer.examination.task.unit
             if best is None or answer.shortfall <= best.shortfall:
                 best = answer
             idle = 0 if gained or moved or self.stride else idle + 1

@@ -143,16 +143,15 @@ def _smallest_limit(problem: Problem, conflict: Indices | None) -> tuple[float |
     """The minimax fit on the rows of each MaxShift in the conflict, and the rows that set it."""
     limited, kept = np.zeros(len(problem.y), dtype=bool), []
     for item in problem.constraints:
-        rows = (
-            np.isfinite(item.interval(problem)).any(axis=0) if isinstance(item, MaxShift) else None
-        )
-        if rows is not None and (conflict is None or rows[conflict].any()):
-            limited |= rows
-        elif isinstance(item, MaxShift):
-            lower, upper = item.interval(problem)
-            kept.append(MaxShift(lower=lower, upper=upper, rows=slice(None)))
-        else:
+        if not isinstance(item, MaxShift):
             kept.append(item)
+            continue
+        lower, upper = item.interval(problem)
+        rows = np.isfinite(lower) | np.isfinite(upper)
+        if conflict is None or rows[conflict].any():
+            limited |= rows
+        else:
+            kept.append(MaxShift(lower=lower, upper=upper, rows=slice(None)))
     if not limited.any():
         return None, np.flatnonzero(limited)
     minimax = Problem(problem.A, problem.y, Minimax(), weights=limited, constraints=kept)

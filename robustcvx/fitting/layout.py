@@ -7,29 +7,23 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.arrays import Array, Matrix
+from robustcvx.fitting.conditioning import condition
 from robustcvx.fitting.declared import declare, loss_terms, merge_shift_limits
 from robustcvx.fitting.lift import Lift
 from robustcvx.fitting.sizes import ROUNDING, lower_median, noise_floor, spread, typical_size
-from robustcvx.linalg.basis import Basis, find_basis
 from robustcvx.linalg.matrices import (
-    column_peaks,
     is_sparse,
-    product,
-    row_squares,
-    scale_rows,
     stack_rows,
 )
 from robustcvx.model.curve import Curve
 from robustcvx.model.helpers import HelperColumns
 from robustcvx.model.losses import SQUARE
-from robustcvx.model.parts import safe_exp
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term
 from robustcvx.solvers.base import Task
-from robustcvx.solvers.form import Design, Form, Group
+from robustcvx.solvers.form import Form, Group
 
 # A sparse problem with no more cells than this is faster and more accurate as a dense one.
 _DENSE_CELLS = 20_000
@@ -61,7 +55,9 @@ class Layout:
         self._telling = self.observed if telling.all() else np.flatnonzero(telling)
         self.y_spread = spread(self.offset[self._telling])
         self.noise_floor = noise_floor(self.offset[self._telling])
-        self._condition(keep_all_unknowns or bool(self.obstacles))
+        found = condition(self, keep_all_unknowns or bool(self.obstacles))
+        self.transform, self.dependent, self.design = found.transform, found.dependent, found.design
+        self.row_scale, self.stiffness = found.row_scale, found.stiffness
         self.lift = Lift.of(self.terms, self.spans, self.design)
 
     def _limits(self) -> tuple[Array | None, Array | None]:
@@ -72,76 +68,6 @@ class Layout:
             if term.lower is not None:
                 lower[span], upper[span] = term.lower, term.upper
         return lower, upper
-
-    def _condition(self, keep_all_unknowns: bool) -> None:
-        """Find the change of unknowns, and the dependent columns."""
-        metric, count = self.weights.copy(), len(self.offset)
-        if self.costs > self.losses:
-            self._weigh_penalties(metric)
-        rows = self.costed
-        basis = find_basis(self.matrix if rows.stop == count else self.matrix[rows], metric[rows])
-        self.dependent: Indices = basis.dependent
-        if len(self.dependent) and rows.stop < count:
-            basis = self._basis_with_limits(metric)
-        if len(basis.dependent) and keep_all_unknowns:
-            basis = self._basis_of_all_unknowns(metric)
-        self.transform: Matrix = basis.transform
-        G = self.helpers.widened(product(self.matrix, self.transform))
-        #: Rows that only carry limits are scaled to unit length: their own scale is arbitrary.
-        self.row_scale: Array | None = None
-        if rows.stop < count:
-            self.row_scale = np.ones(count)
-            self.row_scale[rows.stop :] = _reciprocal_lengths(G[rows.stop :])
-            G, metric[rows.stop :] = scale_rows(G, self.row_scale), 1.0
-        #: How hard each row of the objective pulls, for a least-squares start.
-        self.stiffness = metric.copy()
-        if self.costs > self.losses:
-            penalised = slice(self.observed.stop, rows.stop)
-            metric[penalised] = _reciprocal_lengths(G[penalised]) ** 2
-        self.design = Design(G, metric, basis.normal if rows.stop == count else None)
-
-    def _weigh_penalties(self, metric: Array) -> None:
-        """Weigh a penalty's row by how much harder than an observation it pulls."""
-        unit = self.y_spread if self.y_spread < np.inf else float(np.abs(self.offset).max()) or 1.0
-        log_loss = self._log_size(self.terms, unit)
-        for term, span in self.penalty_terms:
-            assert term.curve is not None
-            ratio = self.weights[span] * safe_exp(term.curve.log_size(unit) - log_loss)
-            metric[span] = np.clip(ratio, 1e-60, 1e60) ** (2 if term.curve.is_linear else 1)
-            if 2 < self.exponent < np.inf:
-                # The pull of a high power depends too much on the unit to be guessed.
-                metric[span] = 1e-4 * self._weigh_extra_rows(
-                    self.matrix[span], metric, self.observed
-                )
-
-    def _weigh_extra_rows(self, rows: Matrix, metric: Array, beside: slice) -> Array:
-        """Weights that make each of `rows` count about as much as one of those `beside`."""
-        peaks = column_peaks(scale_rows(self.matrix[beside], np.sqrt(metric[beside])))
-        scaling = sp.diags_array(1 / np.where(peaks > 0, peaks, peaks.max() or 1.0))
-        return _reciprocal_lengths(rows @ scaling) ** 2
-
-    def _basis_with_limits(self, metric: Array) -> Basis:
-        """Limits can see directions that the objective does not, and equalities can settle them."""
-        assert self.lower is not None
-        first, metric = self.costed.stop, metric.copy()
-        metric[first:] = self._weigh_extra_rows(self.matrix[first:], metric, self.costed)
-        settled = (self.lower == self.upper) | (self.weights > 0)
-        basis = find_basis(self.matrix, metric)
-        if settled.all():
-            self.dependent = basis.dependent
-        elif settled[first:].any():
-            rows = np.flatnonzero(settled)
-            self.dependent = find_basis(self.matrix[rows], metric[rows]).dependent
-        return replace(basis, normal=None)
-
-    def _basis_of_all_unknowns(self, metric: Array) -> Basis:
-        """A cvxpy expression may see any direction, so none can be dropped."""
-        identity = sp.eye_array(self.matrix.shape[1], format="csr")
-        rows = stack_rows([self.matrix[self.costed], identity], sparse=is_sparse(self.matrix))
-        weights = np.r_[metric[self.costed], self._weigh_extra_rows(identity, metric, self.costed)]
-        if any(penalty.is_custom for penalty in self.problem.penalties):
-            self.dependent = self.dependent[:0]
-        return replace(find_basis(rows, weights), normal=None)
 
     @property
     def penalty_terms(self) -> list[tuple[Term, slice]]:
@@ -155,14 +81,10 @@ class Layout:
     @cached_property
     def exponent(self) -> float:
         """How steeply the loss rises: its highest power, infinite for minimax."""
-        first = self.terms[0]
-        return (
-            np.inf
-            if first.worst
-            else _curve(first).exponent
-            if len(_curve(first).parts) == 1
-            else 2.0
-        )
+        if self.terms[0].worst:
+            return np.inf
+        curve = _curve(self.terms[0])
+        return curve.exponent if len(curve.parts) == 1 else 2.0
 
     @cached_property
     def is_robust(self) -> bool:
@@ -193,7 +115,8 @@ class Layout:
         sizes = np.maximum(np.abs(t[rows]), noise[rows]) * self.weights[rows] ** (1 / self.exponent)
         return float((sizes * counts).max()) or 1.0
 
-    def _log_size(self, terms: tuple[Term, ...], unit: float) -> float:
+    def log_size(self, terms: tuple[Term, ...], unit: float) -> float:
+        """The logarithm of the change in one row's loss over one `unit`."""
         sizes = [_curve(term).log_size(unit) for term in terms[: self.losses]]
         if terms[self.losses - 1].coupling is not None:
             sizes[-1] = min(sizes[-1], SQUARE.log_size(unit))
@@ -238,7 +161,7 @@ class Layout:
         unit = max(unit, least_unit or 0.0)
         if lower is not None and upper is not None:
             lower, upper = lower / unit, upper / unit
-        log_size = self._log_size(terms, unit)
+        log_size = self.log_size(terms, unit)
         groups = tuple(
             self._group(index, _curve(term), unit, log_size)
             for index, term in enumerate(terms[: self.costs])
@@ -270,8 +193,3 @@ def _curve(term: Term) -> Curve:
 
 def _joined(vectors: list[Array]) -> Array:
     return vectors[0] if len(vectors) == 1 else np.concatenate(vectors)
-
-
-def _reciprocal_lengths(rows: Matrix) -> Array:
-    lengths = np.sqrt(row_squares(rows))
-    return 1 / np.where(lengths > 0, lengths, 1.0)

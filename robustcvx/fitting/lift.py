@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Matrix
 from robustcvx.linalg.matrices import append_columns, is_sparse, stack_rows
 from robustcvx.model.curve import Curve
 from robustcvx.model.parts import Piece
@@ -33,7 +33,7 @@ class Lift:
             if term.worst:
                 # With the bound s: t − s ≤ 0 in place, then t + s ≥ 0, then s itself.
                 below = stack_rows([G[span], sp.csr_array((1, size))], sparse=is_sparse(G))
-                column = np.zeros((count + length + 1, 1))
+                column: Matrix = np.zeros((count + length + 1, 1))
                 column[span], column[count:] = 1, -1
             elif term.coupling is not None:
                 below = sp.csr_array((length, size))

@@ -33,6 +33,11 @@ class Scale:
         return self.value <= self.least
 
 
+def value_of(scale: Scale | None) -> float | None:
+    """The value of a scale, where one is estimated."""
+    return None if scale is None else scale.value
+
+
 def estimate_scale(layout: Layout, x: Array) -> Scale:
     """The scale that the residuals at x give."""
     problem = layout.problem

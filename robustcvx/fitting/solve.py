@@ -15,6 +15,7 @@ from robustcvx.fitting.infeasible import diagnose
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.progress import progress
 from robustcvx.fitting.result import Fit
+from robustcvx.fitting.scale import value_of
 from robustcvx.fitting.tall.entry import certify_tall, problem_class, solve_tall
 from robustcvx.fitting.text import printable
 from robustcvx.model.checks import as_positive, as_vector
@@ -248,7 +249,7 @@ def check_problem(problem: object) -> None:
 
 def as_point(problem: Problem, x: Any, name: str) -> Array:
     """A finite vector with an entry for each column. A Series is matched by name."""
-    labels = getattr(x, "index", None)
+    labels: Any = getattr(x, "index", None)
     if (
         hasattr(labels, "equals")
         and problem.names
@@ -318,10 +319,10 @@ def to_cvxpy(problem: Problem) -> tuple[Any, Any]:
     layout = Layout(problem, keep_all_unknowns=True)
     driver = Driver(layout)
     scale = find_answer(driver, "auto").examination.scale if problem.estimates_scale else None
-    task = layout.task(driver.start, scale and scale.value, least_unit=0.0)
+    task = layout.task(driver.start, value_of(scale), least_unit=0.0)
     if task.unit < 1e3 * layout.noise_floor:
         # After a perfect fit, the residuals say nothing of how far an added constraint may move it.
         unit = layout.y_spread if layout.y_spread < float("inf") else 1.0
-        task = layout.task(driver.start, scale and scale.value, least_unit=unit)
+        task = layout.task(driver.start, value_of(scale), least_unit=unit)
     statement = state(task, reach=1e5, exact_powers=False, keep_far_limits=True)
     return statement.problem, statement.x

@@ -77,6 +77,11 @@ def column_peaks(matrix: Matrix) -> Array:
     return peaks
 
 
+def upper_factor(matrix: Array) -> Array:
+    """The R of a QR factorisation, for one matrix or a stack of them."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def gram(matrix: Array, weights: Array | None = None) -> Array:
     """Return matrixᵀ diag(weights) matrix for a dense matrix and weights ≥ 0, in row blocks."""
     if weights is None:

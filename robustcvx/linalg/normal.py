@@ -48,7 +48,7 @@ def regularised_cholesky(matrix: Array) -> Array:
     for shift in _SHIFTS:
         diagonal[:] = original * (1 + shift) + _TINY
         try:
-            return np.linalg.cholesky(matrix)
+            return np.asarray(np.linalg.cholesky(matrix), dtype=float)
         except np.linalg.LinAlgError:
             continue
     raise SolverError("the normal equations could not be factored")

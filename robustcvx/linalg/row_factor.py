@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from robustcvx.arrays import Array, Mask
-from robustcvx.linalg.matrices import gram, row_squares
+from robustcvx.linalg.matrices import gram, row_squares, upper_factor
 from robustcvx.linalg.normal import cholesky_solve
 
 # Below this ratio of pivots, forming a product or removing rows would cost half the digits.
@@ -21,6 +21,7 @@ class RowFactor:
         self._matrix, self._weights, self._roots = matrix, weights, np.sqrt(weights)
         self._length = float(np.sqrt(weights.sum()))
         self._active: Mask | None = None
+        self._upper: Array = np.zeros((0, 0))
 
     def activate(self, active: Mask) -> None:
         """Move to another set of rows, by updating the factor where that is safe."""
@@ -40,7 +41,7 @@ class RowFactor:
             return False
         upper = self._upper
         if entering.any():
-            upper = np.linalg.qr(np.vstack([upper, self._rows(entering)]), mode="r")
+            upper = upper_factor(np.vstack([upper, self._rows(entering)]))
         if leaving.any():
             # RᵀR − BᵀB = Rᵀ(I − VᵀV)R with V = B R⁻¹.
             solved = self._rows(leaving) @ dtrtri(upper)[0]
@@ -57,14 +58,13 @@ class RowFactor:
     def _refactor(self, active: Mask) -> None:
         size = self._matrix.shape[1]
         try:
-            self._upper = np.linalg.cholesky(gram(self._matrix, self._weights * active)).T
+            lower = np.linalg.cholesky(gram(self._matrix, self._weights * active))
+            self._upper = np.asarray(lower.T, dtype=float)
             if self._is_safe(self._upper):
                 return
         except np.linalg.LinAlgError:
             pass
-        self._upper = np.linalg.qr(
-            np.vstack([self._rows(active), np.zeros((size, size))]), mode="r"
-        )
+        self._upper = upper_factor(np.vstack([self._rows(active), np.zeros((size, size))]))
 
     def complete(self, priority: Array) -> bool:
         """If the factor is singular, add the rows of highest priority that raise its rank.
@@ -87,7 +87,7 @@ class RowFactor:
                 self._matrix[chosen]
                 * np.sqrt(self._weights * np.maximum(priority, 1e-14))[chosen, None]
             )
-            self._solving = np.linalg.qr(np.vstack([self._upper, added]), mode="r")
+            self._solving = upper_factor(np.vstack([self._upper, added]))
         return bool(chosen)
 
     def solve(self, rhs: Array) -> Array:

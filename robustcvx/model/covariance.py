@@ -70,7 +70,7 @@ class Covariance:
 
         return self._blockwise(invert)
 
-    def _blockwise(self, function: Callable[[Array, Indices], Array]) -> Matrix:
+    def _blockwise(self, function: Callable[[Array, Indices], Matrix]) -> Matrix:
         """Apply `function` to the stack of the blocks of each size, and assemble the results."""
         order = np.lexsort((self._labels, self.block_sizes))
         cells = []
@@ -104,7 +104,7 @@ def _cholesky(blocks: Array, rows: Indices) -> Array:
     try:
         factors = np.linalg.cholesky(blocks)
         if np.einsum("kii->ki", factors).min() > 1e-7:
-            return factors
+            return np.asarray(factors, dtype=float)
     except np.linalg.LinAlgError:
         pass
     worst = np.linalg.eigvalsh(blocks)[:, 0].argmin()

@@ -206,11 +206,11 @@ def _as_names(names: Any) -> tuple[str, ...] | None:
 
 def _check_alignment(A: Any, **columns: Any) -> None:
     """Rows are matched by position, so refuse pandas objects whose labels say otherwise."""
-    index = getattr(A, "index", None)
+    index: Any = getattr(A, "index", None)
     if not hasattr(index, "equals") or hasattr(A, "dask"):
         return
     for name, column in columns.items():
-        other = getattr(column, "index", None)
+        other: Any = getattr(column, "index", None)
         if not hasattr(other, "equals") or index.equals(other):
             continue
         if len(other) == len(index) and other.isin(index).all():

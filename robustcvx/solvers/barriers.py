@@ -55,23 +55,25 @@ class Barrier:
         miss = t[self.rows] - self.knot
         if self.softness:
             miss -= self.softness * self.z
-        self._inverses, self._ratios, self._bends, self._drifts = [], [], [], []
+        self._inverses: list[Array] = []
+        self._ratios: list[Array] = []
+        self._drifts: list[tuple[Array, Array, Array] | None] = []
         for side in self.sides:
-            inverse, bend, drift = 1 / side.room, None, None
+            inverse, drift = 1 / side.room, None
             if side.power is not None:
                 exponent, coefficient = side.power
                 bound = exponent * coefficient * side.excess ** (exponent - 1)
                 bend = (exponent - 1) * bound / side.excess
                 inverse = 1 / (side.room + bend * side.excess)
                 lag = bound - side.sign * self.z - side.room
-                drift = (bend * side.excess - lag) * side.excess * inverse, lag
+                drift = (bend * side.excess - lag) * side.excess * inverse, bend, lag
                 miss -= side.sign * drift[0]
             self._inverses.append(inverse)
             self._ratios.append(side.excess * inverse)
-            self._bends.append(bend)
             self._drifts.append(drift)
         self.stiffness = 1 / sum(self._ratios[1:], self._ratios[0] + self.softness)
-        self._miss, self._aims = miss, None
+        self._miss = miss
+        self._aims: list[Array] | None = None
         self.pull = self.stiffness * miss
 
     def aim(self, targets: list[Array]) -> None:
@@ -95,7 +97,7 @@ class Barrier:
             drift = self._drifts[index]
             if drift is not None:
                 side.d_excess += drift[0]
-                side.d_room = side.d_room + self._bends[index] * side.d_excess + drift[1]
+                side.d_room = side.d_room + drift[1] * side.d_excess + drift[2]
 
     def advance(self, primal: float, dual: float) -> None:
         self.z = self.z + dual * self.dz

@@ -14,7 +14,7 @@ from robustcvx.arrays import Array
 from robustcvx.model.curve import Curve
 from robustcvx.model.parts import Piece, PowerPiece
 from robustcvx.solvers.active_set import face_form, finish, is_determined
-from robustcvx.solvers.barriers import set_up
+from robustcvx.solvers.barriers import Barrier, Differentiable, set_up
 from robustcvx.solvers.base import Control, Outcome, Solver, Stop, Task
 from robustcvx.solvers.form import Form
 from robustcvx.solvers.thinning import PartialNormal, is_worth_thinning, thinned
@@ -203,7 +203,8 @@ class _Path:
         return total
 
     def _linearise(self) -> None:
-        for item in (*self.barriers, *self.smooth):
+        items: list[Barrier | Differentiable] = [*self.barriers, *self.smooth]
+        for item in items:
             item.linearise(self.t)
         if self.equality is not None:
             self.equality.linearise(self.t, np.zeros(len(self.equality.rows)))

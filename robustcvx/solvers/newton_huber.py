@@ -9,7 +9,7 @@ from robustcvx.linalg.line_search import clipped_step
 from robustcvx.linalg.matrices import is_sparse
 from robustcvx.linalg.row_factor import RowFactor
 from robustcvx.model.parts import Piece
-from robustcvx.solvers.base import Control, Outcome
+from robustcvx.solvers.base import Control, Outcome, Stop
 from robustcvx.solvers.duality import is_balanced
 from robustcvx.solvers.form import Form
 
@@ -33,7 +33,9 @@ def minimise_huber(form: Form, part: Piece, control: Control) -> Outcome:
         search.narrow(widening, narrower)
         widening = narrower
     z = form.weights * np.clip(search.t, search.low, search.high) / part.softness
-    stop = "iteration_limit" if search.steps >= budget and not is_balanced(form, z) else "converged"
+    stop: Stop = (
+        "iteration_limit" if search.steps >= budget and not is_balanced(form, z) else "converged"
+    )
     return Outcome(search.x, z, search.steps, stop)
 
 
@@ -47,7 +49,7 @@ class _Search:
         self.damping = 1e-2
 
     def _prepare(self, active: Mask, slopes: Array) -> None:
-        """Factor the active rows, with the smallest residuals among the rest if they are too few."""
+        """Factor the active rows, with the smallest other residuals if they are too few."""
         closeness = np.divide(slopes, self.t, out=np.ones(len(slopes)), where=~active)
         if self.factor is None:
             # Finding the missing rank is dear in a sparse matrix, so all the other rows take a

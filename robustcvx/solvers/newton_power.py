@@ -38,7 +38,7 @@ def minimise_high_power(form: Form, part: PowerPiece, control: Control) -> Outco
         normal.factor(stiffness)
         step = normal.solve(force @ G)
         change = G @ step
-        total, slope = force @ u, force @ change
+        total, slope = float(force @ u), float(force @ change)
         z = (force - stiffness * change) * (goal * part.right * safe_exp((goal - 1) * np.log(peak)))
         settled = exponent == goal and slope <= 1e-20 * total
         if settled or steps == budget:
@@ -66,7 +66,7 @@ def _descends(u: Array, weights: Array, exponent: float, total: float) -> bool:
 def _least_norm_step(
     t: Array, change: Array, weights: Array, exponent: float, guess: float, smoothing: float = 0.0
 ) -> float:
-    """The step that minimises the m-norm of t − step · change, which is far tamer than its power."""
+    """The step that minimises the m-norm of t − step · change, which is tamer than its power."""
     short, long, length = 0.0, np.inf, guess
     for _ in range(60):
         moved = t - length * change
@@ -76,13 +76,13 @@ def _least_norm_step(
             break
         u, relative = moved / peak, sizes / peak
         powers = weights * relative ** (exponent - 2)
-        total, descent = powers @ relative**2, (powers * u) @ change
+        total, descent = float(powers @ relative**2), float((powers * u) @ change)
         bend = (
             powers * (1 + (exponent - 2) * (u / relative) ** 2)
             if smoothing
             else (exponent - 1) * powers
         )
-        curvature = bend @ change**2 - (exponent - 1) * descent**2 / total
+        curvature = float(bend @ change**2) - (exponent - 1) * descent**2 / total
         short, long = (length, long) if descent > 0 else (short, length)
         proposal = length + peak * descent / curvature if curvature > 0 else np.inf
         if abs(proposal - length) <= 1e-3 * length or long - short <= 1e-3 * length:

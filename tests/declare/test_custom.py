@@ -80,7 +80,7 @@ def plain(A, y, loss, penalty=lambda x: 0, constraint=lambda x, r: []):
 
 def assert_native_and_reference_reach(problem, best):
     native, reference = rc.solve(problem), rc.solve(problem, "cvxpy")
-    assert native.solver in ("interior-point", "newton")
+    assert native.solver in ("interior-point", "newton", "simplex")
     assert native.status == reference.status == "optimal"
     assert [native.objective, reference.objective] == pytest.approx([best, best], rel=1e-6)
     assert not rc.certify(problem, native.x + 0.02).ok

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
+from robustcvx.linalg.matrices import upper_factor
 from robustcvx.solvers.block_angular import factors
 
 
@@ -81,7 +82,7 @@ class Blocks:
         size = self.local_size
         matrix = self.matrix[blocks] * np.sqrt(weights)[:, :, None]
         height, width = matrix.shape[1:]
-        root = np.linalg.qr(np.pad(matrix, ((0, 0), (0, max(width - height, 0)), (0, 0))), "r")
+        root = upper_factor(np.pad(matrix, ((0, 0), (0, max(width - height, 0)), (0, 0))))
         own = np.arange(width) < size + self.introduced[blocks, None]
         pivots = np.abs(root.diagonal(axis1=1, axis2=2))
         weak = own & (pivots <= factors.DEPENDENT * np.linalg.norm(matrix, axis=1))
@@ -119,7 +120,8 @@ class Blocks:
 
     def scatter(self, entries: Array, size: int) -> Array:
         """The transpose of `gather`: add up the blocks' entries."""
-        return np.bincount(self.columns.ravel(), entries.ravel(), size + 1)[1:]
+        totals = np.bincount(self.columns.ravel(), entries.ravel(), size + 1)
+        return np.asarray(totals[1:], dtype=float)
 
     def _allocate(self, capacity: int, height: int, width: int) -> None:
         size = self.local_size

@@ -159,7 +159,9 @@ class BlockAngularHuber:
                 shared = self.shared_covariance(np.arange(len(self.shared)))
                 shared = shared[columns[:, :, None], columns[:, None, :]]
             covariance += follow @ shared @ follow.mT
-        return Estimates(blocks.local[which].copy(), covariance, residuals.copy())
+        return Estimates(
+            blocks.local[which].copy(), np.asarray(covariance, float), residuals.copy()
+        )
 
     def shared_covariance(self, places: Indices) -> Array:
         """The covariance of some shared unknowns: the inverse Newton matrix of the active rows."""

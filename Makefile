@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+STACKLOSS := examples/stackloss.csv "stack_loss ~ air_flow + water_temp + acid_conc" --loss l1
+
+.PHONY: demo test lint bench bench-quick
+
+demo: $(VENV)/base.installed
+	$(BIN)/robustcvx fit $(STACKLOSS)
+	@echo
+	$(BIN)/robustcvx crosscheck $(STACKLOSS)
+
+# One thread for each worker: they already fill the cores.
+test: $(VENV)/test.installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks
+
+bench-quick: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks --quick
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".$(if $(filter base,$*),,[$*])"
+	@touch $@
