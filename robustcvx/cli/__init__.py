@@ -15,7 +15,6 @@ from robustcvx.cli.guard import guarded
 COMMANDS: list[str] = [
     "fit",
     "crosscheck",
-    # one command a line
     "gnss",
     "adjust",
     "align",

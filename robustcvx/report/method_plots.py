@@ -149,5 +149,5 @@ def plot_crosscheck(comparison: Any, *, ax: Any = None) -> Figure:
         panel.set_yticks(range(len(rows)), [""] * len(rows))
     names = [r.solver if r.status == "optimal" else f"{r.solver} ({r.status})" for r in rows]
     axes[0].set_yticklabels([plot_label(name, most=40) for name in names])
-    axes[0].set_xlabel("hollow: zero; dashed: 10⁻⁶", color=GREY, fontsize="small")
+    axes[0].set_xlabel("hollow: under 10⁻¹⁶; dashed: 10⁻⁶", color=GREY, fontsize="small")
     return figure
