@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,6 +31,15 @@ class Bowl:
         pull = np.zeros(transform.shape[1]) if model.pull is None else model.pull @ transform
         return Bowl(rows.image(transform), t, rows.mass, pull, model.stiffness)
 
+    def symmetric(self, part: Piece | PowerPiece, lengths: Array | None) -> Bowl:
+        """The same sum for a kinked `part`, written with φ = |t| and rows over their `lengths`."""
+        middle = (part.high + part.low) / 2
+        pull = self.pull + middle * self.weights @ self.G if middle else self.pull
+        weights = self.weights * (part.high - middle)
+        if lengths is None:
+            return Bowl(self.G, self.t, weights, pull)
+        return Bowl(self.G / lengths[:, None], self.t / lengths, weights * lengths, pull)
+
     def minimise(
         self, part: Piece | PowerPiece, start: Array, tol: float, most: int = 60
     ) -> tuple[Array | None, bool]:
@@ -47,9 +56,9 @@ class Bowl:
                 if not np.isfinite(hessian.sum() + descent.sum()):
                     return None, False
                 step = cholesky_solve(regularised_cholesky(hessian), descent)
-                if math.sqrt(step @ step) <= tol:
-                    return point + step, True
                 change = self.G @ step
+                if max(change @ change / len(t), step @ step * (self.stiffness is not None)) <= tol**2:
+                    return point + step, True
                 fall = float(descent @ step)
                 length = self._length(part, t, step, change, float(force @ step), fall)
                 if not np.isfinite(length):
@@ -102,27 +111,22 @@ class Bowl:
         return short if long < math.inf else math.inf
 
 
-def approach_kink(
-    bowl: Bowl, part: Piece | PowerPiece, lengths: Array | None, counts: list[int], start: Array
-) -> tuple[Array | None, bool]:
-    """Minimise with the kink rounded off over the `counts` nearest rows, one count after another.
+def approach_kink(bowl: Bowl, counts: list[int], start: Array) -> tuple[Array | None, bool]:
+    """Minimise with |t| rounded off over the `counts` nearest rows, one count after another.
 
-    Rows of greater `lengths` are rounded off more widely. Also returns whether the rounding shrank
-    far faster than the counts, which shows that many rows meet the kink at one point.
+    Also returns whether the rounding shrank far faster than the counts, which shows that many
+    rows meet the kink at one point.
     """
-    middle, half = (part.high + part.low) / 2, (part.high - part.low) / 2
-    bowl = replace(bowl, pull=bowl.pull + middle * bowl.weights @ bowl.G) if middle else bowl
-    if lengths is not None:
-        bowl = Bowl(bowl.G / lengths[:, None], bowl.t / lengths, bowl.weights * lengths, bowl.pull)
-    point, widths = start, []
+
+    def width_of(count: int) -> float:
+        return float(np.partition(np.abs(bowl.t - bowl.G @ point), count)[count])
+
+    point, width = start, 0.0
     for count in counts:
-        widths.append(float(np.partition(np.abs(bowl.t - bowl.G @ point), count)[count]))
-        if widths[-1] <= 1e-10:
+        if (width := width_of(count)) <= 1e-10:
             return point, True
-        rounded = Piece(-half, half, softness=widths[-1] / half)
-        reached, _ = bowl.minimise(rounded, point, 0.25 * widths[-1], 8)
+        reached, _ = bowl.minimise(Piece(-1.0, 1.0, softness=width), point, 0.25 * width, 12)
         if reached is None:
             return None, False
         point = reached
-    last = float(np.partition(np.abs(bowl.t - bowl.G @ point), counts[-1] // 2)[counts[-1] // 2])
-    return point, last < 0.2 * widths[-1]
+    return point, width_of(counts[-1] // 2) < 0.2 * width

@@ -15,13 +15,12 @@ from robustcvx.fitting.tall.sieve import Sieve, slacks
 from robustcvx.fitting.tall.survey import Frame
 from robustcvx.model.parts import INF, Piece
 from robustcvx.solvers.duality import row_gaps
-from robustcvx.solvers.form import Design, Form, Group
 
 
 class Fold(NamedTuple):
     """What a pass finds, in its gauge's units.
 
-    `objective` and `size` are over all rows. The rest is over those that are not `kept`, each at
+    `objective` is over all rows, and so is `size`, that of the judged point under a steep loss. The rest is over those that are not `kept`, each at
     its dual value z: `pull` is Σ w z a/σ, `outer_pull` the part of that from beyond Huber's
     threshold, `stiffness` the Hessian in the frame, and `gap` the sum of their duality gaps.
     """
@@ -84,10 +83,11 @@ class Pass:
         if gauge.goal.is_minimax:
             return Fold(kept)
         z = self.duals(rows, t)
-        objective = rows.total(z * t if gauge.goal.has_kink else part.value(t))
+        objective = self._objective(rows, t, z)
         size = gap = 0.0
         if self.judged is not None:
-            size = _robust_size(rows, gauge, seen)
+            if gauge.goal.exponent > 2:
+                size = objective if seen is t else rows.total(part.value(seen))
             if seen is not t or self.tilt is not None or self.sieve.thins_ties:
                 gap = self._gap(rows, seen, z, places)
         z[places] = 0.0
@@ -98,6 +98,15 @@ class Pass:
         if self.with_stiffness:
             stiffness = self._stiffness(rows, t, places)
         return Fold(kept, objective, size, gap, rows.pull(z), outer, stiffness, middle)
+
+    def _objective(self, rows: Rows, t: Array, z: Array) -> float:
+        part = self.gauge.part
+        if self.tilt is not None and not self.gauge.goal.has_kink:
+            return rows.total(part.value(t))
+        forces = rows.weighted(z)
+        if isinstance(part, Piece):
+            return float(forces @ t - (part.softness and part.softness / 2 * (forces @ z)))
+        return float(forces @ t) / part.exponent
 
     def _gap(self, rows: Rows, t: Array, z: Array, kept: np.ndarray) -> float:
         gauge, part = self.gauge, self.gauge.part
@@ -125,8 +134,3 @@ class Pass:
         curvature = part.curvature(np.maximum(np.abs(t), self.gauge.tie))
         curvature[kept] = 0.0
         return self.frame.gram(rows, curvature)
-
-
-def _robust_size(rows: Rows, gauge: Gauge, t: Array) -> float:
-    weights, groups = rows.mass, (Group(slice(None), gauge.curve),)
-    return Form(Design(rows.A, weights), t, weights, groups, noise=t).size(t)

@@ -16,6 +16,7 @@ from robustcvx.model.curve import Curve
 from robustcvx.model.losses import L1, L2, Huber, Loss, Minimax, Power, Quantile
 from robustcvx.model.parts import INF, Piece, PowerPiece
 from robustcvx.model.penalties import Lasso, Ridge
+from robustcvx.solvers.form import Design, Form, Group
 
 LOSSES = (L1, L2, Quantile, Huber, Power, Minimax)
 CONSTRAINTS = (MaxShift, Bounds, Linear)
@@ -119,11 +120,12 @@ class Ruler:
         if weights is not None and weights.min() <= 1e-6 * weights.mean():
             pilot = pilot.take(np.flatnonzero(weights > 1e-6 * weights.mean()))
         self.rows, y = pilot, pilot.standardised(pilot.y)
+        self._few = pilot.take(np.arange(0, len(pilot), len(pilot) // 400 + 1))
         self.y_spread, self.floor = spread(y), noise_floor(y)
 
     def at(self, x: Array, scale: float | None, peak: float = 0.0) -> Gauge:
         """The gauge at x. `peak` is the largest residual known, which a steep loss goes by."""
-        t, noise = self.rows.residuals(x), np.sort(self.rows.noise(x)) + self.floor
+        t, noise = self.rows.residuals(x), np.sort(self._few.noise(x)) + self.floor
         typical = float(noise[(len(noise) - 1) // 2])
         if self.goal.exponent > 2:
             unit = max(float(np.abs(t).max()), peak, typical) or 1.0
@@ -132,6 +134,12 @@ class Ruler:
         tie = max(noise[int(0.99 * (len(noise) - 1))] / unit, 1e-11)
         log_factor = _curve(self.goal, scale).log_size(unit)
         return Gauge(self.goal, unit, log_factor, scale, typical / unit, self.floor / unit, tie)
+
+    def size(self, gauge: Gauge, x: Array, weight: float) -> float:
+        """The robust size of the loss over rows of this total weight, as the pilot shows it."""
+        rows, groups = self.rows, (Group(slice(None), gauge.curve),)
+        t, mass = rows.residuals(x, gauge.unit), rows.mass
+        return Form(Design(rows.A, mass), t, mass, groups, t).size(t) * weight / mass.sum()
 
     def first_scale(self, x: Array) -> float:
         """A scale to start from, which is not zero."""

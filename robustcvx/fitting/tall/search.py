@@ -149,8 +149,10 @@ class Search:
         floor = 0.0 if goal.is_minimax else self.budget / (8 if goal.has_kink else 3) / count
         floor = 1.0 if count <= 2 * self.budget else floor
         sieve = Sieve(gauge, self.leverage, floor, step + 1, point.peak, pinned=point.pinned)
-        reach = 0.0 if point.is_final else 1.5 * point.error / gauge.unit
-        sieve = sieve.fitted(self.pilot, point.x, self.budget, reach)
+        budget, error = self.budget, 0.0 if point.is_final else point.error / gauge.unit
+        if point.is_final and point.tilt is None and not self.setbacks:
+            budget = max(budget / 4, min(budget, 20 * len(point.x)))
+        sieve = sieve.fitted(self.pilot, point.x, budget, error)
         window = None
         if point.scale is not None:
             share = 2 * self.budget / count
@@ -194,6 +196,9 @@ class Search:
             if not median:
                 return Certificate(math.inf, 0.0, tol), recipe.gauge.scale
             scale = median / NORMAL_MEDIAN
+        if self.goal.exponent <= 2 and recipe.judged is not None:
+            size = self.ruler.size(recipe.gauge, recipe.judged, self.census.weight)
+            fold = fold._replace(size=size)
         return prove(recipe, fold, self.census.weight, scale, tol), scale
 
     def judge_other(self, x: Array, tol: float) -> Certificate:
@@ -215,7 +220,9 @@ class Search:
         trusted = math.inf if net is None else net.reach / 2.5 if net.rate == 1 else 0.0
         exact_within = math.inf if has_ties or len(self.objectives) > 3 else trusted
         step, scale, is_settled = self._solve(model, self._medians(recipe, fold), exact_within)
-        moved = float(np.linalg.norm(self.frame.inverse @ (step.x - point.x)))
+        lengths = 1.0 if self.leverage is None else np.sqrt(self.leverage.squares(fold.kept))
+        moves = fold.kept.image(step.x - point.x) / lengths
+        moved = float(np.linalg.norm(moves)) / math.sqrt(len(moves))
         if scale is not None and point.scale is not None:
             moved += abs(scale - point.scale)
         if self._is_piecewise:
@@ -230,6 +237,10 @@ class Search:
         pinned = pinned if len(pinned) < 4 * self.budget else NO_ROWS
         tilt = tilt_for(model, step) if has_ties else step.remainder
         error = moved * (0.03 if fold.stiffness is not None else 0.15)
+        if goal.has_kink and moved:
+            # The step rests on the kept rows that it passed, and is off by their sampling error.
+            passed = np.count_nonzero(np.abs(fold.kept.residuals(point.x)) / lengths < moved)
+            error = moved * min(math.sqrt(2 * self.frame.rank / max(passed, 1)), 0.5)
         return Point(step.x, step.solver, scale, peak, error, pinned, is_final, tilt)
 
     def _solve(

@@ -13,6 +13,8 @@ from robustcvx.fitting.tall.survey import Frame, squared_lengths
 from robustcvx.model.parts import INF, Piece
 
 NO_ROWS: Indices = np.zeros(0, dtype=np.intp)
+# Hardly any residual moves by more than this many times the typical move.
+SAFE_ERRORS = 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,37 +52,41 @@ class Leverage:
 
 @dataclass(frozen=True)
 class Net:
-    """Catches a row at distance d with chance rate · min(1, reach/d)², and a tie at `tie_rate`."""
+    """Catches a row at distance d with chance rate · min(1, reach/d)⁴, and a tie at `tie_rate`."""
 
     reach: float
     rate: float = 1.0
     tie_rate: float = 1.0
 
     @staticmethod
-    def cast(
-        distances: Array, counts: Array, tied: Mask, budget: float, least_reach: float = 0.0
-    ) -> Net:
-        """The net that catches about `budget` rows, going by a sample's squared distances."""
-        tie_rate = min(budget / 2 / max(float(counts[tied].sum()), 1.0), 1.0)
-        usable = ~tied & (distances < 1e200)
-        if not usable.any():
+    def cast(distances: Array, counts: Array, tied: Mask, budget: float, error: float) -> Net:
+        """The net that catches about `budget` rows, going by a sample's distances.
+
+        It reaches as far as residuals that are off by about `error` will move. If a few times the
+        budget buys every row that may change side, it takes them all.
+        """
+        tie_rate = min(budget / 2 / max(float(counts @ tied), 1.0), 1.0)
+        usable = np.flatnonzero(~tied & (distances < 1e60))
+        if not len(usable):
             return Net(1.0, 1.0, tie_rate)
-        order = np.argsort(distances[usable])
-        distances, counts = np.maximum(distances[usable][order], 1e-60), counts[usable][order]
-        beyond = np.cumsum((counts / distances)[::-1])[::-1]
-        caught = np.cumsum(counts) - counts + distances * beyond
+        order = usable[np.argsort(distances[usable])]
+        distances, counts = np.maximum(distances[order], 1e-60), counts[order]
+        powers = np.square(np.square(distances))
+        caught = np.cumsum(counts) - counts + powers * np.cumsum((counts / powers)[::-1])[::-1]
         if caught[-1] <= budget:
-            return Net(1e3 * float(np.sqrt(distances[-1])), 1.0, tie_rate)
-        square = float(np.interp(budget, np.r_[0, caught], np.r_[0, distances]))
-        if square >= least_reach**2:
-            return Net(square**0.5, 1.0, tie_rate)
-        rate = budget / float(np.interp(least_reach**2, distances, caught))
-        return Net(least_reach, min(rate, 1.0), tie_rate)
+            return Net(1e3 * float(distances[-1]), 1.0, tie_rate)
+        distances, caught = np.append(0.0, distances), np.append(0.0, caught)
+        reach = float(np.interp(budget, caught, distances))
+        rough, safe = np.interp([1.5 * error, SAFE_ERRORS * error], distances, caught)
+        if safe <= 3 * budget:
+            return Net(max(reach, SAFE_ERRORS * error), 1.0, tie_rate)
+        return Net(max(reach, 1.5 * error), min(budget / rough, 1.0), tie_rate)
 
     def chances(self, distances: Array, squares: Array | float, boost: Array | float) -> Array:
         ratio = distances * distances
         np.divide(self.reach**2 * squares, ratio, out=ratio)
         np.minimum(ratio, 1.0, out=ratio)
+        ratio *= ratio
         if self.rate < 1:
             ratio *= np.minimum(self.rate * boost, 1.0)
         return ratio
@@ -123,24 +129,23 @@ class Sieve:
     def thins_ties(self) -> bool:
         return self.corners is not None and self.corners.tie_rate < 1
 
-    def fitted(self, pilot: Rows, x: Array, budget: float, least_reach: float) -> Sieve:
+    def fitted(self, pilot: Rows, x: Array, budget: float, error: float) -> Sieve:
         """The sieve with nets that catch about `budget` rows at x."""
         gauge, counts = self.gauge, pilot.counts
         assert counts is not None
         t = pilot.residuals(x, gauge.unit)
-        squares = 1.0 if self.leverage is None else self.leverage.squares(pilot)
+        lengths = 1.0 if self.leverage is None else np.sqrt(self.leverage.squares(pilot))
 
-        def cast(distances: Array, budget: float, least_reach: float = 0.0) -> Net:
+        def cast(distances: Array, budget: float, error: float = 0.0) -> Net:
             tied = distances <= gauge.tie
-            with np.errstate(over="ignore"):
-                net = Net.cast(distances**2 / squares, counts, tied, budget, least_reach)
+            net = Net.cast(distances / lengths, counts, tied, budget, error)
             # A fit to the pilot passes through some of its rows, which says nothing of the others.
             return net if tied.sum() > 2 * len(x) + 2 else replace(net, tie_rate=1.0)
 
         corners, slack = corner_distances(gauge, t), slacks(gauge, pilot, t, self.peak)
         return replace(
             self,
-            corners=None if corners is None else cast(np.abs(corners), budget, least_reach),
+            corners=None if corners is None else cast(np.abs(corners), budget, error),
             limits=None if slack is None else cast(slack, budget / 3),
         )
 

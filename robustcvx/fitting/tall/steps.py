@@ -13,6 +13,7 @@ from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.tall.descent import Bowl, approach_kink
 from robustcvx.fitting.tall.model import Model
 from robustcvx.fitting.tall.sieve import NO_ROWS, Leverage, slacks
+from robustcvx.fitting.tall.vertex import find_vertex
 from robustcvx.model.parts import Piece
 
 
@@ -77,27 +78,30 @@ def solve_smooth(model: Model, start: Array, tol: float) -> Step:
 def solve_kinked(model: Model, leverage: Leverage | None, exact_within: float) -> Step:
     """Solve an L1 or quantile model, exactly if it has ties or its minimum is close by."""
     rows, gauge, frame = model.rows, model.gauge, model.frame
-    size, count = frame.rank, len(rows)
-    fewest = 5 * size + 20
+    count, fewest = len(rows), 3 * frame.rank + 30
     if not model.is_plain or count < 4 * fewest:
         return solve_generally(model, model.anchor)
-    bowl = Bowl.of(model)
     lengths = None if leverage is None else np.sqrt(leverage.squares(rows))
-    rough = max(count // 4 if model.pull is not None else int(count * gauge.goal.tail / 2), fewest)
-    stages = _stages(count // 2, rough)
-    point, has_ties = approach_kink(bowl, gauge.part, lengths, stages, np.zeros(size))
-    if point is not None and not has_ties and np.linalg.norm(point) > exact_within:
-        return Step(model.anchor + gauge.unit * (frame.transform @ point), "newton", False)
-    if point is not None and not has_ties and rough > 2 * fewest:
-        stages = _stages(rough, fewest)[1:]
-        point, has_ties = approach_kink(bowl, gauge.part, lengths, stages, point)
+    bowl = Bowl.of(model).symmetric(gauge.part, lengths)
+    # Rounding off more rows than the thinner side of the kink has would shift the minimum.
+    above = np.count_nonzero(bowl.t > 0)
+    thinner = count * gauge.goal.tail if model.pull is None else min(above, count - above)
+    rough = max(int(thinner / 2.5), fewest)
+    stages = [rough] if model.pull is not None else _stages(count // 2, rough)
+    point, has_ties = approach_kink(bowl, stages, np.zeros(frame.rank))
+    if point is not None and not has_ties:
+        if np.linalg.norm(bowl.G @ point) > exact_within * np.sqrt(count):
+            return Step(model.anchor + gauge.unit * (frame.transform @ point), "newton", False)
+        if rough > 2 * fewest:
+            point, has_ties = approach_kink(bowl, _stages(rough, fewest)[1:], point)
     if point is None:
         return solve_generally(model, model.anchor)
-    x = model.anchor + gauge.unit * (frame.transform @ point)
-    if has_ties:
+    found = _solve_nearest(bowl, point, count if has_ties else 3 * fewest)
+    x = model.anchor + gauge.unit * (frame.transform @ (point if found is None else found[0]))
+    if found is None:
         return solve_generally(model, x)
-    t = bowl.t - bowl.G @ point
-    return _solve_nearest(model, x, t, np.abs(t if lengths is None else t / lengths), 2 * fewest)
+    middle = (gauge.part.high + gauge.part.low) / 2
+    return Step(x, "simplex", True, z=middle + (gauge.part.high - middle) * found[1])
 
 
 def _stages(first: int, last: int) -> list[int]:
@@ -105,25 +109,23 @@ def _stages(first: int, last: int) -> list[int]:
     return [round(last * (first / last) ** (1 - k / steps)) for k in range(steps)] + [last]
 
 
-def _solve_nearest(model: Model, x: Array, t: Array, distances: Array, count: int) -> Step:
-    """Solve on the rows nearest the kink, and take in more if any other changes side."""
-    z = model.gauge.part.slope(t)
-    keep = np.zeros(len(t), dtype=bool)
-    while 2 * count < len(t):
-        keep |= distances <= np.partition(distances, count)[count]
-        try:
-            step = solve_generally(model.narrowed(keep, z), x)
-        except Unsolved:
-            count *= 3
-            continue
-        crossed = (model.rows.residuals(step.x, model.gauge.unit) * np.sign(t) < 0) & ~keep
-        if not crossed.any():
-            if step.z is not None:
-                z[keep] = step.z
-            return replace(step, z=None if step.z is None else z)
-        keep |= crossed
-        count += count // 2
-    return solve_generally(model, x)
+def _solve_nearest(bowl: Bowl, point: Array, count: int) -> tuple[Array, Array] | None:
+    """Find the vertex on the rows nearest the kink, and take in more if any other changes side."""
+    t = bowl.t - bowl.G @ point
+    signs, sizes = np.copysign(1.0, t), np.abs(t)
+    crossed = keep = np.zeros(len(t), dtype=bool)
+    while not keep.all():
+        edge = np.partition(sizes, count)[count] if 2 * count < len(t) else np.inf
+        keep = keep | crossed | (sizes <= edge)
+        pull = bowl.pull + np.where(keep, 0.0, bowl.weights * signs) @ bowl.G
+        found = find_vertex(bowl.G[keep], t[keep], bowl.weights[keep], pull)
+        count *= 3 if found is None else 2
+        if found is not None:
+            crossed = ((t - bowl.G @ found[0]) * signs < 0) & ~keep
+            if not crossed.any():
+                signs[keep] = found[1]
+                return point + found[0], signs
+    return None
 
 
 def tilt_for(model: Model, step: Step | None) -> Array | None:
