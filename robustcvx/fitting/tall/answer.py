@@ -13,10 +13,11 @@ from robustcvx.fitting.history import History
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.sizes import NORMAL_MEDIAN
 from robustcvx.fitting.tall.gauge import Gauge, Goal
+from robustcvx.fitting.tall.guide import ScaleVanishes
 from robustcvx.fitting.tall.median import find_median
 from robustcvx.fitting.tall.model import Model
 from robustcvx.fitting.tall.rows import Rows, Source
-from robustcvx.fitting.tall.search import MOST_PASSES, ScaleVanishes, Search
+from robustcvx.fitting.tall.search import MOST_PASSES, Search
 from robustcvx.fitting.tall.sieve import NO_ROWS
 from robustcvx.fitting.tall.survey import Census
 from robustcvx.model.losses import L1, Loss
@@ -83,7 +84,7 @@ def judge(source: Source, census: Census, goal: Goal, x: Array, tol: float) -> C
             loss = goal.loss.at_scale(max(median / NORMAL_MEDIAN, least))
         search = search.restarted(replace(goal, loss=loss, estimates_scale=False))
     search.run(min(tol, 1e-9), MOST_PASSES)
-    return search.judge_other(x, tol)
+    return search.judge(x, tol)
 
 
 def _distances(x: Array, rows: Rows) -> Array:

@@ -48,6 +48,7 @@ class Bowl:
         The point is None if the function falls without end.
         """
         point, t = start, self.t - self.G @ start
+        is_steep = isinstance(part, PowerPiece) and part.exponent > 2
         with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
             for _ in range(most):
                 force = self.pull if self.stiffness is None else self.pull - self.stiffness @ point
@@ -57,9 +58,15 @@ class Bowl:
                     return None, False
                 step = cholesky_solve(regularised_cholesky(hessian), descent)
                 change = self.G @ step
-                if max(change @ change / len(t), step @ step * (self.stiffness is not None)) <= tol**2:
+                if (
+                    max(change @ change / len(t), step @ step * (self.stiffness is not None))
+                    <= tol**2
+                ):
                     return point + step, True
                 fall = float(descent @ step)
+                # A steep loss hardly feels a direction that only moves small residuals.
+                if is_steep and fall <= tol**2 * (self.weights @ part.value(t)):
+                    return point, True
                 length = self._length(part, t, step, change, float(force @ step), fall)
                 if not np.isfinite(length):
                     return None, False
@@ -109,24 +116,3 @@ class Bowl:
                 share = before / (before - after) if math.isfinite(after) else 0.0
                 length = short + (long - short) * min(max(share, 0.2), 0.8)
         return short if long < math.inf else math.inf
-
-
-def approach_kink(bowl: Bowl, counts: list[int], start: Array) -> tuple[Array | None, bool]:
-    """Minimise with |t| rounded off over the `counts` nearest rows, one count after another.
-
-    Also returns whether the rounding shrank far faster than the counts, which shows that many
-    rows meet the kink at one point.
-    """
-
-    def width_of(count: int) -> float:
-        return float(np.partition(np.abs(bowl.t - bowl.G @ point), count)[count])
-
-    point, width = start, 0.0
-    for count in counts:
-        if (width := width_of(count)) <= 1e-10:
-            return point, True
-        reached, _ = bowl.minimise(Piece(-1.0, 1.0, softness=width), point, 0.25 * width, 12)
-        if reached is None:
-            return None, False
-        point = reached
-    return point, width_of(counts[-1] // 2) < 0.2 * width

@@ -20,9 +20,10 @@ from robustcvx.solvers.duality import row_gaps
 class Fold(NamedTuple):
     """What a pass finds, in its gauge's units.
 
-    `objective` is over all rows, and so is `size`, that of the judged point under a steep loss. The rest is over those that are not `kept`, each at
-    its dual value z: `pull` is Σ w z a/σ, `outer_pull` the part of that from beyond Huber's
-    threshold, `stiffness` the Hessian in the frame, and `gap` the sum of their duality gaps.
+    `objective` is over all rows, and so is `size`, that of the judged point under a steep loss.
+    The rest is over those that are not `kept`, each at its dual value z: `pull` is Σ w z a/σ,
+    `outer_pull` the part of that from beyond Huber's threshold, `stiffness` the Hessian in the
+    frame, and `gap` the sum of their duality gaps.
     """
 
     kept: Rows
@@ -41,7 +42,7 @@ class Pass:
 
     A row's dual value is the loss's slope at `anchor` + `tilt`. The tilt is a step too short to
     add to the anchor; at a kink it moves only the rows that are tied there. With `judged`, the
-    pass also measures what these dual values prove about that point.
+    pass also measures what these dual values prove about that point. If it `is_idle`, they are 0.
     """
 
     anchor: Array
@@ -51,6 +52,7 @@ class Pass:
     judged: Array | None = None
     window: Window | None = None
     with_stiffness: bool = False
+    is_idle: bool = False
 
     @property
     def gauge(self) -> Gauge:
@@ -59,6 +61,8 @@ class Pass:
     def duals(self, rows: Rows, t: Array) -> Array:
         """The dual value of each row, from its residual at the anchor."""
         gauge, part = self.gauge, self.gauge.part
+        if self.is_idle:
+            return np.zeros(len(t))
         if not gauge.goal.has_kink:
             return part.slope(t if self.tilt is None else t - rows.image(self.tilt / gauge.unit))
         middle = (part.high + part.low) / 2
@@ -66,7 +70,7 @@ class Pass:
         if middle:
             z += middle
         if self.sieve.thins_ties:
-            leaning = middle if self.tilt is None else middle - rows.image(self.tilt)
+            leaning = 0.0 if self.tilt is None else rows.image(-self.tilt)
             z = np.where(np.abs(t) <= gauge.tie, np.clip(leaning, part.low, part.high), z)
         return z
 
@@ -88,12 +92,12 @@ class Pass:
         if self.judged is not None:
             if gauge.goal.exponent > 2:
                 size = objective if seen is t else rows.total(part.value(seen))
-            if seen is not t or self.tilt is not None or self.sieve.thins_ties:
+            if seen is not t or self.is_idle or self.tilt is not None or self.sieve.thins_ties:
                 gap = self._gap(rows, seen, z, places)
         z[places] = 0.0
         outer = middle = stiffness = None
         if self.window is not None:
-            middle = self.window.gather(rows, np.abs(seen) * gauge.unit)
+            middle = self.window.gather(rows, np.abs(t) * gauge.unit)
             outer = rows.pull(z * (np.abs(z) == part.high))
         if self.with_stiffness:
             stiffness = self._stiffness(rows, t, places)
@@ -101,7 +105,7 @@ class Pass:
 
     def _objective(self, rows: Rows, t: Array, z: Array) -> float:
         part = self.gauge.part
-        if self.tilt is not None and not self.gauge.goal.has_kink:
+        if self.is_idle or self.tilt is not None or self.sieve.thins_ties:
             return rows.total(part.value(t))
         forces = rows.weighted(z)
         if isinstance(part, Piece):

@@ -58,6 +58,11 @@ class Goal:
         return INF if self.is_minimax else getattr(self.part, "exponent", 2.0)
 
     @property
+    def is_piecewise(self) -> bool:
+        """Whether the loss is piecewise linear-quadratic, so that a model can be exact."""
+        return isinstance(self.part, Piece)
+
+    @property
     def tail(self) -> float:
         """The share of the rows on the thinner side of the fit."""
         if not self.has_kink:
@@ -97,6 +102,19 @@ class Gauge:
         part = self.curve.parts[0]
         assert isinstance(part, Piece | PowerPiece)
         return part
+
+    @property
+    def corner(self) -> float:
+        """The |t| at which the loss bends most sharply, and infinity if it does nowhere."""
+        goal, part = self.goal, self.part
+        if goal.has_kink or goal.exponent < 2:
+            return 0.0
+        return part.high * part.softness if isinstance(part, Piece) and part.softness else INF
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the loss is close to |t| on the scale of the residuals."""
+        return self.corner < 0.2 and (self.goal.is_piecewise or self.goal.exponent < 1.3)
 
     def at_scale(self, scale: float | None) -> Gauge:
         return self if scale == self.scale else replace(self, scale=scale)

@@ -7,61 +7,81 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustcvx.arrays import Array
 from robustcvx.fitting.certificate import Certificate, Examination, Witness
 from robustcvx.fitting.driver import Driver
 from robustcvx.fitting.layout import Layout
+from robustcvx.fitting.tall.descent import Bowl
 from robustcvx.fitting.tall.fold import Fold, Pass
+from robustcvx.fitting.tall.kinked import balancing_signs, from_signs
 from robustcvx.fitting.tall.model import Model
+from robustcvx.fitting.tall.vertex import find_vertex
+from robustcvx.model.parts import Piece
 
 
-def prove(recipe: Pass, fold: Fold, weight: float, scale: float | None, tol: float) -> Certificate:
+def prove(
+    recipe: Pass, fold: Fold, weight: float, scale: float | None, tol: float, is_thorough: bool
+) -> Certificate:
     """Judge a pass's point, at the `scale` that its own residuals give.
 
     The folded rows have their dual values from the pass, and their gaps are summed there. The
     kept rows, the limits and the penalties must balance them. That is the ordinary certificate of
-    the kept rows with the folded ones as one linear term, whose dual value cannot move.
+    the kept rows with the folded ones as one linear term, whose dual value cannot move. Only if
+    it `is_thorough` is that small problem solved for a dual point.
     """
-    x, gauge, kept, pull = recipe.judged, recipe.gauge, fold.kept, fold.pull
+    x, gauge, pull, gap, size = recipe.judged, recipe.gauge, fold.pull, fold.gap, fold.size
     assert x is not None
-    gap, size = fold.gap, fold.size
     if scale is not None and gauge.scale is not None and pull is not None:
         # All folded dual values grow with the threshold, which bounds what each adds to the gap.
         ratio, part = scale / gauge.scale, gauge.part
-        moved = weight * getattr(part, "softness", 0.0) * ((ratio - 1) * part.high) ** 2 / 2
+        assert isinstance(part, Piece)
+        reach = min(part.high, 1e100)
+        moved = weight * part.softness * ((ratio - 1) * reach) ** 2 / 2 if reach < 1e100 else 0.0
+        ratio = ratio if reach < 1e100 else 1.0
         gap = (math.sqrt(max(ratio, 1.0) * gap) + math.sqrt(moved)) ** 2
         gauge, pull, size = gauge.at_scale(scale), pull * ratio, size * min(ratio, 1.0)
-    model, z = Model(kept.counted(), gauge, recipe.frame, recipe.anchor, pull), None
-    if gauge.goal.has_kink and model.is_plain and x is recipe.anchor:
-        t = kept.residuals(x, gauge.unit)
-        z, sizes = recipe.duals(kept, t), np.abs(t)
-        count = min(3 * len(x) + 10, len(t) - 1)
-        keep = sizes <= max(gauge.tie, np.partition(sizes, count)[count])
-        model, z = model.narrowed(keep, z), np.where(sizes <= gauge.tie, z, np.nan)[keep]
+    model, z = Model(fold.kept.counted(), gauge, recipe.frame, recipe.anchor, pull), None
+    if gauge.goal.has_kink and model.is_plain and x is recipe.anchor and not recipe.is_idle:
+        model, z = _at_the_kink(model)
+        if z is None and not is_thorough:
+            return Certificate(math.inf, 0.0, tol)
     layout = Layout(model.problem())
     examination = Examination(layout, x)
     task = examination.task
     violation = examination.violation * max(task.unit, 1.0)
-    if violation > tol and x is recipe.anchor:
-        return Certificate(math.inf, violation, tol)
     factor = math.exp(min(task.log_factor, 700.0))
     if gauge.goal.is_minimax:
         size = examination.size * factor
     elif gauge.goal.penalties:
-        form = task.form
-        penalties = replace(form, groups=tuple(g for g in form.groups if not g.observed))
+        penalties = replace(task.form, groups=tuple(g for g in task.form.groups if not g.observed))
         size += penalties.size(examination.t) * factor
     if not 0 < size < math.inf:
         # A perfect fit under a steep loss has no size, and its rows no gap.
         return Certificate(0.0 if size == gap == 0 else math.inf, violation, tol)
-    share = examination.size * factor / size
+    share = max(examination.size * factor / size, 1e-300)
     allowed = (tol - gap / size) / share
-    if not allowed > 0 and x is recipe.anchor:
-        return Certificate(math.inf, violation, tol)
-    own = math.inf
-    if z is not None and recipe.sieve.thins_ties:
-        guess = task.form.slopes(examination.t) * (factor / task.unit)
-        guess[: len(z)] = np.where(np.isnan(z), guess[: len(z)], z * model.rows.mass)
-        own = examination.gap(Witness(guess, 1.0, 0.0, None))
-    if not own <= allowed:
-        own = Driver(layout, recipe.anchor).judge(examination, allowed).gap
+    witness = None
+    if z is not None:
+        duals = task.form.slopes(examination.t) * (factor / task.unit)
+        duals[: len(z)] = z * model.rows.mass
+        witness = Witness(duals, 1.0, 0.0, None)
+    own = examination.certificate(witness, max(allowed, 0.0)).gap
+    if is_thorough and not own <= allowed:
+        own = min(own, Driver(layout, recipe.anchor).judge(examination, max(allowed, 0.0)).gap)
     return Certificate(gap / size + own * share, violation, tol)
+
+
+def _at_the_kink(model: Model) -> tuple[Model, Array | None]:
+    """The model on the rows at or next to the kink, and their dual values if they are found."""
+    part, tie = model.gauge.part, model.gauge.tie
+    t = model.rows.residuals(model.anchor, model.gauge.unit)
+    sizes, count = np.abs(t), min(model.frame.rank + 20, len(t) - 1)
+    keep = sizes <= max(tie, np.partition(sizes, count)[count])
+    model, t, tied = model.narrowed(keep, part.slope(t)), t[keep], sizes[keep] <= tie
+    bowl, signs = Bowl.of(model).symmetric(part, None), None
+    if np.count_nonzero(tied) > count:
+        signs = balancing_signs(bowl, t, tied)
+    if signs is None and len(t) < 50 * count:
+        found = find_vertex(bowl.G, t, bowl.weights, bowl.pull)
+        signs = None if found is None else found[1]
+    return model, None if signs is None else from_signs(part, signs)

@@ -8,46 +8,13 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.fitting.tall.gauge import Gauge
+from robustcvx.fitting.tall.leverage import Leverage
 from robustcvx.fitting.tall.rows import Rows
-from robustcvx.fitting.tall.survey import Frame, squared_lengths
-from robustcvx.model.parts import INF, Piece
+from robustcvx.model.parts import INF
 
 NO_ROWS: Indices = np.zeros(0, dtype=np.intp)
 # Hardly any residual moves by more than this many times the typical move.
 SAFE_ERRORS = 3.5
-
-
-@dataclass(frozen=True, eq=False)
-class Leverage:
-    """How far each row's residual moves with an error in x, against a typical row's."""
-
-    probes: Array
-    least: float
-    mean: float
-
-    @staticmethod
-    def of(pilot: Rows, frame: Frame, t: Array | None, is_even: bool) -> Leverage | None:
-        """None where all rows are alike. With residuals t, noisy directions count for more."""
-        root = None
-        if t is not None:
-            sizes = np.abs(t)
-            firmness = pilot.counts / np.clip(sizes, max(np.median(sizes), 1e-3), 1e4)
-            values, vectors = np.linalg.eigh(frame.gram(pilot, firmness))
-            root = vectors * (values[-1] / np.maximum(values, 1e-8 * values[-1]))
-        exact = frame.transform if root is None else frame.transform @ root
-        squares = np.sort(squared_lengths(pilot, exact))
-        squares = squares[squares > 0]
-        middle = float(squares[len(squares) // 2])
-        # Rows of Gaussian columns stay below this bound.
-        if is_even and squares[-1] < middle * (2.5 + 60 / frame.rank):
-            return None
-        probes = frame.probes(root) / np.sqrt(middle)
-        mass = pilot.mass
-        mean = mass @ squared_lengths(pilot, probes) / pilot.counts.sum()  # type: ignore[union-attr]
-        return Leverage(probes, float(squares[len(squares) // 5]) / middle, float(mean))
-
-    def squares(self, rows: Rows) -> Array:
-        return np.maximum(squared_lengths(rows, self.probes), self.least)
 
 
 @dataclass(frozen=True)
@@ -94,12 +61,9 @@ class Net:
 
 def corner_distances(gauge: Gauge, t: Array) -> Array | None:
     """The signed distance of each t from where the loss bends sharply, if it does anywhere."""
-    goal, part = gauge.goal, gauge.part
-    if goal.has_kink or goal.exponent < 2:
-        return t
-    if isinstance(part, Piece) and part.softness and part.high < INF:
-        return np.abs(t) - part.high * part.softness
-    return None
+    if gauge.corner == INF:
+        return None
+    return np.abs(t) - gauge.corner if gauge.corner else t
 
 
 def slacks(gauge: Gauge, rows: Rows, t: Array, peak: float) -> Array | None:
@@ -163,7 +127,7 @@ class Sieve:
         boost: Array | float = 1.0
         if self.leverage is not None:
             squares = self.leverage.squares(rows)
-            boost = np.maximum(rows.weighted(squares) / self.leverage.mean, 1.0)
+            boost = self.leverage.boosts(rows, squares)
         corners = corner_distances(gauge, t)
         if self.corners is None or corners is None:
             chance = np.zeros(len(t))
@@ -181,6 +145,11 @@ class Sieve:
             if 2 < gauge.goal.exponent < INF:
                 chance[np.abs(t) > 2 * self.peak / gauge.unit] = 1.0
         np.maximum(chance, self.floor * boost, out=chance)
+        if (tail := gauge.goal.tail) < 0.2:
+            # Only the few rows on its thinner side keep a quantile fit from drifting off that way.
+            thin = t < 0 if gauge.part.high < -gauge.part.low else t > 0
+            thin &= np.abs(t) > gauge.tie
+            np.maximum(chance, thin * (2 * self.floor / tail), out=chance)
         if len(self.pinned):
             chance[rows.places_of(self.pinned)] = 1.0
         places = np.flatnonzero(rows.draws(self.salt) < chance)

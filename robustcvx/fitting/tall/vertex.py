@@ -11,9 +11,7 @@ from scipy.linalg.lapack import dgetrf
 from robustcvx.arrays import Array, Indices
 
 
-def find_vertex(
-    G: Array, t: Array, weights: Array, pull: Array
-) -> tuple[Array, Array] | None:
+def find_vertex(G: Array, t: Array, weights: Array, pull: Array) -> tuple[Array, Array] | None:
     """The ξ near 0 that minimises Σ weights |t − G ξ| − pull · ξ, and its dual values in [−1, 1].
 
     None if the sum falls without end, or if these rows do not lead to a vertex quickly.
