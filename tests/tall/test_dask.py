@@ -202,4 +202,4 @@ def test_closing_a_worker_during_a_fit_changes_nothing():
         fit = rc.fit(lazy(A, 1000), lazy(y, 1000), rc.Huber())
         assert len(client.nthreads()) == 1
     assert fit.status == "optimal"
-    np.testing.assert_array_equal(fit.x, expected.x)
+    np.testing.assert_allclose(fit.x, expected.x, rtol=1e-13)

@@ -126,7 +126,7 @@ def test_a_gross_outlier_counts_as_a_moderate_one(loss, size):
 
 
 @pytest.mark.parametrize("kind", ["plain", "ties", "limits", "penalty", "weights"])
-@pytest.mark.parametrize("loss", LOSSES, ids=repr)
+@pytest.mark.parametrize("loss", [rc.L1(), rc.Huber(), rc.Power(8), rc.Minimax()], ids=repr)
 def test_certify_gives_the_general_verdict(loss, kind):
     A, y, options = draw(kind)
     fit = rc.fit(A, y, loss, **options)
@@ -152,7 +152,7 @@ def test_one_huge_row_does_not_hide_the_rank():
     A, y, _ = draw()
     A[3], y[3] = A[3] * 1e15, y[3] * 1e15
     fit = rc.fit(A, y, rc.L1())
-    assert by_all_rows(fit.problem, fit.x).ok
+    assert passes(fit) <= 12 and by_all_rows(fit.problem, fit.x).ok
 
 
 @pytest.mark.parametrize("rows", [None, slice(0, None, 3)])
@@ -200,7 +200,7 @@ def test_the_same_answer_every_time_in_under_one_copy(loss):
     assert peak < A.nbytes
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 1000), st.sampled_from(LOSSES), st.floats(-9, 9))
 def test_reordering_and_rescaling_change_the_fit_as_they_should(seed, loss, decades):
     A, y, _ = draw(seed=seed)

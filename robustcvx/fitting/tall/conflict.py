@@ -43,6 +43,7 @@ def _on_limited(summarise: Callable[[Rows], Summary], rows: Rows) -> Summary:
 
 def explain(problem: Problem, source: Source, model: Model) -> InfeasibleError | None:
     """The error for a model whose limits could not be met, or None if they can after all."""
+    model = replace(model, pull=None, stiffness=None)
     error = diagnose(Driver(Layout(model.problem(problem.names)), model.anchor), False)
     if error is None or not error.rows:
         return error

@@ -74,7 +74,7 @@ class Model:
     def at_scale(self, scale: float | None) -> Model:
         """The model with Huber's threshold moved."""
         gauge = self.gauge.at_scale(scale)
-        if self.pull is None or self.outer_pull is None:
+        if self.pull is None or self.outer_pull is None or gauge.goal.is_quadratic:
             return replace(self, gauge=gauge)
         outer = self.outer_pull * (gauge.part.high / self.gauge.part.high)
         return replace(

@@ -13,10 +13,12 @@ from robustcvx.fitting.driver import Driver
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.tall.descent import Bowl
 from robustcvx.fitting.tall.fold import Fold, Pass
+from robustcvx.fitting.tall.gauge import Gauge
 from robustcvx.fitting.tall.kinked import balancing_signs, from_signs
 from robustcvx.fitting.tall.model import Model
 from robustcvx.fitting.tall.vertex import find_vertex
 from robustcvx.model.parts import Piece
+from robustcvx.solvers import duality
 
 
 def prove(
@@ -31,13 +33,11 @@ def prove(
     """
     x, gauge, pull, gap, size = recipe.judged, recipe.gauge, fold.pull, fold.gap, fold.size
     assert x is not None
-    if scale is not None and gauge.scale is not None and pull is not None:
+    if scale is not None and gauge.scale and pull is not None and not gauge.goal.is_quadratic:
         # All folded dual values grow with the threshold, which bounds what each adds to the gap.
         ratio, part = scale / gauge.scale, gauge.part
         assert isinstance(part, Piece)
-        reach = min(part.high, 1e100)
-        moved = weight * part.softness * ((ratio - 1) * reach) ** 2 / 2 if reach < 1e100 else 0.0
-        ratio = ratio if reach < 1e100 else 1.0
+        moved = weight * part.softness * ((ratio - 1) * part.high) ** 2 / 2
         gap = (math.sqrt(max(ratio, 1.0) * gap) + math.sqrt(moved)) ** 2
         gauge, pull, size = gauge.at_scale(scale), pull * ratio, size * min(ratio, 1.0)
     model, z = Model(fold.kept.counted(), gauge, recipe.frame, recipe.anchor, pull), None
@@ -48,7 +48,7 @@ def prove(
     layout = Layout(model.problem())
     examination = Examination(layout, x)
     task = examination.task
-    violation = examination.violation * max(task.unit, 1.0)
+    violation = _violation(examination, gauge)
     factor = math.exp(min(task.log_factor, 700.0))
     if gauge.goal.is_minimax:
         size = examination.size * factor
@@ -71,10 +71,20 @@ def prove(
     return Certificate(gap / size + own * share, violation, tol)
 
 
+def _violation(examination: Examination, gauge: Gauge) -> float:
+    """The excess over a limit, against a typical residual of all rows and not of the kept ones."""
+    form, unit = examination.task.form, examination.task.unit
+    if form.lower is None or form.upper is None or gauge.goal.exponent > 2:
+        return examination.violation
+    form = replace(form, noise=form.noise * unit, lower=form.lower * unit, upper=form.upper * unit)
+    return duality.violation(form, examination.t * unit)
+
+
 def _at_the_kink(model: Model) -> tuple[Model, Array | None]:
     """The model on the rows at or next to the kink, and their dual values if they are found."""
     part, tie = model.gauge.part, model.gauge.tie
     t = model.rows.residuals(model.anchor, model.gauge.unit)
+    t[np.abs(t) <= model.rows.noise(model.anchor) / model.gauge.unit] = 0.0
     sizes, count = np.abs(t), min(model.frame.rank + 20, len(t) - 1)
     keep = sizes <= max(tie, np.partition(sizes, count)[count])
     model, t, tied = model.narrowed(keep, part.slope(t)), t[keep], sizes[keep] <= tie

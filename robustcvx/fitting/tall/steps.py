@@ -25,6 +25,7 @@ class Infeasible(Exception):
     """No x seems to meet the limits of a model, and then none meets those of all rows."""
 
     def __init__(self, model: Model) -> None:
+        super().__init__()
         self.model = model
 
 
