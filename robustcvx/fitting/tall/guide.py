@@ -145,7 +145,7 @@ class Guide:
             return moved, moved * (0.15 if fold.stiffness is None else 0.03)
         # The step rests on the kept rows that it passed, and is off by their sampling error.
         corner = model.gauge.corner * model.gauge.unit
-        passed = max(np.count_nonzero(np.abs(sizes - corner) / lengths < moved), 1)
+        passed = int(np.count_nonzero(np.abs(sizes - corner) / lengths < moved)) or 1
         return moved, moved * min(math.sqrt(2 * self.frame.rank / passed), 0.5)
 
     def _solve(

@@ -47,7 +47,7 @@ def solve_kinked(model: Model, leverage: Leverage | None, exact_within: float) -
     if found is None:
         return solve_generally(model, restored(point))
     z = from_signs(gauge.part, found[1])
-    is_basic = np.count_nonzero(np.abs(found[1]) < 1) <= frame.rank
+    is_basic = int(np.count_nonzero(np.abs(found[1]) < 1)) <= frame.rank
     return Step(restored(found[0]), "simplex" if is_basic else "newton", True, None, z, is_basic)
 
 

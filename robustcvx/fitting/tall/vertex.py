@@ -33,7 +33,8 @@ def find_vertex(G: Array, t: Array, weights: Array, pull: Array) -> tuple[Array,
         place = (excess / np.sqrt(np.einsum("ij,ij->j", inverse, inverse))).argmax()
         if not excess[place] > 0:
             forces[basis] = -held
-            return np.linalg.solve(G[basis], t[basis]), np.clip(forces / weights, -1, 1)
+            point: Array = np.linalg.solve(G[basis], t[basis]).astype(float)
+            return point, np.clip(forces / weights, -1, 1)
         edge = inverse[:, place].copy()
         sign = 1.0 if held[place] > 0 else -1.0
         change = G @ (sign * edge)
