@@ -107,7 +107,7 @@ def align(
     if as_json:
         print_json(_as_json(result, columns))
     elif output != "-":
-        _print(result, ids, repr(criterion))
+        _print(result, ids, criterion)
     if result.fit.status != "stationary":
         raise typer.Exit(UNPROVEN)
 
@@ -141,10 +141,13 @@ def _as_json(result: Alignment, columns: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _print(result: Alignment, ids: list[str], loss: str) -> None:
-    from robustcvx.report.network_text import axes_in_words, fixed
+def _print(result: Alignment, ids: list[str], loss: object) -> None:
+    from robustcvx.report.network_text import axes_in_words, fixed, loss_in_words
 
-    say(f"{result.shape.capitalize()} through {len(ids):,} points by {loss}", style="bold")
+    say(
+        f"{result.shape.capitalize()} through {len(ids):,} points by {loss_in_words(loss)}",
+        style="bold",
+    )
     say(f"Azimuth at the start {result.azimuth:.5f}° ({axes_in_words(result.axes)})")
     if result.centre:
         side, (x, y) = "left" if result.curvature > 0 else "right", result.centre

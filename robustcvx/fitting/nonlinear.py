@@ -32,7 +32,7 @@ _MOST_LINEARISATIONS = 200
 class NonlinearFit(Fit):
     """A `Fit` whose `problem` is the model linearised at x."""
 
-    def predict(self, A: Any) -> Array:
+    def predict(self, A: Any, **options: Any) -> Any:
         raise InputError("a nonlinear fit has no design matrix; call your model with fit.x")
 
 

@@ -30,6 +30,7 @@ STYLE = """
 .rule { stroke: #1c2430; stroke-width: 1.4; fill: none }
 """
 _MARGIN, _FOOT = 46, 26
+_CROWD = 150
 
 
 def _round_down(value: float) -> float:
@@ -126,7 +127,7 @@ class NetworkMap:
         lines = "".join(_path(page[pair]) for pair in self.sights[inside[self.sights].any(axis=1)])
         parts = [Markup('<path class="sights" d="{}"/>').format(lines)]
         ellipses, per_mm = self._ellipses(page, shown, turn, min(max(spacing / 2.5, 12), 36))
-        parts += [*ellipses, *self._marks(page, inside), *self._symbols(page, shown, spacing)]
+        parts += [*ellipses, *self._symbols(page, shown, spacing), *self._marks(page, inside)]
         parts += [*self._labels(page, shown, width), *self._key(width, height, zoom, turn, per_mm)]
         svg = Markup('<svg class="map" role="img" width="{0}" viewBox="0 0 {0} {1}">{2}</svg>')
         return svg.format(width, height + _FOOT, Markup("\n").join(parts))
@@ -134,6 +135,10 @@ class NetworkMap:
     def _ellipses(
         self, page: Any, shown: Indices, turn: complex, size: float
     ) -> tuple[list, float]:
+        if len(shown) > _CROWD:
+            # One ellipse to a cell, or they would merge into a blot.
+            cells = np.floor(page[shown].real / 22) + 1j * np.floor(page[shown].imag / 22)
+            shown = shown[np.unique(cells, return_index=True)[1]]
         points = [(page[at], self.points[at]) for at in shown]
         shapes = [
             (at, p.major_mm, p.minor_mm, p.azimuth) if self.to_scale else (at, p.sz_mm, p.sz_mm, 0)
@@ -180,15 +185,15 @@ class NetworkMap:
         """As many names as fit without overlap, those of suspects and fixed points first."""
         urgent = {at for _, _, ends in self.flagged for at in ends}
         order = sorted(shown, key=lambda at: (at not in urgent, not self.points[at].fixed))
-        crowded = len(shown) > 150
+        crowded = len(shown) > _CROWD
         boxes: list[tuple[float, float, float]] = []
-        for at in order[:: len(order) // 14 if crowded and not urgent else 1][
-            : 15 if crowded else None
-        ]:
+        if crowded:
+            order = order[:15] if urgent else order[:: len(order) // 14]
+        for at in order:
             name = printable(self.points[at].id)
             name = name if len(name) <= 20 else name[:19] + "…"
-            wide, here = 7.4 * len(name), page[at]
-            for across, down in ((7, -7), (7, 16), (-7 - wide, -7), (-7 - wide, 16)):
+            wide, here, gap = 7.4 * len(name), page[at], 14 if crowded else 7
+            for across, down in ((7, -gap), (7, gap + 9), (-7 - wide, -gap), (-7 - wide, gap + 9)):
                 x, y = here.real + across, here.imag + down
                 clear = all(
                     abs(y - b) > 13 or x > a + w + 3 or a > x + wide + 3 for a, b, w in boxes

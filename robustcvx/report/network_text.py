@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from robustcvx.model.losses import L2
 from robustcvx.survey.result import Adjustment, Point
 
 _COMPASS = {"n": "north", "s": "south", "e": "east", "w": "west"}
@@ -24,6 +25,10 @@ def fixed(value: float | None, places: int) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
+def loss_in_words(loss: object) -> str:
+    return repr(loss).replace(", scale=None", "").removesuffix("()")
 
 
 def axes_in_words(axes: str) -> str:
@@ -57,8 +62,12 @@ def verdict(result: Adjustment) -> str:
         found.append(counted(suspects, "suspect observation"))
     if not found:
         return "No blunder found." if result.dof else "No observation can be checked."
-    advice = " This loss spreads a blunder over its neighbours; Huber or L1 isolates it."
-    return "; ".join(found) + "." + ("" if options.seeks_blunders else advice)
+    advice = ""
+    if not options.seeks_blunders:
+        advice = " This loss spreads a blunder over its neighbours; Huber or L1 isolates it."
+    elif not options.reject:
+        advice = " Blunders still pull a little on these coordinates; --reject leaves them out."
+    return "; ".join(found) + "." + advice
 
 
 def summary(result: Adjustment) -> dict[str, str]:
@@ -67,7 +76,7 @@ def summary(result: Adjustment) -> dict[str, str]:
     table, points, test = result.observations, result.points.values(), result.global_test
     adjusted = sum(p.sx_mm is not None or p.sz_mm is not None for p in points)
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in table["kind"].value_counts().items())
-    method = f"{options.loss!r}" + ", then least squares without the blunders" * bool(
+    method = loss_in_words(options.loss) + ", then least squares without the blunders" * bool(
         options.reject
     )
     ending = "converged" if result.fit.status == "stationary" else result.fit.status
@@ -91,14 +100,16 @@ def summary(result: Adjustment) -> dict[str, str]:
             f"{outcome}: s₀/σ₀ = {test.ratio:.3f}{without}, "
             f"{100 * test.confidence:g}% range {test.lower:.3f} to {test.upper:.3f}"
         )
-        if (sizes := table["normalised"].abs().dropna()).any():
+        if (sizes := table["normalised"][table["flag"] != "blunder"].abs().dropna()).any():
             worst = table.loc[sizes.idxmax()]
             facts["Largest normalised"] = (
-                f"{sizes.max():.2f}, no. {sizes.idxmax() + 1}: {worst['kind']} {sight(worst)}"
+                f"{sizes.max():.2f}{without}, no. {sizes.idxmax() + 1}: {worst['kind']} {sight(worst)}"
             )
     facts["Precisions"] = "scaled by the a " + (
         "posteriori s₀" if network.rescale and test else "priori σ₀"
     )
+    if not (options.reject or isinstance(options.loss, L2)):
+        facts["Precisions"] = f"those of least squares, {facts['Precisions']}"
     return facts
 
 
@@ -138,7 +149,9 @@ def observation_rows(table: Any, columns: Iterable[str]) -> Rows:
 def _cell(row: dict[str, Any], column: str) -> str:
     value = row[column]
     if column == "flag":
-        return f"or instead of no. {row['alternative_to'] + 1}" if value == "alternative" else value
+        return (
+            f"alternative to no. {row['alternative_to'] + 1}" if value == "alternative" else value
+        )
     if column == "observed":
         return f"{value:.{4 if row['unit'] == 'm' else 5}f} {row['unit']}"
     if column in ("redundancy", "normalised", "test"):

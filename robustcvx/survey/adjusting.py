@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +14,7 @@ from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InfeasibleError, InputError, listing
 from robustcvx.fitting.nonlinear import fit_nonlinear
 from robustcvx.fitting.result import Fit
+from robustcvx.fitting.solve import warn
 from robustcvx.model.constraints import Constraint, Linear, MaxShift
 from robustcvx.model.losses import L2, Loss, Minimax, Power
 from robustcvx.model.problem import Problem, as_constraints, as_loss
@@ -93,10 +93,10 @@ def finish(state: State, fit: Fit | None = None) -> Adjustment:
 
     result = assess(replace(state, x=x), fit, findings)
     for note in screening.notes:
-        warnings.warn(note, NetworkWarning, stacklevel=4)
+        warn(NetworkWarning(note))
     if result.left_out:
         shown = listing((f"{entry.what} ({entry.reason})" for entry in result.left_out), 3)
-        warnings.warn(f"left out: {shown}", NetworkWarning, stacklevel=4)
+        warn(NetworkWarning(f"left out: {shown}"))
     return result
 
 

@@ -125,36 +125,60 @@ class _Search:
 
     def improve(self, count: int, price: float) -> Indices:
         """The rejected rows after all worthwhile moves, starting from the first `count`."""
-        out = np.arange(len(self.rows)) < count
+        self.out, self.price = np.arange(len(self.rows)) < count, price
         if count:
             self._sweep_first(count)
-        for _ in range(3 * len(out)):
-            moves = self._best_move(out, price)
-            if not moves:
+        tried: set[tuple[int, int]] = set()
+        for _ in range(4 * len(self.rows)):
+            gains = self._gains()
+            if gains.max() > 0:
+                self._toggle(int(gains.argmax()))
+            elif not any(self._exchange(*pair, tried) for pair in self._close_calls()):
                 break
-            for at in moves:
-                self._sweep(at, -1 if out[at] else 1)
-                out[at] = not out[at]
-        return self.rows[out]
+        return self.rows[self.out]
 
-    def _best_move(self, out: np.ndarray, price: float) -> list[int]:
+    def _worth(self) -> Array:
+        """By how much each row's rejection lowers, or has lowered, vᵀPv."""
         pivots = self.matrix.diagonal()
-        usable = out | (pivots > CHECKED)
-        worth = np.where(usable, self.scores**2 / np.where(usable, np.abs(pivots), 1), 0)
-        gain = np.where(out, price - worth, worth - price)
-        if gain.max() > 0:
-            return [int(np.argmax(gain))]
-        gone, kept = np.flatnonzero(out), np.flatnonzero(~out)
-        if not (len(gone) and len(kept)):
-            return []
-        link = self.matrix[np.ix_(gone, kept)]
+        usable = self.out | (pivots > CHECKED)
+        return np.where(usable, self.scores**2 / np.where(usable, np.abs(pivots), 1), 0)
+
+    def _gains(self) -> Array:
+        return np.where(self.out, -1, 1) * (self._worth() - self.price)
+
+    def _close_calls(self) -> list[tuple[int, int, float]]:
+        """Pairs (rejected, kept) whose exchange gains or loses little, best first, and the gain."""
+        gone, kept = np.flatnonzero(self.out), np.flatnonzero(~self.out)
+        pivots, link = self.matrix.diagonal(), self.matrix[np.ix_(gone, kept)]
         ratio = link / pivots[gone, None]
         weight = pivots[kept] - link * ratio
         score = self.scores[kept] - ratio * self.scores[gone, None]
-        gain = np.where(weight > CHECKED, score**2 / np.maximum(weight, CHECKED), 0)
-        gain -= worth[gone, None] * (1 + 1e-7) + 1e-3
-        back, instead = np.unravel_index(np.argmax(gain), gain.shape)
-        return [gone[back], kept[instead]] if gain.max() > 0 else []
+        after = np.where(weight > CHECKED, score**2 / np.maximum(weight, CHECKED), 0)
+        before = self._worth()[gone, None]
+        gain = np.where(np.abs(after - before) < 1e-7 * before, 0, after - before)
+        close = zip(*np.nonzero((gain > -self.price) & (after > self.price)), strict=True)
+        return sorted(((gone[i], kept[j], gain[i, j]) for i, j in close), key=lambda c: -c[2])
+
+    def _exchange(self, back: int, instead: int, gain: float, tried: set[tuple[int, int]]) -> bool:
+        """Exchange two rows if that pays, counting the other rows that it lets return.
+
+        A blunder of high leverage can pull a robust fit to itself, and put the blame on several
+        good observations.
+        """
+        if gain <= 1e-3 and (back, instead) in tried:
+            return False
+        tried.add((back, instead))
+        moves = [back, instead]
+        for at in moves:
+            self._toggle(at)
+        while (gains := self._gains() * self.out).max() > 0:
+            moves.append(int(gains.argmax()))
+            gain += gains.max()
+            self._toggle(moves[-1])
+        if gain <= 1e-3:
+            for at in reversed(moves):
+                self._toggle(at)
+        return gain > 1e-3
 
     def _sweep_first(self, count: int) -> None:
         first, rest, matrix = slice(count), slice(count, None), self.matrix
@@ -165,8 +189,9 @@ class _Search:
         self.scores[rest] -= link.T @ self.scores[first]
         self.scores[first] = undo @ self.scores[first]
 
-    def _sweep(self, at: int, sign: int) -> None:
-        """Goodnight's sweep: reject a row (+1) or take it back (−1)."""
+    def _toggle(self, at: int) -> None:
+        """Reject a row or take it back, by Goodnight's sweep."""
+        sign, self.out[at] = -1 if self.out[at] else 1, not self.out[at]
         pivot, column, score = self.matrix[at, at], self.matrix[at].copy(), self.scores[at]
         # Rows far away in the network do not feel it.
         near = np.flatnonzero(np.abs(column) > 1e-14)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
+from robustcvx.fitting.recursive import RecursiveL1
+from robustcvx.fitting.result import Fit
+from robustcvx.model.losses import L1
 from robustcvx.survey.adjusting import State, finish
 from robustcvx.survey.equations import Equations, wrap
 from robustcvx.survey.network import Network
@@ -22,7 +26,61 @@ def add_group(state: State, group: Network) -> Adjustment:
     known = dict(zip(old.ids, old.start.tolist(), strict=True))
     screening = Screening(network, state.options.skip_unusable, known)
     x = _carried_over(old, state.x, screening.equations)
-    return finish(State(screening, state.options, x))
+    grown = State(screening, state.options, x)
+    if not _can_continue(state, screening):
+        return finish(grown)
+    return finish(*_continued(grown, state.recursion or _begun(screening, x, len(old.rows))))
+
+
+@dataclass(frozen=True)
+class _Recursion:
+    """The recursive estimator, and the unknowns at which its rows are linearised."""
+
+    estimator: RecursiveL1
+    around: Array
+
+    def fed(self, screening: Screening, rows: slice) -> _Recursion:
+        equations, columns = screening.equations, screening.datum.solved
+        design = equations.jacobian(self.around)[rows][:, columns]
+        values = equations.residuals(self.around)[rows] + design @ self.around[columns]
+        # A copy, so that the earlier result can take another group.
+        estimator = copy.copy(self.estimator)
+        estimator.update(design, values, equations.sigma[rows])
+        return _Recursion(estimator, self.around)
+
+
+def _can_continue(state: State, new: Screening) -> bool:
+    """Whether the group only appends independent rows to a plain L1 problem."""
+    options, old = state.options, state.screening
+    return (
+        isinstance(options.loss, L1)
+        and options.solver in ("auto", "dikin")
+        and not options.constraints
+        and new.equations.cov.nnz == len(new.equations.rows) > len(old.equations.rows)
+        and new.equations.names == old.equations.names
+        and np.array_equal(new.datum.solved, old.datum.solved)
+        and np.array_equal(new.equations.rows[: len(old.equations.rows)], old.equations.rows)
+    )
+
+
+def _begun(screening: Screening, x: Array, count: int) -> _Recursion:
+    names = np.array(screening.equations.names)[screening.datum.solved]
+    return _Recursion(RecursiveL1(names=names), x).fed(screening, slice(count))
+
+
+def _continued(state: State, earlier: _Recursion) -> tuple[State, Fit | None]:
+    """The state after the new rows, with the recursion's fit if that is exact enough to keep."""
+    assert earlier.estimator.fit is not None
+    equations = state.screening.equations
+    recursion = earlier.fed(state.screening, slice(len(earlier.estimator.fit.residuals), None))
+    fit, x = recursion.estimator.fit, recursion.around.copy()
+    assert fit is not None
+    x[state.screening.datum.solved] = fit.x
+    state, residuals = replace(state, x=x, recursion=recursion), equations.residuals(x)
+    # The paper stops here, and drifts. Where the model's curvature shows, relinearise.
+    if np.abs((residuals - fit.residuals) / equations.sigma).sum() > 1e-7 * fit.objective:
+        return state, None
+    return state, replace(fit, status="stationary", iterations=1) if fit.certificate else None
 
 
 def _joined(network: Network, group: Network) -> Network:

@@ -205,3 +205,29 @@ def test_no_convergence_is_said():
     with pytest.warns(rc.ConvergenceWarning, match="converge"):
         result = network.adjust(rc.L2(), max_iter=1)
     assert result.fit.status == "iteration_limit" and "did not converge" in result.notes[0]
+
+
+def test_levelling_groups_come_from_the_recursion_alone():
+    truth, sights = grid(4, ["dh"])
+    options = {"fixed": ["0.0"], "seed": 3, "blunders": {70: 0.1}}
+    batch = simulate(truth, sights * 2, **options)
+    result = simulate(truth, sights, **options).adjust(rc.L1())
+    for first in (84, 126):
+        group = Network()
+        group._observations = batch._observations[first : first + 42]
+        result = result.add(group)
+    assert result.fit.solver == "dikin"
+    assert result.fit.objective == pytest.approx(batch.adjust(rc.L1()).fit.objective, rel=1e-8)
+    assert list(result.outliers.index) == [70]
+
+
+@pytest.mark.parametrize("loss", [rc.L1(), rc.Huber()], ids=repr)
+def test_a_precise_blunder_is_not_blamed_on_the_observations_that_it_outweighs(loss):
+    network = Network()
+    network.add_point("A", z=0, fix="z")
+    network.add_point("B")
+    for value, stdev in ((1.2, 1), (1.0, 4), (1.002, 4), (0.999, 4)):
+        network.add("dh", "A", "B", value, stdev=stdev)
+    for error in np.linspace(-1e-3, 1e-3, 9):
+        network.add("z", "A", None, error, stdev=1)
+    assert list(network.adjust(loss).outliers.index) == [0]
