@@ -56,7 +56,9 @@ class Linearisation:
         # With no slopes, the residuals reach the loss free of the rounding in A x.
         flat = sp.csr_array(self.jacobian.shape)
         problem = replace(self.declared, A=flat, y=residuals, loss=loss)
-        declared = declare(problem)
+        if not loss.is_convex:
+            loss = loss.majorant(problem.whitened.offset)
+        declared = declare(problem := problem.with_loss(loss))
         excess = _callable_excess(problem, x, residuals) if declared.obstacles else 0.0
         for term in declared.limits:
             t = term.offset - term.matrix @ x

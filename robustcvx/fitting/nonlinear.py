@@ -109,6 +109,10 @@ def fit_nonlinear(
     declared = Problem(first, observed, loss, constraints=constraints, **options)
 
     here = Linearisation(declared, x, residuals, first)
+    if not declared.loss.is_convex:
+        # From far away, a redescending loss would reject everything.
+        opening = declared.with_loss(declared.loss.start())
+        here = replace(_roughly(values, slopes, replace(here, declared=opening)), declared=declared)
     stepper = Stepper(
         values, slopes, here, solver, None if tol is None else as_positive(tol, "tol")
     )
@@ -120,7 +124,7 @@ def fit_nonlinear(
             # Limits may conflict only in the linearisation. Try again from the fit without them,
             # and then from where they conflict least.
             if attempt == 0:
-                nearest = _without_shift_limits(stepper)
+                nearest = _roughly(values, slopes, stepper.here).x
             elif error.rows and attempt < 3:
                 nearest = _least_excess(stepper, *_shift_limits(declared))
             else:
@@ -160,12 +164,12 @@ def _on_unknowns(problem: Problem) -> list[Bounds | Linear]:
     return [item for item in problem.constraints if isinstance(item, Bounds | Linear)]
 
 
-def _without_shift_limits(stepper: Stepper) -> Array:
-    declared = stepper.here.declared
-    start = replace(stepper.here, declared=replace(declared, constraints=_on_unknowns(declared)))
-    search = Stepper(stepper.model, stepper.jacobian, start, "auto", 1e-4)
+def _roughly(model: Callable, jacobian: Callable, start: Linearisation) -> Linearisation:
+    """A loose fit without the limits on the residuals."""
+    relaxed = replace(start.declared, constraints=_on_unknowns(start.declared))
+    search = Stepper(model, jacobian, replace(start, declared=relaxed), "auto", 1e-4)
     search.run(_MOST_LINEARISATIONS)
-    return search.here.x
+    return search.here
 
 
 def _least_excess(stepper: Stepper, lower: Array, upper: Array) -> Array:
@@ -215,7 +219,7 @@ def _as_fit(stepper: Stepper, status: str, keep_iterates: bool) -> Fit:
     if isinstance(problem.loss, Power) and problem.loss.m > 2 and problem.penalty is None:
         with np.errstate(over="ignore"):
             objectives = objectives**problem.loss.m
-    if last.fitted_scale == 0:
+    if last.fitted_scale == 0 and problem.loss.is_convex:
         objectives[-1] = Examination(Layout(problem), here.x).objective()
     # The last solve need only be as good as the fit claims to be.
     proved = last.status not in ("inaccurate", "iteration_limit") or replace(proof, tol=tol).ok

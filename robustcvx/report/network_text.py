@@ -103,7 +103,7 @@ def summary(result: Adjustment) -> dict[str, str]:
         if (sizes := table["normalised"][table["flag"] != "blunder"].abs().dropna()).any():
             worst = table.loc[sizes.idxmax()]
             facts["Largest normalised"] = (
-                f"{sizes.max():.2f}{without}, no. {sizes.idxmax() + 1}: {worst['kind']} {sight(worst)}"
+                f"{sizes.max():.2f}{without}, no. {worst.name + 1}: {worst['kind']} {sight(worst)}"
             )
     facts["Precisions"] = "scaled by the a " + (
         "posteriori s₀" if network.rescale and test else "priori σ₀"

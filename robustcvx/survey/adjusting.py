@@ -2,57 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.special import ndtri
 
-from robustcvx.arrays import Array, Indices, Mask
-from robustcvx.errors import InfeasibleError, InputError, listing
-from robustcvx.fitting.nonlinear import fit_nonlinear
+from robustcvx.arrays import Array, Mask
+from robustcvx.errors import (
+    ConvergenceWarning,
+    RankWarning,
+    SolverError,
+    listing,
+)
 from robustcvx.fitting.result import Fit
-from robustcvx.fitting.solve import warn
-from robustcvx.model.constraints import Constraint, Linear, MaxShift
-from robustcvx.model.losses import L2, Loss, Minimax, Power
-from robustcvx.model.problem import Problem, as_constraints, as_loss
+from robustcvx.fitting.solve import solve_quietly, warn
+from robustcvx.model.losses import L2, Huber
+from robustcvx.model.problem import Problem
 from robustcvx.survey.assessing import assess
 from robustcvx.survey.blunders import Findings, find_blunders, noise_level
 from robustcvx.survey.network import Network
 from robustcvx.survey.result import Adjustment
 from robustcvx.survey.screening import Screening
+from robustcvx.survey.solving import Options, solve
+from robustcvx.survey.statistics import Linearised
+
+# An angle that is off by this much, in radians, is beyond what a convex loss is sure to resist.
+_WILD = 0.05
 
 
 class NetworkWarning(UserWarning):
     """A network was adjusted, but something in it was left out or assumed."""
-
-
-@dataclass(frozen=True)
-class Options:
-    loss: Loss
-    solver: Any
-    constraints: Sequence[Constraint]
-    reject: bool
-    significance: float
-    skip_unusable: bool
-    max_iter: int | None
-
-    def __post_init__(self) -> None:
-        vars(self).update(loss=as_loss(self.loss), constraints=as_constraints(self.constraints))
-        if not 0 < self.significance < 1:
-            raise InputError(f"significance must lie between 0 and 1, not {self.significance}")
-
-    @property
-    def critical(self) -> float:
-        return float(-ndtri(self.significance / 2))
-
-    @property
-    def seeks_blunders(self) -> bool:
-        """Whether blunders are set aside; least squares and its kin follow them unless told to."""
-        heavy = isinstance(self.loss, Power) and self.loss.m >= 2
-        return self.reject or not (heavy or isinstance(self.loss, L2 | Minimax))
 
 
 @dataclass(frozen=True)
@@ -72,27 +53,15 @@ def adjust(network: Network, options: Options) -> Adjustment:
 
 def finish(state: State, fit: Fit | None = None) -> Adjustment:
     """Complete an adjustment from the start `state.x`, which solves it if `fit` is given."""
-    screening, options, x = state.screening, state.options, state.x
-    equations, datum = screening.equations, screening.datum
-    rejected = np.zeros(len(equations.rows), bool)
-    if fit is None:
-        # Limits are meant for the final fit: a blunder could not meet them.
-        search = replace(options, constraints=()) if options.reject else options
-        fit, x = _solve(screening, search, x, rejected)
-    x = datum.settle(equations, x)
-    full = datum.linearise(equations, x)
-    if options.seeks_blunders:
-        findings = find_blunders(full, options.critical)
-    else:
-        findings = Findings(full, noise_level(full) if screening.network.rescale else 1.0, {})
-    if options.reject:
-        rejected = findings.system.rejected
-        fit, x = _solve(screening, replace(options, loss=L2(), solver="auto"), x, rejected)
-        x = datum.settle(equations, x)
-        findings = replace(findings, system=datum.linearise(equations, x, rejected))
-
-    result = assess(replace(state, x=x), fit, findings)
-    for note in screening.notes:
+    try:
+        result = _finished(state, fit)
+    except np.linalg.LinAlgError:
+        raise SolverError(
+            "the adjustment did not converge: it ran into a geometry that leaves points "
+            "undetermined. Look for a gross blunder with a robust loss, and check the approximate "
+            "coordinates, the axes and the angle units"
+        ) from None
+    for note in result._state.screening.notes:
         warn(NetworkWarning(note))
     if result.left_out:
         shown = listing((f"{entry.what} ({entry.reason})" for entry in result.left_out), 3)
@@ -100,65 +69,96 @@ def finish(state: State, fit: Fit | None = None) -> Adjustment:
     return result
 
 
-def _solve(screening: Screening, options: Options, x: Array, without: Mask) -> tuple[Fit, Array]:
+def _finished(state: State, fit: Fit | None) -> Adjustment:
+    screening, options, x = state.screening, state.options, state.x
     equations, datum = screening.equations, screening.datum
-    kept, columns = np.flatnonzero(~without), datum.solved
-    constraints = [_on_rows(c, screening, equations.rows[kept]) for c in options.constraints]
-    if datum.defect and not all(isinstance(c, MaxShift) for c in constraints):
-        # Constraints on the unknowns refer to the final datum, so it has to hold during the fit.
-        columns = np.arange(equations.size)
-        constraints.append(Linear(sparse.csr_array(datum.conditions()), lower=0, upper=0))
-
-    def whole(part: Array) -> Array:
-        filled = x.copy()
-        filled[columns] = part
-        return filled
-
-    # Only the residuals matter. As y, their sizes tell the fit how much of them is rounding.
-    size = equations.magnitudes
-    cov, names = equations.cov[kept][:, kept], equations.names
-    precision: dict[str, Any] = (
-        {"cov": cov} if cov.nnz > len(kept) else {"sigma": equations.sigma[kept]}
-    )
-    fit = _naming_conflicts(
-        screening,
-        kept,
-        lambda: fit_nonlinear(
-            lambda part: (size - equations.residuals(whole(part)))[kept],
-            size[kept],
-            x[columns],
-            options.loss,
-            jacobian=lambda part: equations.jacobian(whole(part))[kept][:, columns],
-            constraints=constraints,
-            names=[names[column] for column in columns],
-            solver=options.solver,
-            max_iter=options.max_iter,
-            **precision,
-        ),
-    )
-    return fit, whole(fit.x)
+    if fit is None:
+        # Limits are meant for the final fit: a blunder could not meet them.
+        search = replace(options, constraints=()) if options.reject else options
+        fit, x = _first_fit(screening, search, x)
+        options = replace(options, reject=options.reject or fit is None)
+    x = datum.settle(equations, x)
+    if options.seeks_blunders:
+        findings, cleaned = _blunders(screening, options, x)
+    else:
+        full = datum.linearise(equations, x)
+        findings = Findings(full, noise_level(full) if screening.network.rescale else 1.0, {})
+    if options.reject:
+        rejected = findings.system.rejected
+        fit, x = solve(screening, replace(options, loss=L2(), solver="auto"), cleaned, rejected)
+        x = datum.settle(equations, x)
+        findings = replace(findings, system=datum.linearise(equations, x, rejected))
+        if not state.options.reject:
+            screening.notes.append(
+                "A wildly wrong angle distorts even the robust fit, so the result is that of "
+                "least squares without the blunders."
+            )
+    assert fit is not None
+    return assess(replace(state, options=options, x=x), fit, findings)
 
 
-def _on_rows(constraint: Constraint, screening: Screening, rows: Indices) -> Constraint:
-    """A limit given for the network's rows, restated for those that are used."""
-    if not isinstance(constraint, MaxShift):
-        return constraint
-    count = len(screening.network._observations)
-    lower, upper = constraint.interval(Problem(np.ones(count), np.zeros(count), L2()))
-    return MaxShift(lower=lower[rows], upper=upper[rows])
+def _first_fit(screening: Screening, options: Options, x: Array) -> tuple[Fit | None, Array]:
+    """The fit of all rows; or None and a fit without the wild angles, if those wreck it.
+
+    A sight of no length meets any angle, so a fit may find it cheaper to pull two points together
+    than to pay for the blunder.
+    """
+    equations = screening.equations
+    if not (options.seeks_blunders and _wild(screening, x).any()):
+        return solve(screening, options, x)
+    clean = _without_suspects(screening, options, x)
+    if clean is None or not _wild(screening, clean).any():
+        return solve(screening, options, x if clean is None else clean)
+    with warnings.catch_warnings(), suppress(SolverError):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", RankWarning)
+        fit, x = solve(screening, replace(options, max_iter=options.max_iter or 15), clean)
+        shrunk = equations.sensitivity(x) > 1.5 * equations.sensitivity(clean)
+        if fit.status == "stationary" and not shrunk.any():
+            return fit, x
+    return None, clean
 
 
-def _naming_conflicts(screening: Screening, kept: Indices, run: Callable[[], Fit]) -> Fit:
-    try:
-        return run()
-    except InfeasibleError as error:
-        if not error.rows:
-            raise
-        equations, used = screening.equations, kept[list(error.rows)]
-        message = "the shift limits cannot all be met; in conflict are "
-        message += listing((equations.observations[row] for row in used), 8)
-        if error.smallest_limit is not None:
-            message += f". The smallest single limit that can be met is {error.smallest_limit:.6g}"
-        raise InfeasibleError(
-            message, rows=equations.rows[used].tolist(), smallest_limit=error.smallest_limit
-        ) from None
+def _wild(screening: Screening, x: Array) -> Mask:
+    return screening.equations.angular & (np.abs(screening.equations.residuals(x)) > _WILD)
+
+
+def _without_suspects(screening: Screening, options: Options, x: Array) -> Array | None:
+    """The solution without the blunders that one linearisation at x shows, if there is one."""
+    full = screening.datum.linearise(screening.equations, x)
+    linear = Problem(full.design, full.misclosures, Huber(), sigma=screening.equations.sigma)
+    robust = replace(full, misclosures=solve_quietly(linear)[0].residuals)
+    with suppress(np.linalg.LinAlgError):
+        return _least_squares(screening, options, x, find_blunders(robust, options.critical).system)
+    return None
+
+
+def _least_squares(
+    screening: Screening, options: Options, x: Array, system: Linearised
+) -> Array | None:
+    plain = replace(options, loss=L2(), solver="auto", constraints=(), max_iter=30)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", RankWarning)
+        fit, x = solve(screening, plain, x, system.rejected)
+    return x if fit.status == "stationary" else None
+
+
+def _blunders(screening: Screening, options: Options, x: Array) -> tuple[Findings, Array]:
+    """The findings, and where they were made: at x, unless blunders have bent the geometry."""
+    equations, datum = screening.equations, screening.datum
+    findings = find_blunders(full := datum.linearise(equations, x), options.critical)
+    for attempt in range(4):
+        system, step = findings.system, np.zeros(len(x))
+        step[datum.solved] = system.estimate(system.misclosures)
+        surprise = np.abs(equations.residuals(x + step) - system.residuals) / equations.sigma
+        if surprise[~system.rejected].max() < 0.05:
+            break
+        if attempt < 2 and (largest := np.nanmax(np.abs(full.tests), initial=0)) > 300:
+            # The lesser findings may only be the error of the linearisation.
+            system = find_blunders(full, largest / 3).system
+        if (cleaned := _least_squares(screening, options, x, system)) is None:
+            break
+        x = datum.settle(equations, cleaned)
+        findings = find_blunders(full := datum.linearise(equations, x), options.critical)
+    return findings, x

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.survey.statistics import CHECKED, Linearised
+from robustcvx.survey.statistics import CHECKED, TESTABLE, Linearised
 
 # Another observation is as good an explanation if its w² comes this close: odds of 1 to 7.
 _AS_GOOD = 4.0
@@ -86,7 +86,7 @@ def _batches(rows: Indices) -> list[Indices]:
 def _rivals(system: Linearised, limit: float, slack: float) -> dict[int, tuple[int, float]]:
     """Kept rows that would explain the misfit about as well as a rejected one does."""
     found = {}
-    floor = CHECKED * system.weights.diagonal()
+    floor = TESTABLE * system.weights.diagonal()
     for rows in _batches(np.flatnonzero(system.rejected)):
         for row, pull in zip(rows, system.influence(rows).T, strict=True):
             weight = system.blunder_weights + pull**2 * system.blunder_weights[row]
@@ -118,7 +118,7 @@ class _Search:
             if count == most:
                 break
             column = self.matrix[at, at:] - factor[:count, at] @ factor[:count, at:]
-            if column[0] > 10 * CHECKED:
+            if column[0] > CHECKED:
                 factor[count, at:] = column / np.sqrt(column[0])
                 taken.append(at)
         return self.rows[taken]
@@ -140,7 +140,7 @@ class _Search:
     def _worth(self) -> Array:
         """By how much each row's rejection lowers, or has lowered, vᵀPv."""
         pivots = self.matrix.diagonal()
-        usable = self.out | (pivots > CHECKED)
+        usable = self.out | (pivots > TESTABLE)
         return np.where(usable, self.scores**2 / np.where(usable, np.abs(pivots), 1), 0)
 
     def _gains(self) -> Array:
@@ -153,7 +153,7 @@ class _Search:
         ratio = link / pivots[gone, None]
         weight = pivots[kept] - link * ratio
         score = self.scores[kept] - ratio * self.scores[gone, None]
-        after = np.where(weight > CHECKED, score**2 / np.maximum(weight, CHECKED), 0)
+        after = np.where(weight > TESTABLE, score**2 / np.maximum(weight, TESTABLE), 0)
         before = self._worth()[gone, None]
         gain = np.where(np.abs(after - before) < 1e-7 * before, 0, after - before)
         close = zip(*np.nonzero((gain > -self.price) & (after > self.price)), strict=True)

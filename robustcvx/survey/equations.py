@@ -40,7 +40,7 @@ class Equations:
 
         kind = np.array([given.kind for given in used])
         self._of = {name: np.flatnonzero(kind == name) for name in NEEDS}
-        self._angular = np.isin(kind, list(ANGULAR))
+        self.angular = np.isin(kind, list(ANGULAR))
         self.station = np.array([index[given.station] for given in used])
         self.target = np.array([index[given.target or given.station] for given in used])
         self.backsight = np.array([index[given.backsight or given.station] for given in used])
@@ -97,7 +97,7 @@ class Equations:
     @property
     def magnitudes(self) -> Array:
         """The size of the numbers that each residual is a difference of."""
-        return np.where(self._angular, 2 * np.pi, np.abs(self._reduced))
+        return np.where(self.angular, 2 * np.pi, np.abs(self._reduced))
 
     def positions(self, x: Array) -> Array:
         """Every point's coordinates; NaN where it has none."""
@@ -106,7 +106,7 @@ class Equations:
     def residuals(self, x: Array) -> Array:
         """Observed minus computed, with angles wrapped."""
         misclosure = self._reduced - self._evaluate(x)[0]
-        misclosure[self._angular] = wrap(misclosure[self._angular])
+        misclosure[self.angular] = wrap(misclosure[self.angular])
         return misclosure
 
     def jacobian(self, x: Array) -> Matrix:

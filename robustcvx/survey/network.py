@@ -266,7 +266,8 @@ class Network:
         max_iter : int, optional
             The most linearisations.
         """
-        from robustcvx.survey.adjusting import Options, adjust
+        from robustcvx.survey.adjusting import adjust
+        from robustcvx.survey.solving import Options
 
         options = Options(loss, solver, constraints, reject, significance, skip_unusable, max_iter)
         return adjust(self._copy(), options)

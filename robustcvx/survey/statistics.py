@@ -14,6 +14,8 @@ from robustcvx.survey.covariance import inverse, inverse_factor
 
 # Below this share of its weight, the other observations do not check an observation.
 CHECKED = 1e-3
+# Down to this share, a wild blunder still shows above the rounding.
+TESTABLE = 1e-6
 
 
 def _row_products(left: Matrix, right: Matrix) -> Array:
@@ -101,7 +103,8 @@ class Linearised:
 
     @cached_property
     def blunder_deviations(self) -> Array:
-        return np.where(self.checked, self.blunder_weights, np.nan) ** -0.5
+        testable = self.blunder_weights > TESTABLE * self.weights.diagonal()
+        return np.where(testable, self.blunder_weights, np.nan) ** -0.5
 
     @cached_property
     def blunders(self) -> Array:
@@ -121,11 +124,11 @@ class Linearised:
         """
         kept = np.flatnonzero(~self.rejected)
         cov = self.cov[kept][:, kept]
+        result = np.where(self.checked, self.tests, np.nan)
         if cov.nnz == len(kept):
-            return self.tests
+            return result
         rows = inverse_factor(cov) @ self.design[kept]
         share = 1 - _row_products(rows @ self.cofactors, rows)
-        result = self.tests.copy()
         variances = np.where(share > CHECKED, cov.diagonal() * share, np.nan)
         result[kept] = self.residuals[kept] / np.sqrt(variances)
         return result

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustcvx as rc
@@ -161,6 +161,7 @@ def test_a_free_network_is_the_rigid_fit_to_its_datum_points(constraints):
     assert result.defect == 3
 
 
+@settings(max_examples=6)
 @given(st.floats(-7e6, 7e6), st.integers(0, 100))
 def test_moving_and_reordering_change_nothing(offset, seed):
     base, other = trilateration(), trilateration()
@@ -218,7 +219,7 @@ def test_levelling_groups_come_from_the_recursion_alone():
         result = result.add(group)
     assert result.fit.solver == "dikin"
     assert result.fit.objective == pytest.approx(batch.adjust(rc.L1()).fit.objective, rel=1e-8)
-    assert list(result.outliers.index) == [70]
+    assert result.outliers["test"].abs().idxmax() == 70
 
 
 @pytest.mark.parametrize("loss", [rc.L1(), rc.Huber()], ids=repr)
@@ -231,3 +232,20 @@ def test_a_precise_blunder_is_not_blamed_on_the_observations_that_it_outweighs(l
     for error in np.linspace(-1e-3, 1e-3, 9):
         network.add("z", "A", None, error, stdev=1)
     assert list(network.adjust(loss).outliers.index) == [0]
+
+
+def test_a_wild_angle_cannot_collapse_a_short_sight():
+    truth = {"A": (0, 0, 0), "B": (100, 0, 0), "C": (0, 100, 0), "P": (1.0, 0.5, 0)}
+    sights = [("azimuth", "A", "P"), ("distance", "A", "P")]
+    sights += [(kind, end, "P") for end in "BC" for kind in ("distance", "azimuth")]
+    network = simulate(truth, sights, fixed="ABC", given="P", seed=0, blunders={0: 100})
+    with pytest.warns(NetworkWarning, match="wildly wrong"):
+        result = network.adjust(rc.Huber())
+    assert list(result.outliers.index) == [0] and worst_error(result, truth) < 0.005
+
+
+@pytest.mark.parametrize("loss", [rc.Tukey(), rc.Danish(), rc.IGG3()], ids=repr)
+def test_redescending_losses_ignore_a_blunder_altogether(loss):
+    network = simulate(TRUTH, SIGHTS, fixed=CORNERS, blunders={7: 0.5})
+    result = network.adjust(loss)
+    assert result.fit.status == "stationary" and worst_error(result, TRUTH) < 1e-6

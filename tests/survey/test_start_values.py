@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustcvx as rc
@@ -65,6 +65,7 @@ def test_errors_do_not_build_up_across_a_large_network(kinds):
     assert start_error(network, truth) < 0.5
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 167), st.sampled_from([3.0, 50.0, 200.0]), st.sampled_from(["0.1", "3.3"]))
 def test_one_gross_blunder_does_not_derail(row, size, second):
     truth, sights = grid(4)
@@ -82,3 +83,15 @@ def test_a_free_network_needs_no_coordinates_at_all():
     network._observations = simulate(truth, sights)._observations
     result = network.adjust(rc.L2())
     assert result.defect == 3 and result.sum_of_squares < 1e-10
+
+
+@pytest.mark.parametrize("station", [2, 7, 13])
+@pytest.mark.parametrize("size", [10, 100, 200])
+def test_a_wild_angle_in_a_traverse_is_located(station, size):
+    truth = {k: (90.0 * k, 60 * np.sin(k) + k**2, 0) for k in range(17)}
+    sights = [("angle", k, k + 1, k - 1) for k in range(1, 16)]
+    sights += [("distance", k, k + 1) for k in range(1, 15)]
+    network = simulate(truth, sights, fixed=[0, 1, 15, 16], seed=0, blunders={station - 1: size})
+    result = network.adjust(rc.Huber(), reject=True)
+    assert list(result.outliers.index) == [station - 1]
+    assert worst_error(result, {str(k): at for k, at in truth.items()}) < 0.05

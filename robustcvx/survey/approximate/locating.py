@@ -98,12 +98,18 @@ def locate(clues: Clues) -> Location | None:
     return Location(best, checks, conflicts, rivals[0] if rivals else None)
 
 
-def _candidates(clues: Clues) -> Iterator[complex]:
-    """Polar points, free stations, intersections of rays and circles, and resections."""
+def polar(clues: Clues) -> Iterator[complex]:
+    """The positions from an azimuth and a distance at one station."""
     radius = dict(clues.circles)
     for origin, azimuth in clues.rays[:_MOST_PAIRS]:
         if origin in radius:
             yield origin + cmath.rect(radius[origin], azimuth)
+
+
+def _candidates(clues: Clues) -> Iterator[complex]:
+    """Polar points, free stations, intersections of rays and circles, and resections."""
+    yield from polar(clues)
+    radius = dict(clues.circles)
     for fan in clues.fans:
         seen = [(at, cmath.rect(radius[at], reading)) for at, reading in fan if at in radius]
         for (a, local_a), (b, local_b) in islice(combinations(seen, 2), _MOST_PAIRS):

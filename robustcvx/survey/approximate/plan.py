@@ -8,7 +8,15 @@ import math
 import random
 from itertools import combinations
 
-from robustcvx.survey.approximate.locating import GROSS, Clues, Location, consensus, locate, turn
+from robustcvx.survey.approximate.locating import (
+    GROSS,
+    Clues,
+    Location,
+    consensus,
+    locate,
+    polar,
+    turn,
+)
 from robustcvx.survey.approximate.ties import Ties
 
 Plan = dict[str, complex]
@@ -170,9 +178,30 @@ def place_in_plan(ties: Ties, known: Plan) -> Plan:
     for seed in range(min(max(_RETRY_BUDGET // max(missing, 1), 2), 12)):
         growth = _attempt(ties, known, random.Random(seed), start_locally=seed % 2 == 1)
         attempts.append((-len(growth.placed), conflicts := growth.conflicts(), growth.placed))
-        if not conflicts:
-            break
+        if not conflicts or len(growth.placed) == len(known):
+            return growth.placed
+    best = min(attempts, key=lambda attempt: attempt[:2])[2]
+    for station in _pivots(_Growth(ties, best, growth.luck))[: len(attempts) // 2]:
+        around = _attempt(ties.without_fans_at(station), known, growth.luck, False).placed
+        growth = _attempt(ties, around, growth.luck, False)
+        attempts.append((-len(growth.placed), growth.conflicts(), growth.placed))
     return min(attempts, key=lambda attempt: attempt[:2])[2]
+
+
+def _pivots(growth: _Growth) -> list[str]:
+    """The stations at which one wrong angle could have opened the widest gap, likeliest first.
+
+    A wrong angle swings the rest of a traverse about its station, which is therefore as far from
+    one side of the gap as from the other.
+    """
+    gaps = [
+        (at, other) for name, at in growth.placed.items() for other in polar(growth.clues(name))
+    ]
+    if not gaps:
+        return []
+    a, b = max(gaps, key=lambda gap: abs(gap[0] - gap[1]))
+    stations = {name: at for name, at in growth.placed.items() if growth.ties.fans_at[name]}
+    return sorted(stations, key=lambda name: abs(abs(stations[name] - a) - abs(stations[name] - b)))
 
 
 def _attempt(ties: Ties, known: Plan, luck: random.Random, start_locally: bool) -> _Growth:

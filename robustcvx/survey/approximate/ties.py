@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -68,6 +69,15 @@ class Ties:
                     self.fans_to[target].append(len(self.fans))
                     self.neighbours[station][target] = self.neighbours[target][station] = None
                 self.fans.append(fan)
+
+    def without_fans_at(self, station: str) -> Ties:
+        """These ties, as if no angles had been measured at one station."""
+        twin, muted = copy.copy(self), self.fans_at[station]
+        twin.fans = [Fan(station, {}) if k in muted else fan for k, fan in enumerate(self.fans)]
+        twin.fans_to = copy.copy(self.fans_to)
+        for target in self.neighbours[station]:
+            twin.fans_to[target] = [k for k in self.fans_to[target] if k not in muted]
+        return twin
 
 
 def _horizontal_lengths(

@@ -1,0 +1,114 @@
+"""A network's equations as one nonlinear fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from robustcvx.arrays import Array, Indices, Mask
+from robustcvx.errors import InfeasibleError, InputError, listing
+from robustcvx.fitting.nonlinear import fit_nonlinear
+from robustcvx.fitting.result import Fit
+from robustcvx.model.constraints import Constraint, Linear, MaxShift
+from robustcvx.model.losses import L2, Loss, Minimax, Power
+from robustcvx.model.problem import Problem, as_constraints, as_loss
+from robustcvx.survey.screening import Screening
+
+
+@dataclass(frozen=True)
+class Options:
+    loss: Loss
+    solver: Any
+    constraints: Sequence[Constraint]
+    reject: bool
+    significance: float
+    skip_unusable: bool
+    max_iter: int | None
+
+    def __post_init__(self) -> None:
+        vars(self).update(loss=as_loss(self.loss), constraints=as_constraints(self.constraints))
+        if not 0 < self.significance < 1:
+            raise InputError(f"significance must lie between 0 and 1, not {self.significance}")
+
+    @property
+    def critical(self) -> float:
+        return float(-ndtri(self.significance / 2))
+
+    @property
+    def seeks_blunders(self) -> bool:
+        """Whether blunders are set aside; least squares and its kin follow them unless told to."""
+        heavy = isinstance(self.loss, Power) and self.loss.m >= 2
+        return self.reject or not (heavy or isinstance(self.loss, L2 | Minimax))
+
+
+def solve(
+    screening: Screening, options: Options, x: Array, without: Mask | None = None
+) -> tuple[Fit, Array]:
+    """The fit from x of all rows but those `without`, and all the unknowns after it."""
+    equations, datum = screening.equations, screening.datum
+    kept = np.arange(len(equations.rows)) if without is None else np.flatnonzero(~without)
+    columns = datum.solved
+    constraints = [_on_rows(c, screening, equations.rows[kept]) for c in options.constraints]
+    if datum.defect and not all(isinstance(c, MaxShift) for c in constraints):
+        # Constraints on the unknowns refer to the final datum, so it has to hold during the fit.
+        columns = np.arange(equations.size)
+        constraints.append(Linear(sparse.csr_array(datum.conditions()), lower=0, upper=0))
+
+    def whole(part: Array) -> Array:
+        filled = x.copy()
+        filled[columns] = part
+        return filled
+
+    # Only the residuals matter. As y, their sizes tell the fit how much of them is rounding.
+    size = equations.magnitudes
+    cov, names = equations.cov[kept][:, kept], equations.names
+    precision: dict[str, Any] = (
+        {"cov": cov} if cov.nnz > len(kept) else {"sigma": equations.sigma[kept]}
+    )
+    fit = _naming_conflicts(
+        screening,
+        kept,
+        lambda: fit_nonlinear(
+            lambda part: (size - equations.residuals(whole(part)))[kept],
+            size[kept],
+            x[columns],
+            options.loss,
+            jacobian=lambda part: equations.jacobian(whole(part))[kept][:, columns],
+            constraints=constraints,
+            names=[names[column] for column in columns],
+            solver=options.solver,
+            max_iter=options.max_iter,
+            **precision,
+        ),
+    )
+    return fit, whole(fit.x)
+
+
+def _on_rows(constraint: Constraint, screening: Screening, rows: Indices) -> Constraint:
+    """A limit given for the network's rows, restated for those that are used."""
+    if not isinstance(constraint, MaxShift):
+        return constraint
+    count = len(screening.network._observations)
+    lower, upper = constraint.interval(Problem(np.ones(count), np.zeros(count), L2()))
+    return MaxShift(lower=lower[rows], upper=upper[rows])
+
+
+def _naming_conflicts(screening: Screening, kept: Indices, run: Callable[[], Fit]) -> Fit:
+    try:
+        return run()
+    except InfeasibleError as error:
+        if not error.rows:
+            raise
+        equations, used = screening.equations, kept[list(error.rows)]
+        message = "the shift limits cannot all be met; in conflict are "
+        message += listing((equations.observations[row] for row in used), 8)
+        if error.smallest_limit is not None:
+            message += f". The smallest single limit that can be met is {error.smallest_limit:.6g}"
+        raise InfeasibleError(
+            message, rows=equations.rows[used].tolist(), smallest_limit=error.smallest_limit
+        ) from None
