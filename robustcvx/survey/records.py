@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -106,8 +107,8 @@ def compass(axes: str) -> Array:
 
 
 def point_id(name: object) -> str:
-    """An id as text, with runs of white space made one blank."""
-    text = "" if name is None else " ".join(str(name).split())
+    """An id as text, with accents composed and runs of white space made one blank."""
+    text = "" if name is None else " ".join(unicodedata.normalize("NFC", str(name)).split())
     if not text:
         raise InputError("a point id is missing")
     return text

@@ -127,6 +127,10 @@ def _add_observations(network: Network, sheet: _Sheet, angle_unit: str | None) -
     table = sheet.table
     text = {name: sheet.text(name) for name in _OBSERVATION_COLUMNS}
     kinds = [_KINDS.get(loose(word), word) for word in text["kind"]]
+    for row, kind in enumerate(kinds):
+        if kind not in _KINDS.values():
+            hint = suggestion(kind, NEEDS) or f"; use {listing((*NEEDS, 'vector'), 14)}"
+            raise InputError(f"{table.where(row)}: {kind!r} is no kind of observation{hint}")
     if set(kinds) != {"vector"}:
         sheet.require("value", "stdev")
     values, stdevs = _values(sheet, kinds), sheet.numbers("stdev")
@@ -139,9 +143,6 @@ def _add_observations(network: Network, sheet: _Sheet, angle_unit: str | None) -
     for row, kind in enumerate(kinds):
         ends, first = (text["from"][row], text["to"][row] or None), len(network._observations)
         with sheet.reading(row):
-            if kind not in _KINDS.values():
-                hint = suggestion(kind, NEEDS) or f"; use {listing((*NEEDS, 'vector'), 14)}"
-                raise InputError(f"{kind!r} is no kind of observation{hint}")
             value, stdev = values[row], stdevs[row]
             if kind == "vector":
                 value, stdev = vectors[row].sum(), spreads[row].sum()
