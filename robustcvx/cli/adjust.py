@@ -13,6 +13,7 @@ from robustcvx.cli.guard import UNPROVEN
 from robustcvx.cli.losses import loss_forms, parse_loss
 from robustcvx.cli.options import AsJson, reads_tables
 from robustcvx.cli.terminal import print_json, print_table, say
+from robustcvx.cli.wording import restating
 from robustcvx.errors import InputError
 from robustcvx.tables import ReadOptions, check_outputs, write_table, write_text
 
@@ -45,6 +46,7 @@ def adjust(
         bool, typer.Option("--skip-unusable", help="Leave out unknown and undetermined points.")
     ] = False,
     solver: Annotated[str, _option("NAME", "The solver of each linearisation.")] = "auto",
+    max_iter: Annotated[int | None, _option("N", "The most linearisations.")] = None,
     points: Annotated[str | None, _option("FILE", "The table of points.", "--points")] = None,
     axes: Annotated[str | None, _option("ne|en|...", "Where a table's x and y point.")] = None,
     angle_unit: Annotated[str | None, _option("gon|deg", "The unit of a table's angles.")] = None,
@@ -60,14 +62,16 @@ def adjust(
     if outputs.count("-") + as_json > 1:
         raise InputError("only one result can go to standard output")
     network = read_network(file, points, axes=axes, angle_unit=angle_unit, options=reading)
-    result = network.adjust(
-        criterion,
-        solver,
-        _limits(network, max_shift),
-        reject=reject,
-        significance=significance,
-        skip_unusable=skip_unusable,
-    )
+    with restating():
+        result = network.adjust(
+            criterion,
+            solver,
+            _limits(network, max_shift),
+            reject=reject,
+            significance=significance,
+            skip_unusable=skip_unusable,
+            max_iter=max_iter,
+        )
     if output:
         names = [field.name for field in dataclasses.fields(Point)]
         write_table(output, {n: [getattr(p, n) for p in result.points.values()] for n in names})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -75,9 +76,14 @@ def align(
     id_column = table.find(*ID_NAMES, "no", "nr")
     ids = table.text(id_column) if id_column else [str(at + 1) for at in range(len(table))]
 
+    chosen = [max_shift, left or _column(table, "left"), right or _column(table, "right")]
+    used = {table.find(name) for name in chosen if name}
+    for name in table.names:
+        if name not in used and re.search("left|right|limit|max", name, re.IGNORECASE):
+            note("warning", f"column {name!r} sets no limit; see --left, --right and --max-shift")
     either = _room(table, max_shift, "--max-shift")
-    to_left = np.minimum(_room(table, left or _column(table, "left"), "--left"), either)
-    to_right = np.minimum(_room(table, right or _column(table, "right"), "--right"), either)
+    to_left = np.minimum(_room(table, chosen[1], "--left"), either)
+    to_right = np.minimum(_room(table, chosen[2], "--right"), either)
     if axes is None and (to_left != to_right).any():
         note("warning", "left and right assume x east and y north; if x is north, give --axes ne")
     x, y = map(table.numbers, plan)

@@ -20,7 +20,7 @@ from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.linearisation import Linearisation
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import CERTIFY_TOL, warn
-from robustcvx.fitting.stepping import Stepper
+from robustcvx.fitting.stepping import Stepper, is_sound
 from robustcvx.model.checks import as_floats, as_matrix, as_positive, as_vector
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
 from robustcvx.model.losses import Loss, Minimax, Power
@@ -222,7 +222,7 @@ def _as_fit(stepper: Stepper, status: str, keep_iterates: bool) -> Fit:
     if last.fitted_scale == 0 and problem.loss.is_convex:
         objectives[-1] = Examination(Layout(problem), here.x).objective()
     # The last solve need only be as good as the fit claims to be.
-    proved = last.status not in ("inaccurate", "iteration_limit") or replace(proof, tol=tol).ok
+    proved = is_sound(last, tol)
     status = "inaccurate" if status == "stationary" and not proved else status
     for notice in stepper.notices:
         if not (proved and isinstance(notice, ConvergenceWarning)):

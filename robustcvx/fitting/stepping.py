@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,6 +29,12 @@ from robustcvx.solvers.registry import Refusal
 # A step must gain this share of what the linearisation promised.
 _ENOUGH = 0.1
 _MOST_SHRINKS = 30
+
+
+def is_sound(fit: Fit, tol: float) -> bool:
+    """Whether a solve ended well, or at least within `tol`."""
+    failed = fit.status in ("inaccurate", "iteration_limit")
+    return not failed or replace(fit.certificate, tol=tol).ok
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +86,13 @@ class Stepper:
         here = self.here
         self.fit: Fit
         self.fit, self.notices = solve_quietly(here.problem, self.solver, x0=here.x)
+        # One failed step would cost the whole fit, so slower solvers are worth their time.
+        for other in ("dikin", "cvxpy") if self.solver == "auto" else ():
+            if not is_sound(self.fit, CERTIFY_TOL):
+                with suppress(Refusal, SolverError):
+                    second, notices = solve_quietly(here.problem, other)
+                    if is_sound(second, CERTIFY_TOL):
+                        self.fit, self.notices = second, notices
         self._loss, scale = here.problem.loss, self.fit.fitted_scale
         if scale is not None:
             self._loss = self._loss.at_scale(scale) if scale else L1()

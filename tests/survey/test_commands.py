@@ -123,3 +123,9 @@ def test_align(capsys, shape):
     assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
     assert main(["align", "rail.csv", "--shape", shape, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["points"][6]["at_limit"] is True
+
+
+def test_a_column_that_looks_like_a_limit_is_not_ignored_in_silence(capsys):
+    write("rail.csv", [("x", "y", "left_mm"), *((x, y, 5) for x, y in zip(X, Y, strict=True))])
+    assert main(["align", "rail.csv"]) == 0
+    assert "'left_mm' sets no limit" in capsys.readouterr().err
