@@ -185,20 +185,23 @@ class NetworkMap:
         """As many names as fit without overlap, those of suspects and fixed points first."""
         urgent = {at for _, _, ends in self.flagged for at in ends}
         order = sorted(shown, key=lambda at: (at not in urgent, not self.points[at].fixed))
-        crowded = len(shown) > _CROWD
+        crowded, spots = len(shown) > _CROWD, page[shown]
         boxes: list[tuple[float, float, float]] = []
         if crowded:
             order = order[:15] if urgent else order[:: len(order) // 14]
         for at in order:
             name = printable(self.points[at].id)
             name = name if len(name) <= 20 else name[:19] + "…"
-            wide, here, gap = 7.4 * len(name), page[at], 14 if crowded else 7
+            wide, here, gap = 7.4 * len(name), page[at], 14 if crowded else 9
             for across, down in ((7, -gap), (7, gap + 9), (-7 - wide, -gap), (-7 - wide, gap + 9)):
                 x, y = here.real + across, here.imag + down
                 clear = all(
                     abs(y - b) > 13 or x > a + w + 3 or a > x + wide + 3 for a, b, w in boxes
                 )
-                if clear and 0 < x < width - wide and y > 12:
+                hidden = (abs(spots.real - x - wide / 2) < wide / 2 + 3) & (
+                    abs(spots.imag - y + 4) < 8
+                )
+                if clear and not hidden.any() and 0 < x < width - wide and y > 12:
                     boxes.append((x, y, wide))
                     yield _text(x, y, name)
                     break

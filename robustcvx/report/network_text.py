@@ -66,7 +66,7 @@ def verdict(result: Adjustment) -> str:
     if not options.seeks_blunders:
         advice = " This loss spreads a blunder over its neighbours; Huber or L1 isolates it."
     elif not options.reject:
-        advice = " Blunders still pull a little on these coordinates; --reject leaves them out."
+        advice = " Blunders can still pull on these coordinates; --reject leaves them out."
     return "; ".join(found) + "." + advice
 
 
