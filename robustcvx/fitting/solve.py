@@ -324,5 +324,5 @@ def to_cvxpy(problem: Problem) -> tuple[Any, Any]:
         # After a perfect fit, the residuals say nothing of how far an added constraint may move it.
         unit = layout.y_spread if layout.y_spread < float("inf") else 1.0
         task = layout.task(driver.start, value_of(scale), least_unit=unit)
-    statement = state(task, reach=1e5, exact_powers=False, keep_far_limits=True)
+    statement = state(task, reach=1e5, keep_far_limits=True)
     return statement.problem, statement.x

@@ -35,7 +35,6 @@ class Reference(Solver):
     #: The accuracy to ask for, tightest first. A looser one is tried if the back end gives up.
     accuracies: ClassVar[tuple[float, ...]] = (1e-10, 1e-8, 1e-6)
     iteration_option: ClassVar[str] = "max_iter"
-    has_power_cones: ClassVar[bool] = False
     has_cones: ClassVar[bool] = True
 
     def options(self, accuracy: float, task: Task) -> dict[str, Any]:
@@ -59,7 +58,7 @@ class Reference(Solver):
     def _state(self, task: Task) -> Any:
         from robustcvx.solvers.reference.statement import state
 
-        return state(task, reach=_REACH, exact_powers=self.has_power_cones)
+        return state(task, reach=_REACH)
 
     def run(self, task: Task, control: Control) -> Outcome:
         import cvxpy as cp
@@ -95,7 +94,6 @@ class Reference(Solver):
 @dataclass(frozen=True)
 class Clarabel(Reference):
     name = "clarabel"
-    has_power_cones = True
 
     def options(self, accuracy: float, task: Task) -> dict[str, Any]:
         return {
@@ -121,9 +119,8 @@ def _first_order_steps(task: Task) -> int:
 @dataclass(frozen=True)
 class Scs(Reference):
     name = "scs"
-    accuracies = (1e-9,)
+    accuracies = (1e-8,)
     iteration_option = "max_iters"
-    has_power_cones = True
 
     def options(self, accuracy: float, task: Task) -> dict[str, Any]:
         return {

@@ -18,6 +18,10 @@ from robustcvx.model.parts import INF, Piece, PowerPiece, safe_exp
 from robustcvx.model.term import Term
 from robustcvx.solvers.base import Task
 
+# Powers become second-order cones, through a fraction this fine. Power cones would be exact, but
+# Clarabel gives up on them for most high powers.
+_DENOMINATOR = 1 << 16
+
 
 @dataclass(frozen=True)
 class Statement:
@@ -29,7 +33,7 @@ class Statement:
 
 
 def state(
-    task: Task, *, reach: float, exact_powers: bool, keep_far_limits: bool = False
+    task: Task, *, reach: float, keep_far_limits: bool = False
 ) -> Statement:
     """State a task.
 
@@ -37,7 +41,7 @@ def state(
     limit 100 times as far is left out. Neither changes an optimum that lies within that reach, and
     both spare the back end numbers that it cannot scale.
     """
-    builder = _Builder(task, reach, exact_powers)
+    builder = _Builder(task, reach)
     problem = task.problem
     custom = problem.loss.is_custom or any(penalty.is_custom for penalty in problem.penalties)
     alone = len(task.rows.groups) == 1 and not custom
@@ -61,8 +65,8 @@ def _pulled_in(curve: Curve, t: Array, reach: float) -> Array:
 
 
 class _Builder:
-    def __init__(self, task: Task, reach: float, exact_powers: bool) -> None:
-        self.task, self.reach, self.exact_powers = task, reach, exact_powers
+    def __init__(self, task: Task, reach: float) -> None:
+        self.task, self.reach = task, reach
         self.variable = cp.Variable(task.transform.shape[1], name="correction")
         self.x = task.centre + self._moved(task.unit * task.transform)
         self.costs: list[Any] = []
@@ -104,15 +108,15 @@ class _Builder:
             self.costs.append(weights @ curve.expression(t))
 
     def _add_power(self, part: PowerPiece, t: Any, weights: Array, alone: bool) -> None:
-        exponent, approx = part.exponent, not self.exact_powers
+        exponent = part.exponent
         scaled = cp.multiply((part.right * weights) ** (1 / exponent), t)
         if alone:
             # The norm has the same minimiser as its power, and a far smaller range.
             self.costs.append(
-                len(weights) ** (1 - 1 / exponent) * cp.pnorm(scaled, exponent, approx=approx)
+                len(weights) ** (1 - 1 / exponent) * cp.pnorm(scaled, exponent, max_denom=_DENOMINATOR)
             )
         else:
-            self.costs.append(cp.sum(cp.power(cp.abs(scaled), exponent, approx=approx)))
+            self.costs.append(cp.sum(cp.power(cp.abs(scaled), exponent, max_denom=_DENOMINATOR)))
 
     def _add_quadratic(self, part: Piece, t: Any, b: Array, fitted: Any, weights: Array) -> None:
         roots = np.sqrt(weights / part.softness)

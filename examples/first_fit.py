@@ -1,0 +1,13 @@
+"""Draw the README's picture: Huber's fit and least squares on a line with five blunders."""
+
+import numpy as np
+
+import robustcvx as rc
+from robustcvx.report import plot_fit
+
+t = np.arange(40.0)
+A = np.column_stack([np.ones(40), t])
+y = 3 + 0.5 * t + np.sin(t**2) + 15 * (t % 9 == 1)
+
+fit = rc.fit(A, y, rc.Huber(), names=["Intercept", "t"])
+print(fit.x, fit.status, fit.outliers)
