@@ -11,3 +11,10 @@ y = 3 + 0.5 * t + np.sin(t**2) + 15 * (t % 9 == 1)
 
 fit = rc.fit(A, y, rc.Huber(), names=["Intercept", "t"])
 print(fit.x, fit.status, fit.outliers)
+
+figure = plot_fit(fit, x=t)
+(axes,) = figure.axes
+axes.plot(t, rc.fit(A, y, rc.L2()).predict(A), "--", color="0.4", label="least squares")
+axes.legend(frameon=False)
+figure.set_size_inches(7, 3.2)
+figure.savefig("first-fit.png", dpi=100)

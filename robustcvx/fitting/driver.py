@@ -14,7 +14,7 @@ from robustcvx.fitting.certificate import Certificate, Examination, Witness
 from robustcvx.fitting.history import Recorder
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.scale import Scale, estimate_scale, settle
-from robustcvx.fitting.sizes import NORMAL_MEDIAN, weighted_median
+from robustcvx.fitting.sizes import NORMAL_MEDIAN, lower_median, weighted_median
 from robustcvx.fitting.start import rough_fit
 from robustcvx.linalg.matrices import column_peaks, row_squares
 from robustcvx.model.constraints import Bounds
@@ -162,6 +162,8 @@ class _Run:
             unit = answer.examination.task.unit
             if best is None or answer.shortfall <= best.shortfall:
                 best = answer
+            if round_ == 0 and not answer.is_accepted and not self.stride:
+                self.stride = self._coarse_unit(answer.examination)
             idle = 0 if gained or moved or self.stride else idle + 1
             # With nothing to prove it, an answer is at least solved for again from close by.
             unproved = bool(self.layout.obstacles) and round_ == 0
@@ -175,6 +177,12 @@ class _Run:
                 break
         assert best is not None
         return replace(best, iterations=self.iterations)
+
+    def _coarse_unit(self, examination: Examination) -> float:
+        """A unit for another try, where a few residuals dwarf the rest and may be what matters."""
+        sizes = np.abs(examination.task.rows.b[self.layout.observed])
+        far = lower_median(sizes[sizes > 1e3])
+        return far * examination.task.unit if np.count_nonzero(sizes > 1e3) > 1 else 0.0
 
     def _is_spent(self) -> bool:
         limit = self.control.max_iter

@@ -53,7 +53,7 @@ class Layout:
         # Rows of negligible weight have no say in what is typical.
         telling = self.weights[self.observed] > 1e-6
         self._telling = self.observed if telling.all() else np.flatnonzero(telling)
-        self.y_spread = spread(self.offset[self._telling])
+        self.y_spread = spread(self.offset[self._telling], problem.A.shape[1])
         self.noise_floor = noise_floor(self.offset[self._telling])
         found = condition(self, keep_all_unknowns or bool(self.obstacles))
         self.transform, self.dependent, self.design = found.transform, found.dependent, found.design

@@ -34,10 +34,18 @@ def weighted_median(values: Array, weights: Array | None = None) -> float:
     return float(values[order[np.searchsorted(below, halves)]].mean())
 
 
-def spread(y: Array) -> float:
-    """The typical distance of y from its median, ties aside; infinite if y is constant."""
+def spread(y: Array, unknowns: int = 0) -> float:
+    """The typical distance of y from its median, ties aside; infinite if y is constant.
+
+    Where y is what an earlier L1 fit left over, as many entries as there are `unknowns` are next to
+    zero, and say nothing of the rest.
+    """
     distances = np.abs(y - lower_median(y))
-    return lower_median(distances[distances > 0]) or np.inf
+    passed = max(min(unknowns, 4 * len(y) // 5, len(y) - 5), len(y) - np.count_nonzero(distances))
+    if passed == len(y):
+        return np.inf
+    middle = (passed + len(y) - 1) // 2
+    return float(np.partition(distances, middle)[middle])
 
 
 def noise_floor(y: Array) -> float:

@@ -53,7 +53,7 @@ def as_penalty(penalty: Any) -> Penalty:
         return penalty
     if isinstance(penalty, list | tuple):
         return PenaltySum(tuple(one for item in penalty for one in as_penalty(item).summands))
-    if callable(penalty) and not isinstance(penalty, type):
+    if callable(penalty) and not (isinstance(penalty, type) and issubclass(penalty, Penalty)):
         return CustomPenalty(penalty)
     raise InputError(
         f"penalty must be Lasso(alpha), Ridge(alpha), their sum or a callable, not {penalty!r}"

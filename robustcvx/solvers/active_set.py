@@ -107,9 +107,12 @@ def finish(
     guesses = _guesses(*variables)
     for _ in range(revisions + 1):
         found, surplus = _solve_guess(form, normal, x, guesses)
-        if _is_optimal(form, found.x, found.z):
-            return found
         x, t = found.x, form.residuals(found.x)
+        # Without pinned rows, a large problem is worth checking only once no row changes side.
+        is_soft = not (form.is_linear or found.pinned.any())
+        changed = sum(guess.revise(t, surplus) for guess in guesses) if is_soft else 0
+        if (not changed or len(t) < 1000) and _is_optimal(form, x, found.z):
+            return found
         if form.is_linear and not is_balanced(form, found.z):
             # The pinned rows leave a direction open in which the objective still falls.
             step = normal.solve(found.z @ form.G)
@@ -120,7 +123,7 @@ def finish(
             x = x + length * step
             for guess, reach in zip(guesses, reaches, strict=True):
                 guess.free = guess.free | (reach == length)
-        elif not sum(guess.revise(t, surplus) for guess in guesses):
+        elif not (changed or sum(guess.revise(t, surplus) for guess in guesses)):
             break
     return None
 
@@ -153,7 +156,7 @@ def _solve_guess(
         dt = form.G @ -dx
         x, miss, forces = x + dx, miss + dt, forces + curvature * dt
         holding += pinned * miss
-        if np.abs(dt).max() < 1e-12:
+        if np.abs(dt).max() < 1e-12 or not pinned.any():
             break
     # Balance the forces apart from x: ties that rounding broke would strain the springs.
     z = forces

@@ -16,6 +16,8 @@ from robustcvx.solvers.form import Form
 Rows = slice | Indices
 # Starting this much further inside than the objective suggests saves a fifth of the steps.
 _ROOMINESS = 5.0
+# Limits that must move the fit need far larger multipliers than the loss has slopes.
+_OUTSIDE = 30.0
 
 
 @dataclass
@@ -166,7 +168,7 @@ def set_up(
         # The limits may have to hold the whole pull of the loss, which an outlier can make huge.
         size = max(size, float(np.abs(form.slopes(t) @ form.G).max(initial=0.0)))
         if (form.within_limits(t) != t).any():
-            size *= _ROOMINESS
+            size *= _OUTSIDE
     product = boldness * _ROOMINESS * size / max(count, 1.0)
     for span, weights, part in pieces:
         start = _start_power if isinstance(part, PowerPiece) else _start_piece

@@ -23,10 +23,10 @@ _MAX_ITER = 200
 # The relative gap from which the active set is guessed and tried.
 _FINISH_FROM = 1e-8
 # How often the first, second and later tries may revise their guess.
-_REVISIONS = (2, 6, 20)
+_REVISIONS = (3, 6, 20)
 _PATIENCE = 25
 # A start outside the limits can jam unless its products are large, so a failure is tried again.
-_BOLDNESS = (1.0, 1e4)
+_BOLDNESS = (1.0, 1e3, 1e6)
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def _with_exponent(form: Form, exponent: float) -> Form:
 def _on_to_vertex(form: Form, outcome: Outcome) -> Outcome:
     """Go from the middle of an optimal face to one of its vertices. The dual point stays."""
     face = face_form(form.moved(outcome.x))
-    corner = _Path(face, outcome.x, Control()).follow(1e-11, _MAX_ITER)
+    corner = minimise(face, Control(), vertex=False)
     if corner.unique is None:
         return outcome
     return replace(outcome, x=outcome.x + corner.x)
@@ -109,6 +109,7 @@ class _Path:
         self.count = sum(float(weights.sum()) for weights, _ in self.sides)
         self.curved = [item for item in self.smooth if not isinstance(item.part, Piece)]
         self.one_step_length = not form.is_linear
+        self.is_timid = form.lower is not None and form.is_piecewise and boldness < _BOLDNESS[-1]
         self.base_stiffness = 0.0
         # Stiff rows magnify the rounding in a step, which one round of refinement takes out.
         self.refines = False
@@ -125,7 +126,7 @@ class _Path:
         stop: Stop = "iteration_limit"
         # With no kink or limit, the finish is Newton's method, which can take over much sooner.
         is_soft = all(barrier.softness > 0.1 for barrier in self.barriers) and self.equality is None
-        finish_from = 1e-4 if is_soft else _FINISH_FROM
+        finish_from = 1e-2 if is_soft else _FINISH_FROM
         for iteration in range(budget + 1):
             self._linearise()
             z = self._total("z")
@@ -160,6 +161,8 @@ class _Path:
             progress = max(gap, error * size)
             best, since_best = (progress, 0) if progress < 0.9 * best else (best, since_best + 1)
             diverges = gap > 1e12 * first_gap and primal_left > 1e-9 and form.is_piecewise
+            # A start that is too timid creeps towards the limits, and a bolder one is quicker.
+            diverges |= self.is_timid and iteration >= 15 and primal_left > 0.01
             patience = 3 if least_error < _FINISH_FROM else _PATIENCE
             if since_best > patience or diverges or iteration == budget:
                 stop = (

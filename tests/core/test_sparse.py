@@ -73,3 +73,21 @@ def test_a_banded_covariance_gives_generalised_least_squares(loss):
     fit = rc.fit(A, y, loss, cov=cov)
     assert fit.x == pytest.approx(x, abs=1e-8)
     assert fit.objective == pytest.approx(squares[0] / 2, rel=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["interior-point", "cvxpy"])
+def test_what_an_l1_fit_leaves_over_can_be_fitted_again(solver):
+    # More than half of this y is next to zero, without being zero.
+    A, y, sigma = levelling(14)
+    A, y, sigma = A[:364], y[:364], sigma[:364]
+    first = rc.fit(A, y, rc.L1(), sigma=sigma)
+    left = first.residuals + 1e-11 * np.cos(np.arange(364))
+    again = rc.fit(A, left, rc.L1(), sigma=sigma, solver=solver)
+    assert again.objective == pytest.approx(first.objective, rel=1e-6)
+
+
+def test_thinning_the_factor_changes_no_answer(monkeypatch):
+    A, y, sigma = levelling(25)
+    monkeypatch.setattr("robustcvx.solvers.thinning._LEAST_UNKNOWNS", 0)
+    fit = rc.fit(A, y, rc.L1(), sigma=sigma)
+    assert fit.objective == pytest.approx(l1_by_highs(A, y, sigma), rel=1e-7)
