@@ -15,6 +15,6 @@ print(fit.x, fit.status, fit.outliers)
 figure = plot_fit(fit, x=t)
 (axes,) = figure.axes
 axes.plot(t, rc.fit(A, y, rc.L2()).predict(A), "--", color="0.4", label="least squares")
-axes.legend(frameon=False)
+axes.legend(frameon=False, loc="lower right", ncols=2)
 figure.set_size_inches(7, 3.2)
 figure.savefig("first-fit.png", dpi=100)

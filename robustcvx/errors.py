@@ -46,11 +46,18 @@ class InfeasibleError(ValueError):
 
 
 class SolverError(RuntimeError):
-    """A solver broke down and has no answer to return."""
+    """A solver broke down and has no answer to return. Another may succeed."""
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ended without proof that it is optimal. Its `status` says how."""
+    """A fit ended without proof that it is optimal. Its `status` says how.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import robustcvx as rc
+    >>> warnings.simplefilter("error", rc.ConvergenceWarning)  # stop at any unproved fit
+    """
 
 
 class RankWarning(UserWarning):

@@ -77,6 +77,13 @@ class Comparison:
         reports a failure is shown, but not counted.
     unique : bool
         False if equally good answers differ in x.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> problem = rc.Problem([1, 1], [0, 4], rc.L1())
+    >>> print(rc.crosscheck(problem, [lambda p: [1], lambda p: [3]]).verdict)
+    The solvers agree; optimum not unique: equal objectives at different x.
     """
 
     rows: tuple[Row, ...]
