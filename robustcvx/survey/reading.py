@@ -10,7 +10,7 @@ from robustcvx.survey.gkf import parse_gkf
 from robustcvx.survey.markup import looks_like_xml
 from robustcvx.survey.network import Network
 from robustcvx.survey.tabular import read_tables
-from robustcvx.tables.reader import _read_bytes
+from robustcvx.tables.reader import read_bytes
 
 if TYPE_CHECKING:
     from robustcvx.tables import ReadOptions
@@ -48,7 +48,7 @@ def read_network(
     source = "standard input" if str(path) == "-" else str(path)
     # A pipe can be read only once, so there `points` alone tells the format.
     piped_table = points is not None and not os.path.isfile(path)
-    content = b"" if piped_table else _read_bytes(path, source)
+    content = b"" if piped_table else read_bytes(path, source)
     if not (looks_like_xml(content) or source.lower().endswith((".gkf", ".xml"))):
         if points is None and not os.path.isfile(path):
             raise InputError(f"{source} is not XML; a table of observations needs --points")

@@ -54,7 +54,7 @@ def read_table(
     """
     options = options or ReadOptions()
     source = "standard input" if str(path) == "-" else str(path)
-    data = _read_bytes(path, source)
+    data = read_bytes(path, source)
     if data.startswith(b"PK\x03\x04"):
         return read_workbook(data, source, options, expect)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4096]):
@@ -70,7 +70,8 @@ def read_table(
     return Table(source, body.names, body.lines, body.cells, "line", separator, options.decimal)
 
 
-def _read_bytes(path: str | os.PathLike[str], source: str) -> bytes:
+def read_bytes(path: str | os.PathLike[str], source: str) -> bytes:
+    """The content of a file or of standard input, unzipped. `source` names it in errors."""
     file = Path(path)
     try:
         data = sys.stdin.buffer.read() if str(path) == "-" else file.read_bytes()
