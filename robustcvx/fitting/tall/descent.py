@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Mask
 from robustcvx.fitting.tall.model import Model
 from robustcvx.fitting.tall.survey import cross_product
 from robustcvx.linalg.normal import cholesky_solve, regularised_cholesky
@@ -40,6 +40,11 @@ class Bowl:
             return Bowl(self.G, self.t, weights, pull)
         return Bowl(self.G / lengths[:, None], self.t / lengths, weights * lengths, pull)
 
+    def folded(self, keep: Mask, z: Array) -> Bowl:
+        """The sum on the rows to `keep`, with the others held at their slopes z."""
+        pull, rows = self.pull + np.where(keep, 0.0, self.weights * z) @ self.G, keep.nonzero()[0]
+        return Bowl(self.G.take(rows, axis=0), self.t[rows], self.weights[rows], pull)
+
     def minimise(
         self, part: Piece | PowerPiece, start: Array, tol: float, most: int = 60
     ) -> tuple[Array | None, bool]:
@@ -47,21 +52,24 @@ class Bowl:
 
         The point is None if the function falls without end.
         """
-        point, t = start, self.t - self.G @ start
+        point, t, factor = start, self.t - self.G @ start, None
         is_steep = isinstance(part, PowerPiece) and part.exponent > 2
         with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
             for _ in range(most):
                 force = self.pull if self.stiffness is None else self.pull - self.stiffness @ point
                 descent = force + (self.weights * part.slope(t)) @ self.G
+                # The last step's factor is good enough to tell that hardly anything is left.
+                if factor is not None and tol > 1e-6:
+                    step = cholesky_solve(factor, descent)
+                    if self._is_below(step, self.G @ step, tol / 2):
+                        return point + step, True
                 hessian = self._hessian(part, t)
                 if not np.isfinite(hessian.sum() + descent.sum()):
                     return None, False
-                step = cholesky_solve(regularised_cholesky(hessian), descent)
+                factor = regularised_cholesky(hessian)
+                step = cholesky_solve(factor, descent)
                 change = self.G @ step
-                if (
-                    max(change @ change / len(t), step @ step * (self.stiffness is not None))
-                    <= tol**2
-                ):
+                if self._is_below(step, change, tol):
                     return point + step, True
                 fall = float(descent @ step)
                 # A steep loss hardly feels a direction that only moves small residuals.
@@ -72,6 +80,11 @@ class Bowl:
                     return None, False
                 point, t = point + length * step, t - length * change
         return point, False
+
+    def _is_below(self, step: Array, change: Array, tol: float) -> bool:
+        """Whether a step moves a typical residual by less than `tol`, the folded ones too."""
+        folded = 0.0 if self.stiffness is None else step @ step
+        return bool(max(change @ change / max(len(change), 1), folded) <= tol**2)
 
     def _hessian(self, part: Piece | PowerPiece, t: Array) -> Array:
         if isinstance(part, Piece):
@@ -84,7 +97,7 @@ class Bowl:
         if self.stiffness is not None:
             hessian += self.stiffness
         # A direction without curvature gets a long step, which the line search cuts back.
-        hessian[np.diag_indices(len(hessian))] += 1e-9 * hessian.trace() / len(hessian) or 1.0
+        hessian.flat[:: len(hessian) + 1] += 1e-9 * hessian.trace() / len(hessian) or 1.0
         return hessian
 
     def _length(

@@ -18,9 +18,9 @@ from robustcvx.fitting.tall.gauge import CONSTRAINTS, LOSSES, PENALTIES, Goal
 from robustcvx.fitting.tall.lazy import LazyFit, LazyProblem, refuse
 from robustcvx.fitting.tall.partitions import Partitions, is_lazy
 from robustcvx.fitting.tall.rows import InMemory, Rows, Source
-from robustcvx.fitting.tall.search import MOST_PASSES
+from robustcvx.fitting.tall.search import MOST_PASSES, pilot_size
 from robustcvx.fitting.tall.steps import Infeasible, Unsolved
-from robustcvx.fitting.tall.survey import Census, take_census
+from robustcvx.fitting.tall.survey import Census, take_census, take_poll
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.losses import Minimax
 from robustcvx.model.problem import Problem
@@ -43,11 +43,10 @@ def _goal(problem: Problem) -> Goal:
     return Goal(problem.loss, others, penalties, problem.estimates_scale)
 
 
-def _surveyed(problem: Problem) -> tuple[Source, Census] | None:
-    """A problem's rows and their census, if it is one for the tall path."""
+def _source(problem: Problem) -> Source | None:
+    """A problem's rows, if it is one for the tall path."""
     if isinstance(problem, LazyProblem):
-        partitions = problem.source()
-        return partitions, partitions.census()
+        return problem.source()
     if not (
         isinstance(problem.A, np.ndarray)
         and is_tall(*problem.A.shape)
@@ -70,9 +69,24 @@ def _surveyed(problem: Problem) -> tuple[Source, Census] | None:
             return None
     if weights is not None and isinstance(problem.loss, Minimax):
         weights = np.sign(weights)
-    source = InMemory(Rows(problem.A, problem.y, problem.sigma, weights, lower, upper))
-    census = source.scan(take_census)
-    return (source, census) if is_tall(census.rows, len(census.gram)) else None
+    if weights is not None and not is_tall(int(np.count_nonzero(weights)), problem.A.shape[1]):
+        return None
+    return InMemory(Rows(problem.A, problem.y, problem.sigma, weights, lower, upper))
+
+
+def _find(problem: Problem, source: Source, tol: float, most: int) -> Found:
+    """Search, at first without the pass for the Gram matrix if a sample can stand in for it."""
+    goal, shape = _goal(problem), problem.A.shape
+    if isinstance(source, InMemory) and problem.weights is None and not goal.is_quadratic:
+        poll = take_poll(source, pilot_size(shape[0], shape[1], goal), shape[0])
+        if poll is not None:
+            with suppress(Unsolved):
+                return find(source, poll, goal, tol, most)
+    return find(source, _census(source), goal, tol, most)
+
+
+def _census(source: Source) -> Census:
+    return source.census() if isinstance(source, Partitions) else source.scan(take_census)
 
 
 def solve_tall(
@@ -81,12 +95,11 @@ def solve_tall(
     """The fit and its dependent columns, or None where the general path has to take over."""
     if solver != "auto" and isinstance(problem, LazyProblem):
         refuse(f"the named solver {getattr(solver, 'name', solver)!r}")
-    data = _surveyed(problem) if solver == "auto" else None
-    if data is None:
+    source = _source(problem) if solver == "auto" else None
+    if source is None:
         return None
-    source, census = data
     try:
-        found = find(source, census, _goal(problem), tol or 1e-9, most or MOST_PASSES)
+        found = _find(problem, source, tol or 1e-9, most or MOST_PASSES)
     except (Unsolved, Infeasible) as failure:
         _give_up(problem, source, failure)
         return None
@@ -135,8 +148,8 @@ def _fit_fields(found: Found, most: int | None, keep_iterates: bool) -> dict[str
 
 def certify_tall(problem: Problem, x: Array, tol: float) -> Certificate | None:
     """The certificate of any x, or None where the general path has to take over."""
-    data = _surveyed(problem)
+    source = _source(problem)
     try:
-        return None if data is None else judge(*data, _goal(problem), x, tol)
+        return None if source is None else judge(source, _census(source), _goal(problem), x, tol)
     except (Unsolved, Infeasible):
         return Certificate(math.inf, math.nan, tol) if isinstance(problem, LazyProblem) else None

@@ -39,20 +39,20 @@ class Goal:
         assert isinstance(part, Piece | PowerPiece)
         return part
 
-    @property
+    @cached_property
     def is_minimax(self) -> bool:
         return isinstance(self.loss, Minimax)
 
-    @property
+    @cached_property
     def has_kink(self) -> bool:
         """Whether this is an L1 or a quantile fit."""
         return isinstance(self.part, Piece) and self.part.is_kink and not self.is_minimax
 
-    @property
+    @cached_property
     def is_quadratic(self) -> bool:
         return isinstance(self.part, Piece) and self.part.high == INF
 
-    @property
+    @cached_property
     def exponent(self) -> float:
         """How steeply the loss rises: infinite for minimax, and 2 unless it is a power."""
         return INF if self.is_minimax else getattr(self.part, "exponent", 2.0)
@@ -62,7 +62,7 @@ class Goal:
         """Whether the loss is piecewise linear-quadratic, so that a model can be exact."""
         return isinstance(self.part, Piece)
 
-    @property
+    @cached_property
     def tail(self) -> float:
         """The share of the rows on the thinner side of the fit."""
         if not self.has_kink:
@@ -103,7 +103,7 @@ class Gauge:
         assert isinstance(part, Piece | PowerPiece)
         return part
 
-    @property
+    @cached_property
     def corner(self) -> float:
         """The |t| at which the loss bends most sharply, and infinity if it does nowhere."""
         goal, part = self.goal, self.part
@@ -138,12 +138,14 @@ class Ruler:
         if weights is not None and weights.min() <= 1e-6 * weights.mean():
             pilot = pilot.take(np.flatnonzero(weights > 1e-6 * weights.mean()))
         self.rows, y = pilot, pilot.standardised(pilot.y)
-        self._few = pilot.take(np.arange(0, len(pilot), len(pilot) // 400 + 1))
+        self.few = pilot.spaced(len(pilot) // 300 + 1)
+        step = 1 if goal.exponent > 2 else len(pilot) // (1000 + 5 * pilot.A.shape[1]) or 1
+        self._some = pilot.spaced(step)
         self.y_spread, self.floor = spread(y), noise_floor(y)
 
     def at(self, x: Array, scale: float | None, peak: float = 0.0) -> Gauge:
         """The gauge at x. `peak` is the largest residual known, which a steep loss goes by."""
-        t, noise = self.rows.residuals(x), np.sort(self._few.noise(x)) + self.floor
+        t, noise = self._some.residuals(x), np.sort(self.few.noise(x)) + self.floor
         typical = float(noise[(len(noise) - 1) // 2])
         if self.goal.exponent > 2:
             unit = max(float(np.abs(t).max()), peak, typical) or 1.0

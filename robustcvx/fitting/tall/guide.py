@@ -61,9 +61,9 @@ class Guide:
         rows = pilot.counted(pilot.counts)
         is_robust = goal.exponent < 1.5 or (goal.loss.curve().is_robust and not goal.is_minimax)
         rough = L1() if is_robust else L2()
-        x = rough_fit(
-            Layout(Problem(rows.A, rows.y, rough, sigma=rows.sigma, weights=rows.weights))
-        )
+        step = max(len(rows) // (5 * frame.rank + 500), 1) if is_even else 1
+        few = rows.spaced(step)
+        x = rough_fit(Layout(Problem(few.A, few.y, rough, sigma=few.sigma, weights=few.weights)))
         gauge = self.ruler.at(x, self.ruler.first_scale(x) if goal.estimates_scale else None)
         t = pilot.residuals(x, gauge.unit) if is_robust else None
         self.leverage = Leverage.of(pilot, frame, t, is_even)

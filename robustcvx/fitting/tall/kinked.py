@@ -39,7 +39,7 @@ def solve_kinked(model: Model, leverage: Leverage | None, exact_within: float) -
         if np.linalg.norm(bowl.G @ point) > exact_within * math.sqrt(count):
             return Step(restored(point), "newton", False)
         if rough > 2 * fewest:
-            point, has_ties = _approach(bowl, _stages(rough, fewest)[1:], point)
+            point, has_ties = _narrow_in(bowl, point, rough, fewest)
     if point is None:
         raise Unsolved
     found = _settle_on_ties(bowl, point, rough, gauge.tie) if has_ties else None
@@ -82,6 +82,17 @@ def _approach(bowl: Bowl, counts: list[int], start: Array) -> tuple[Array | None
     return point, width_of(counts[-1] // 2) < 0.2 * width
 
 
+def _narrow_in(bowl: Bowl, point: Array, rough: int, fewest: int) -> tuple[Array | None, bool]:
+    """Go on from a rounding over `rough` rows to one over the `fewest`, with the others folded."""
+    t = bowl.t - bowl.G @ point
+    sizes, count = np.abs(t), max(rough, 4 * fewest - 1)
+    inner = bowl.folded(sizes <= np.partition(sizes, count)[count], np.copysign(1.0, t))
+    reached, has_ties = _approach(inner, _stages(rough // 2, fewest)[1:] or [fewest], point)
+    if reached is None:
+        return _approach(bowl, _stages(rough, fewest)[1:], point)
+    return reached, has_ties
+
+
 def _solve_nearest(bowl: Bowl, point: Array, count: int) -> tuple[Array, Array] | None:
     """Find the vertex on the rows nearest the kink, and take in more if any other changes side."""
     t = bowl.t - bowl.G @ point
@@ -90,8 +101,8 @@ def _solve_nearest(bowl: Bowl, point: Array, count: int) -> tuple[Array, Array] 
     while not keep.all():
         edge = np.partition(sizes, count)[count] if 2 * count < len(t) else np.inf
         keep = keep | crossed | (sizes <= edge)
-        pull = bowl.pull + np.where(keep, 0.0, bowl.weights * signs) @ bowl.G
-        found = find_vertex(bowl.G[keep], t[keep], bowl.weights[keep], pull)
+        inner = bowl.folded(keep, signs)
+        found = find_vertex(inner.G, t[keep], inner.weights, inner.pull)
         count *= 3 if found is None else 2
         if found is not None:
             crossed = ((t - bowl.G @ found[0]) * signs < 0) & ~keep
@@ -118,9 +129,8 @@ def _settle_on_ties(bowl: Bowl, point: Array, count: int, tie: float) -> tuple[A
 def balancing_signs(bowl: Bowl, t: Array, tied: Mask) -> Array | None:
     """Dual values of |t| that balance a symmetric bowl, with the `tied` rows free to take any."""
     signs = np.where(tied, 0.0, np.sign(t))
-    pull = bowl.pull + (bowl.weights * signs) @ bowl.G
-    ties = Bowl(bowl.G[tied], signs[tied], bowl.weights[tied], pull)
-    lean, is_done = ties.minimise(Piece(-1.0, 1.0, softness=1.0), 0 * pull, 1e-9, 15)
+    ties = replace(bowl.folded(tied, signs), t=signs[tied])
+    lean, is_done = ties.minimise(Piece(-1.0, 1.0, softness=1.0), 0 * bowl.pull, 1e-9, 15)
     if lean is None or not is_done:
         return None
     signs[tied] = np.clip(ties.G @ -lean, -1, 1)

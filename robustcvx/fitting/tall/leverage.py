@@ -9,7 +9,7 @@ import numpy as np
 from robustcvx.arrays import Array
 from robustcvx.fitting.sizes import lower_median
 from robustcvx.fitting.tall.rows import Rows
-from robustcvx.fitting.tall.survey import Frame, cross_product, squared_lengths
+from robustcvx.fitting.tall.survey import Frame, are_alike, cross_product, squared_lengths
 from robustcvx.linalg.matrices import row_squares
 
 
@@ -29,15 +29,14 @@ class Leverage:
     def of(pilot: Rows, frame: Frame, t: Array | None, is_even: bool) -> Leverage | None:
         """None where all rows are alike. A robust loss gives its residuals t, in a typical size."""
         # Of an even sample, a part shows the spread of the lengths just as well.
-        step = max(len(pilot) // (60 * frame.rank), 1) if is_even else 1
-        rows = pilot if step == 1 else pilot.take(np.arange(0, len(pilot), step))
+        step = max(len(pilot) // (10 * frame.rank + 1000), 1) if is_even else 1
+        rows = pilot.spaced(step)
         G, counts = rows.image(frame.transform), rows.counts
         assert counts is not None
         mass, sizes = rows.mass, None if t is None else np.abs(t[::step])
         root = np.eye(frame.rank) if sizes is None else _inverse_firmness(G, mass, sizes, 1.0)
         squares = row_squares(G if sizes is None else G @ root)
-        # Rows of Gaussian columns stay below this bound.
-        if is_even and squares.max() < _typical(squares) * (2.5 + 60 / frame.rank):
+        if is_even and are_alike(squares, frame.rank):
             return None
         if sizes is not None:
             root = _scatter(G, mass, sizes)
@@ -67,7 +66,11 @@ def _relative_lengths(matrix: Array) -> Array:
 
 def _power(G: Array, weights: Array, exponent: float) -> Array:
     """A power of Gᵀ diag(weights) G, up to a factor."""
-    values, vectors = np.linalg.eigh(cross_product(G * np.sqrt(weights)[:, None]))
+    moments = cross_product(G * np.sqrt(weights)[:, None])
+    if exponent == -1:
+        moments /= moments.diagonal().max()
+        return np.linalg.inv(moments + 1e-12 * np.eye(len(moments)))
+    values, vectors = np.linalg.eigh(moments)
     return vectors * np.maximum(values / values[-1], 1e-12) ** exponent @ vectors.T
 
 

@@ -79,7 +79,7 @@ class Medians:
         """The median at x, and whether it is likely to be exact."""
         window, (rows, below) = self.window, self.middle
         moves = np.abs(rows.image(x - self.anchor))
-        if len(rows) and moves.mean() <= (window.high - window.low) / 6:
+        if len(rows) and moves.mean() <= (window.high - window.low) / 10:
             median = self.exact(x)
             if median is not None:
                 return median, True

@@ -16,8 +16,10 @@ from robustcvx.fitting.sizes import ROUNDING
 Summary = TypeVar("Summary")
 
 # A block of this many cells stays in the cache between A x and zᵀA.
-_BLOCK_CELLS = 20 << 14
-_MOST_ROWS = 1 << 15
+_BLOCK_CELLS = 300 << 10
+# A longer vector would be mapped afresh for every operation where malloc is set up as by Dask.
+_MOST_ROWS = 15 << 10
+_SMALL_PRODUCT = 1_000_000
 _PER_ROW = ("A", "y", "sigma", "weights", "lower", "upper", "ids", "counts")
 
 
@@ -54,6 +56,10 @@ class Rows:
         }
         columns.setdefault("ids", places + self.first)
         return Rows(**(columns if counts is None else {**columns, "counts": counts}))
+
+    def spaced(self, step: int) -> Rows:
+        """Every `step`-th row."""
+        return self if step == 1 else self.take(np.arange(0, len(self), step))
 
     def blocks(self) -> Iterator[Rows]:
         """The rows that have a weight, in pieces that fit the cache."""
@@ -107,7 +113,7 @@ class Rows:
 
     def image(self, directions: Array) -> Array:
         """A @ directions, over σ."""
-        return self.standardised(self.A @ directions)
+        return self.standardised(multiply(self.A, directions))
 
     def weighted(self, values: Array) -> Array:
         """The values times the rows' weights."""
@@ -129,6 +135,17 @@ class Rows:
     def counted(self, counts: Array | float = 1.0) -> Rows:
         """The rows with `counts` multiplied into their weights."""
         return replace(self, weights=self.weighted(np.ones(len(self)) * counts), counts=None)
+
+
+def multiply(matrix: Array, other: Array) -> Array:
+    """matrix @ other, for a tall matrix in pieces so small that BLAS does not repack them."""
+    step = _SMALL_PRODUCT // other.size if other.ndim == 2 and other.size else 0
+    if not 500 < step < len(matrix):
+        return matrix @ other
+    product = np.empty((len(matrix), other.shape[1]))
+    for start in range(0, len(matrix), step):
+        np.matmul(matrix[start : start + step], other, out=product[start : start + step])
+    return product
 
 
 @cache
@@ -182,13 +199,18 @@ class InMemory(Source):
     """Rows that are views of the user's arrays."""
 
     def __init__(self, rows: Rows) -> None:
-        self.rows = rows
+        self.rows, self._samples = rows, dict[int, Rows]()
 
     def scan(self, summarise: Callable[[Rows], Summary]) -> Summary:
         self.passes += 1
         return scan_rows(self.rows, summarise)
 
     def spaced_sample(self, count: int) -> Rows:
+        if count not in self._samples:
+            self._samples[count] = self._draw(count)
+        return self._samples[count]
+
+    def _draw(self, count: int) -> Rows:
         # One row at random from each stretch: sorted rows are covered, and no period can alias.
         count = min(count, len(self.rows))
         edges = np.arange(count + 1) * len(self.rows) // count

@@ -20,7 +20,7 @@ from robustcvx.fitting.tall.proof import prove
 from robustcvx.fitting.tall.rows import Source
 from robustcvx.fitting.tall.sieve import Sieve
 from robustcvx.fitting.tall.steps import Unsolved
-from robustcvx.fitting.tall.survey import Census, draw_pilot, find_frame
+from robustcvx.fitting.tall.survey import Census, Poll, draw_pilot, find_frame
 from robustcvx.model.parts import Piece
 
 MOST_PASSES = 30
@@ -33,6 +33,11 @@ def sample_size(count: int, size: int) -> int:
     return int(max(min(2 * math.sqrt(count * size), _MOST_CELLS / size / 2), 20 * size, 1000))
 
 
+def pilot_size(count: int, size: int, goal: Goal) -> int:
+    # Only the rows on the thinner side of a quantile fit hold it in place.
+    return int(sample_size(count, size) * min((2 * goal.tail) ** -0.35, 10.0))
+
+
 class Search:
     """One fit. After `run`, `point` is the answer, `certificate` its verdict, `scale` its scale."""
 
@@ -42,8 +47,7 @@ class Search:
         if not self.frame.rank:
             raise Unsolved("every entry of A is zero")
         self.budget = float(sample_size(census.rows, len(census.gram)))
-        # Only the rows on the thinner side of a quantile fit hold it in place.
-        count = int(self.budget * min((2 * goal.tail) ** -0.35, 10.0))
+        count = pilot_size(census.rows, len(census.gram), goal)
         self.pilot, self.is_even = draw_pilot(source, census, self.frame, count)
         self.ruler = Ruler(goal, self.pilot)
 
@@ -66,28 +70,33 @@ class Search:
             point, is_last = self.point, len(self.objectives) == most - 1
             self._scan(self._plan(point.is_final or is_last))
             is_judged, is_thorough = self.recipe.judged is not None, is_last or self.setbacks > 3
-            if is_judged and (self._proves(tol, is_thorough) or is_last):
+            if is_judged and (self._proves(tol, is_thorough, is_last) or is_last):
                 return
             try:
                 following = self.guide.next_point(point, self.recipe, self.fold, self._medians())
                 stalls = len(self.objectives) > 2 and following.error > point.error / 2
             except Unsolved:
+                if isinstance(self.census, Poll):
+                    raise
                 following, stalls = replace(point, is_final=False), True
             # A point that its own model cannot better is worth the search for a dual point.
             stays = following.moved <= 1e-6 * self.recipe.gauge.unit
             if is_judged and stays and not is_thorough and self._proves(tol, True):
                 return
             self.setbacks += is_judged
+            if isinstance(self.census, Poll) and (self.setbacks > 2 or len(self.objectives) > 5):
+                raise Unsolved
             if (stalls and not following.is_final) or (is_judged and self.setbacks > 1):
                 self.budget = min(2 * self.budget, max(_MOST_CELLS / len(point.x), self.budget))
             self.point = following
 
     def _is_perfect(self, tol: float) -> bool:
         """Whether every residual is rounding, which dual values of zero prove."""
-        x, gauge = self.point.x, self.ruler.at(self.point.x, self.point.scale, self.point.peak)
+        x, floor = self.point.x, self.ruler.floor
         if self.goal.penalties or self.goal.is_minimax or self.goal.estimates_scale:
             return False
-        if (np.abs(self.pilot.residuals(x)) > self.pilot.noise(x) + gauge.floor * gauge.unit).any():
+        few = self.ruler.few
+        if any((np.abs(r.residuals(x)) > r.noise(x) + floor).any() for r in (few, self.pilot)):
             return False
         self._scan(replace(self._plan(True), is_idle=True))
         return self._proves(tol, False)
@@ -137,13 +146,17 @@ class Search:
             return None
         return Medians(window, middle, self.census.weight, self.pilot, self.recipe.anchor)
 
-    def _proves(self, tol: float, is_thorough: bool) -> bool:
+    def _proves(self, tol: float, is_thorough: bool, is_last: bool = False) -> bool:
         """Judge the last pass's point, at the scale that its own residuals give."""
         self.certificate, self.scale = Certificate(math.inf, 0.0, tol), self.point.scale
         if (medians := self._medians()) is not None:
             if not (median := medians.exact(self.point.x)):
                 return False
-            self.scale = median / NORMAL_MEDIAN
+            gauge, self.scale = self.recipe.gauge, median / NORMAL_MEDIAN
+            # The gap hardly feels a small miss in the scale, but the objective does.
+            miss = abs(self.scale - (gauge.scale or 0.0)) - gauge.noise * gauge.unit
+            if miss > tol / 10 * self.scale and self.setbacks < 3 and not is_last:
+                return False
         self.certificate = self._prove(self.recipe, self.fold, tol, is_thorough)
         return self.certificate.ok
 

@@ -14,7 +14,7 @@ from robustcvx.model.parts import INF
 
 NO_ROWS: Indices = np.zeros(0, dtype=np.intp)
 # Hardly any residual moves by more than this many times the typical move.
-SAFE_ERRORS = 3.5
+SAFE_ERRORS = 3.2
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.fitting.tall.rows import Rows, Source
+from robustcvx.fitting.sizes import lower_median
+from robustcvx.fitting.tall.rows import Rows, Source, multiply
 from robustcvx.linalg.basis import whitening_transform
 
 _PROBES = 8
@@ -27,10 +28,37 @@ class Census(NamedTuple):
     gram: Array
 
 
+class Poll(Census):
+    """A census whose Gram matrix is a sample's."""
+
+
 def take_census(rows: Rows) -> Census:
     """One block's share of the census."""
     weight = len(rows) if rows.weights is None else float(rows.weights.sum())
     return Census(len(rows), weight, cross_product(_rooted(rows)))
+
+
+def take_poll(source: Source, count: int, total: int) -> Poll | None:
+    """The census of `total` unweighted rows from `count` of them, if those look all alike.
+
+    A sample of full rank proves that of all rows. It may miss a few that matter, and a search on
+    it then soon gives up.
+    """
+    sample = source.spaced_sample(count)
+    if sample is None:
+        return None
+    matrix = _rooted(sample)
+    with np.errstate(over="ignore", invalid="ignore"):
+        moments = cross_product(matrix) / len(sample)
+        transform = whitening_transform(moments)
+    if transform is None or not are_alike(squared_lengths(sample, transform), len(moments)):
+        return None
+    return Poll(total, float(total), moments * total)
+
+
+def are_alike(squares: Array, size: int) -> bool:
+    """Whether rows' squared lengths vary no more than those of `size` Gaussian columns."""
+    return bool(squares.max() < lower_median(squares[squares > 0]) * (2.5 + 60 / size))
 
 
 def _rooted(rows: Rows) -> Array:
@@ -73,7 +101,7 @@ class Frame:
         """Σ weights · stiffness · g gᵀ over the transformed rows g."""
         matrix = _rooted(rows if stiffness is None else rows.counted(stiffness))
         if self.is_delicate:
-            return cross_product(matrix @ self.transform)
+            return cross_product(multiply(matrix, self.transform))
         return self.transform.T @ cross_product(matrix) @ self.transform
 
     def probes(self, root: Array | None = None) -> Array:
@@ -87,7 +115,7 @@ class Frame:
 
 def squared_lengths(rows: Rows, probes: Array) -> Array:
     """|aᵀ probes|²/σ² for each row a."""
-    image = rows.A @ probes
+    image = multiply(rows.A, probes)
     image *= image
     return rows.standardised(rows.standardised(image @ np.ones(probes.shape[1])))
 
@@ -98,7 +126,7 @@ def find_frame(source: Source, census: Census) -> Frame:
     with np.errstate(over="ignore", invalid="ignore"):
         transform = whitening_transform(moments)
     if transform is not None:
-        return Frame(transform, transform.T @ moments, False)
+        return Frame(np.ascontiguousarray(transform), transform.T @ moments, False)
     upper = _merged(source.scan(_triangle)) / math.sqrt(census.weight)
     peaks = np.abs(upper).max(axis=0)
     scale = np.divide(1.0, peaks, out=np.zeros(len(peaks)), where=peaks > 0)
@@ -111,7 +139,8 @@ def find_frame(source: Source, census: Census) -> Frame:
         level_values = np.linalg.svd(level / np.where(lengths > 0, lengths, 1.0), compute_uv=False)
         rank = max(rank, int(np.sum(level_values > _RANK_TOLERANCE * level_values[0])))
     values, right = np.maximum(values[:rank], 1e-17 * values[0]), right[:rank]
-    return Frame(scale[:, None] * right.T / values, values[:, None] * right * peaks, True)
+    transform = np.ascontiguousarray(scale[:, None] * right.T / values)
+    return Frame(transform, values[:, None] * right * peaks, True)
 
 
 def _triangle(rows: Rows) -> list[Array]:
@@ -144,12 +173,25 @@ def draw_pilot(source: Source, census: Census, frame: Frame, count: int) -> tupl
     Where they do not, as with rare dummies or heavy tails, rows are drawn by their leverage.
     """
     sample = source.spaced_sample(count)
+    if sample is not None and isinstance(census, Poll):
+        return sample, True
     if sample is not None and len(sample) > count / 2:
-        share = np.linalg.eigvalsh(frame.gram(sample, sample.counts) / census.weight)
-        if np.abs(np.sqrt(np.abs(share)) - 1).max() < 1.3 * math.sqrt(frame.rank / count) + 0.02:
+        share = frame.gram(sample, sample.counts) / census.weight
+        play = min(1.3 * math.sqrt(frame.rank / count) + 0.02, 0.5)
+        if _lies_between(share, (1 - play) ** 2, (1 + play) ** 2):
             return sample, True
     probes = frame.probes() / math.sqrt(frame.rank * census.weight)
     return source.scan(partial(_by_leverage, probes, count, census.rows)), False
+
+
+def _lies_between(matrix: Array, least: float, most: float) -> bool:
+    """Whether all eigenvalues do."""
+    identity = np.eye(len(matrix))
+    try:
+        np.linalg.cholesky([matrix - least * identity, most * identity - matrix])
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _by_leverage(probes: Array, count: int, total: int, rows: Rows) -> Rows:

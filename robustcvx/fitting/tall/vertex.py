@@ -27,10 +27,15 @@ def find_vertex(G: Array, t: Array, weights: Array, pull: Array) -> tuple[Array,
     forces = np.copysign(weights, moved)
     forces[basis] = 0.0
     descent = pull + forces @ G
-    for _ in range(20 * size + 50):
+    columns, rows = np.zeros((size, 2)), np.zeros((2, size))
+    # The edges' lengths only rank the exchanges, so they may be a few turns old.
+    stale = size // 50 + 2
+    for turn in range(20 * size + 50):
         held = descent @ inverse
         excess = np.abs(held) - weights[basis] * (1 + 1e-11)
-        place = (excess / np.sqrt(np.einsum("ij,ij->j", inverse, inverse))).argmax()
+        if not turn % stale:
+            lengths = np.sqrt(np.einsum("ij,ij->j", inverse, inverse))
+        place = (excess / lengths).argmax()
         if not excess[place] > 0:
             forces[basis] = -held
             point: Array = np.linalg.solve(G[basis], t[basis]).astype(float)
@@ -39,7 +44,7 @@ def find_vertex(G: Array, t: Array, weights: Array, pull: Array) -> tuple[Array,
         sign = 1.0 if held[place] > 0 else -1.0
         change = G @ (sign * edge)
         rises = forces * change
-        ahead = np.flatnonzero(rises > 0)
+        ahead = (rises > 0).nonzero()[0]
         ahead = ahead[(moved[ahead] / change[ahead]).argsort()]
         passed = int(rises[ahead].cumsum().searchsorted(excess[place] / 2))
         if passed == len(ahead):
@@ -54,7 +59,9 @@ def find_vertex(G: Array, t: Array, weights: Array, pull: Array) -> tuple[Array,
         forces[entering], basis[place] = 0.0, entering
         row = G[entering] @ inverse
         edge /= row[place]
-        inverse -= edge[:, None] * row
+        # A product with an inner dimension of 1 would not go to BLAS.
+        columns[:, 0], rows[0] = edge, row
+        inverse -= columns @ rows
         inverse[:, place] = edge
     return None
 
