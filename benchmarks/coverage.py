@@ -20,6 +20,8 @@ CASES = [
     ("Quantile(0.8)", rc.Quantile(0.8), "normal", stats.norm(-stats.norm.ppf(0.8))),
     ("Power(1.3)", rc.Power(1.3), "t₅", stats.t(5)),
     ("Power(4)", rc.Power(4), "normal", stats.norm()),
+    ("Power(8)", rc.Power(8), "normal", stats.norm()),
+    ("Power(8)", rc.Power(8), "uniform", stats.uniform(-1, 2)),
 ]
 FORMULAS = ("classical", "sandwich", "clustered", "nid", "ker")
 

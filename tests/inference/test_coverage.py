@@ -113,3 +113,13 @@ def test_a_category_of_one_row_is_named_as_a_doubt():
     fit = rc.fit(np.c_[design(rng), np.eye(ROWS)[7]], rng.standard_normal(ROWS), rc.L2())
     assert "left out every row" in fit.inference("bootstrap", draws=20).notes[0]
     assert "rows 7 closely" in fit.inference("sandwich").notes[0]
+
+
+def test_intervals_of_a_steep_power_cover_where_few_rows_carry_it():
+    rng = np.random.default_rng(0)
+    A = np.dstack([np.ones((400, 60)), rng.uniform(-1, 1, (400, 60, 2))])
+    ends = [
+        [fit.confidence_intervals(kind=kind) for kind in ("classical", "sandwich")]
+        for fit in rc.fit_many(A, rng.standard_normal((400, 60)), rc.Power(8))
+    ]
+    assert_allclose((np.prod(ends, axis=3) < 0).mean(axis=(0, 2)), 0.95, atol=0.03)

@@ -64,6 +64,8 @@ class Formulas:
         validity.check_spare_rows(sample)
         for group in self.groups:
             notes += validity.loss_doubts(group)
+        if self.is_steep:
+            freedom = min(freedom, max(self._carrying_rows(pooled=kind == "classical"), 1.0))
         if kind == "classical":
             spread, factor = self._pooled([self._sample_moments(group) for group in self.groups])
         elif kind in ("nid", "ker"):
@@ -74,7 +76,7 @@ class Formulas:
             slopes = self._joined("slopes") * (self._growth if self.is_steep else 1.0)
             scores = scale_rows(frame.G, frame.weights * slopes)
             scores, factor = cluster_sums(scores, clusters[sample.rows], frame)
-            freedom = scores.shape[0] - 1
+            freedom = min(scores.shape[0] - 1, freedom if self.is_steep else math.inf)
             notes += few_clusters(scores.shape[0])
             spread = spread_of(frame.G, frame.weights * self._joined("curvatures"), scores)
         return self._result(kind, freedom, notes, spread, factor)
@@ -89,6 +91,16 @@ class Formulas:
         if kind == "sandwich":
             doubts += validity.leverage_doubts(frame, sample.rows)
         return doubts
+
+    def _carrying_rows(self, *, pooled: bool) -> float:
+        """Degrees of freedom under a steep loss, whose sums rest on its few largest residuals.
+
+        They are the rows that carry H, or for a sandwich Satterthwaite's figure for J.
+        """
+        weights = self.frame.weights
+        if pooled:
+            return effective_count(self._joined("curvatures"), weights)
+        return 2 * effective_count(self._joined("squares") * self._growth**2, weights)
 
     def _plain(self) -> Spread:
         return self.frame.plain
@@ -163,6 +175,12 @@ def growth(bread: Spread, G: Matrix, weights: Array, curvatures: Array) -> Array
     """1/(1 − hᵢ): how much larger each ψ would be, had its row been left out of the fit."""
     own = curvatures * bread.variances(G) * np.minimum(weights, 1.0)
     return 1 / (1 - np.clip(own, 0.0, _MOST_OWN_SHARE))
+
+
+def effective_count(values: Array, weights: Array) -> float:
+    """Kish's (Σ v)²/Σ v²: as many equal terms would give as steady a sum."""
+    shares = values / (values.max() or 1.0)
+    return float(weights @ shares) ** 2 / float(weights @ shares**2) if shares.any() else math.inf
 
 
 def hubers_correction(group: Group, unevenness: float) -> float:

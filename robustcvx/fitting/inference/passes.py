@@ -6,6 +6,7 @@ of unknowns, the units and the kernel's window. The sums themselves are exact, b
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -62,7 +63,7 @@ def _on_pilot(fit: LazyFit) -> Fit:
 
 
 class _Sums(NamedTuple):
-    """Over the rows g, with their weights: g gᵀ, ψ′ g gᵀ, ψ² g gᵀ, ψ′, ψ′², ψ² and t²."""
+    """Over the rows g, with their weights: g gᵀ, ψ′ g gᵀ, ψ² g gᵀ, ψ′, ψ′², ψ², ψ⁴ and t²."""
 
     plain: Array
     bread: Array
@@ -70,6 +71,7 @@ class _Sums(NamedTuple):
     curvature: float
     curvature_square: float
     square: float
+    fourth: float
     misfit: float
 
 
@@ -90,9 +92,10 @@ class _Tally:
         if self.bread is not None:
             squares = squares * growth(self.bread, G, weights, curvatures) ** 2
         plain, bread, meat = (normal_matrix(G, weights * v) for v in (1.0, curvatures, squares))
-        first, second, square = (float(weights @ v) for v in (curvatures, curvatures**2, squares))
+        moments = (curvatures, curvatures**2, squares, squares**2)
+        first, second, square, fourth = (float(weights @ v) for v in moments)
         misfit = validity.misfit(self.unit * t, weights, robust=group.curve.is_robust)
-        return _Sums(plain, bread, meat, first, second, square, misfit)
+        return _Sums(plain, bread, meat, first, second, square, fourth, misfit)
 
 
 class _ByPasses(Formulas):
@@ -110,6 +113,12 @@ class _ByPasses(Formulas):
         if self.groups[0].has_kink:
             return self._sums
         return self._source.scan(replace(self._tally, bread=DenseSpread(self._sums.bread, None)))
+
+    def _carrying_rows(self, *, pooled: bool) -> float:
+        sums = self._left_out_sums
+        if not (sums.curvature_square and sums.fourth):
+            return math.inf
+        return sums.curvature**2 / sums.curvature_square if pooled else 2 * sums.square**2 / sums.fourth
 
     def _plain(self) -> Spread:
         return DenseSpread(self._sums.plain, None)

@@ -145,7 +145,7 @@ def _uncertainty(
         ["to", *_figures(bounds[:, 1], digits)],
         ["p", *("<1e-12" if p < 1e-12 else _figures([p], 3)[0] for p in tails)],
     ]
-    basis = "normal" if freedom == math.inf else f"{freedom:.10g} degrees of freedom"
+    basis = "normal" if freedom == math.inf else f"{round(freedom, 1):.10g} degrees of freedom"
     if inference.kind == "bootstrap":
         basis = f"{len(inference.draws)} resamples, percentile intervals"  # type: ignore[attr-defined]
     lines = [f"standard errors: {inference.kind}, {basis}"]
