@@ -9,6 +9,7 @@ from robustcvx.model.parts import Piece
 from robustcvx.solvers.stacked.algebra import left_times, only, times
 
 _LEVEL = 1e-12
+_FIRST_ROWS = 8
 
 
 def _scatter(count: int) -> Array:
@@ -28,12 +29,13 @@ def minimise_kink(G: Array, b: Array, weights: Array, kink: Piece) -> tuple[Arra
     signs, held = np.copysign(1.0, values), np.tile(np.arange(rows, rows + size), (count, 1))
     ends = (np.empty((count, size, size)), np.empty((count, rows)), held.copy())
     live, steps, last = np.arange(count), np.zeros(count, dtype=np.intp), 50 + 20 * size
+    scratch = np.empty(edges.shape)
     for step in range(last + 1):
         each = np.arange(len(live))
-        slopes = (signs + tilt) * half
+        slopes = (signs + tilt if tilt else signs) * half
         costs = times(edges, slopes)
         falls = np.abs(costs) - half[each[:, None], held]
-        lengths = times(np.abs(edges), half)
+        lengths = times(np.abs(edges, out=scratch[: len(live)]), half)
         j = (falls / lengths + 4.0 * (held >= rows)).argmax(axis=1)
         fall = falls[each, j] - _LEVEL * lengths[each, j]
         goes_on = (fall > 0 if step >= size else np.ones(len(live), dtype=bool)) & (step < last)
@@ -50,15 +52,12 @@ def minimise_kink(G: Array, b: Array, weights: Array, kink: Piece) -> tuple[Arra
         way, edge = np.where(costs[each, j] > 0, -1.0, 1.0), edges[each, j]
         rates = edge * signs * way[:, None]
         nearness = rates / (np.abs(values) + 1e-100)
-        order = nearness[:, :rows].argsort(axis=1)
-        rises = np.take_along_axis(rates * half, order, axis=1).cumsum(axis=1)
-        place = (rises < -np.maximum(fall, _LEVEL)[:, None] / 2).argmax(axis=1)
-        i = order[each, place]
-        np.negative(signs, out=signs, where=nearness < nearness[each, i][:, None])
+        i = _lowest_points(nearness, rates * half, rows, np.maximum(fall, _LEVEL) / 2)
+        signs *= 1.0 - 2.0 * (nearness < nearness[each, i][:, None])
         signs[each, held[each, j]] = way
         edge /= edge[each, i][:, None]
         values -= values[each, i][:, None] * edge
-        edges -= edges[each, :, i][:, :, None] * edge[:, None, :]
+        edges -= np.einsum("kj,ki->kji", edges[each, :, i], edge, out=scratch[: len(live)])
         edges[each, j], held[each, j], signs[each, i] = edge, i, 0.0
     inverse, z, held = ends
     cells = np.arange(count)[:, None], np.minimum(held, rows - 1)
@@ -67,6 +66,21 @@ def minimise_kink(G: Array, b: Array, weights: Array, kink: Piece) -> tuple[Arra
     for _ in range(2):
         z[cells] += times(inverse, left_times(z, G))
     return x, z, steps
+
+
+def _lowest_points(nearness: Array, rises: Array, rows: int, falls: Array) -> Indices:
+    """For each problem, the row at which its edge stops falling."""
+    each = np.arange(len(falls))
+    order = nearness[:, :rows].argsort(axis=1)
+    # Few edges pass more than their first few rows.
+    first = rises.take(order[:, :_FIRST_ROWS] + rises.shape[1] * each[:, None])
+    reached = first.cumsum(axis=1) < -falls[:, None]
+    place = reached.argmax(axis=1)
+    far = np.flatnonzero(~reached[each, place])
+    if len(far):
+        all_rises = rises.take(order[far] + rises.shape[1] * far[:, None])
+        place[far] = (all_rises.cumsum(axis=1) < -falls[far, None]).argmax(axis=1)
+    return order[each, place]
 
 
 def minimise_largest(G: Array, b: Array) -> tuple[Array, Array, Indices]:
