@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.cli.numbers import as_number
 from robustcvx.errors import InputError, listing
 from robustcvx.tables.names import matches, suggestion
 
@@ -38,7 +39,7 @@ def parse_bounds(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, Arr
             j = find_coefficient(parts.pop("name"), names)
         except InputError as error:
             raise InputError(f"--bound {text!r}: {error}") from None
-        values = {key: float(part.replace(",", ".")) for key, part in parts.items()}
+        values = {key: as_number(part) or 0.0 for key, part in parts.items()}
         lower[j] = max(lower[j], values.get("lower", values.get("value", -math.inf)))
         upper[j] = min(upper[j], values.get("upper", values.get("value", math.inf)))
         if lower[j] > upper[j] or math.inf in (lower[j], -upper[j]):

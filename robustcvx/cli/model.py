@@ -13,6 +13,7 @@ import numpy as np
 
 from robustcvx.cli.bounds import parse_bounds
 from robustcvx.cli.losses import parse_loss
+from robustcvx.cli.numbers import as_number
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InfeasibleError, InputError
 from robustcvx.model.constraints import Bounds, MaxShift
@@ -146,14 +147,6 @@ def blaming(option: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
-
-
-def as_number(text: str) -> float | None:
-    """The number that an option's value is, with either decimal mark, or None."""
-    try:
-        return float(text.replace(",", ".").replace("−", "-"))
-    except ValueError:
-        return None
 
 
 def positive_number(text: str, option: str, *, zero: bool = False) -> float:

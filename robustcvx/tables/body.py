@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from robustcvx.arrays import Array, Indices
+from robustcvx.arrays import Indices
 from robustcvx.errors import InputError, listing
 from robustcvx.tables.layout import COMMENT, Layout, Record, is_rule
 from robustcvx.tables.names import tidy
-from robustcvx.tables.numerals import TEXT, Cells, is_number, to_numbers
+from robustcvx.tables.numerals import TEXT, Cells, is_number
 from robustcvx.tables.options import ReadOptions, tell
+from robustcvx.tables.summaries import end_of_data
 
 _BLOCK_ROWS = 2048
-_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "somme", "suma", "totale")
-_SUMMARIES: dict[str, Callable[[Array], Any]] = {
-    **dict.fromkeys(_TOTALS, np.sum),
-    **dict.fromkeys(("mean", "average", "mittelwert", "moyenne"), np.mean),
-}
+_DIGITS = re.compile(r"\d+(?:\.\d*)?")
+_SPLIT_NUMBER = re.compile(r"(?:^|,)[-+−]?\d+,\d")
 
 
 class Body(NamedTuple):
@@ -45,6 +44,7 @@ def gather(
     lines: list[int] = []
     short: list[int] = []
     comments: list[int] = []
+    long: list[tuple[int, list[str]]] = []
     for line, cells in records:
         if line <= layout.after or not cells:
             continue
@@ -60,6 +60,8 @@ def gather(
                 _check_width(cells, names, f"{source}, line {line}", separator)
                 if separator and any(names[len(cells) :]):
                     short.append(line)
+                if separator == "," and len(cells) > max(width, layout.width):
+                    long.append((line, cells))
                 cells = (cells + [""] * width)[:width]
         if len(block) == _BLOCK_ROWS:
             blocks.append(_transpose(block))
@@ -71,8 +73,12 @@ def gather(
         raise InputError(f"{source} has a header but no rows of data")
     blocks.append(_transpose(block))
     columns = [_unwrap(np.concatenate(parts)) for parts in zip(*blocks, strict=True)]
-    end = _end_of_data(columns, lines, source)
+    end = end_of_data(columns, lines, source)
     columns, lines = [cells[:end] for cells in columns], lines[:end]
+    if separator == ",":
+        _check_split_numbers(names, columns, lines, long, source)
+    if layout.stray and options.header_line is None:
+        tell(f"{source}: left out the numbers above the header, on {at_lines(layout.stray)}")
     if comments:
         tell(f"{source}: skipped as comments: {at_lines(comments)}")
     if short := [line for line in short if line <= lines[-1]]:
@@ -119,37 +125,6 @@ def _is_comment(cells: list[str], width: int, earlier: list[list[str]]) -> bool:
     return bool(earlier) and is_number(earlier[-1][0].strip()) and is_number(cells[0][1:])
 
 
-def _end_of_data(columns: list[Cells], lines: list[int], source: str) -> int:
-    """How many rows come before the notes and the totals at the foot of a table."""
-    end = len(lines)
-    while end > 1 and len(columns) > 1:
-        filled = [cells[end - 1] for cells in columns if cells[end - 1]]
-        label = filled[0].casefold().rstrip(":") if filled else ""
-        if len(filled) == 1 and " " in label and not is_number(label):
-            tell(f"{source}: left out the note on line {lines[end - 1]}")
-        elif label in _SUMMARIES and end > 2:
-            if not any(_sums_up(cells[:end], _SUMMARIES[label]) for cells in columns):
-                tell(f"{source}: line {lines[end - 1]} is labelled {filled[0]!r}, but kept as data")
-                break
-            tell(f"{source}: left out the {filled[0]!r} row on line {lines[end - 1]}")
-        else:
-            break
-        end -= 1
-    return end
-
-
-def _sums_up(cells: Cells, summary: Callable[[Array], Any]) -> bool:
-    """Whether a column's last cell is the sum or mean of the others, give or take rounding."""
-    for mark in ".," if is_number(cells[-1]) else "":
-        values, bad = to_numbers(cells, mark)
-        above = values[:-1][np.isfinite(values[:-1])]
-        # One more summary, such as the total above a mean, may lie between.
-        for rows in (above, above[:-1]) if not bad.any() else ():
-            if len(rows) > 1 and np.isclose(summary(rows), values[-1], rtol=5e-3, atol=0):
-                return True
-    return False
-
-
 def _check_width(cells: list[str], names: list[str], place: str, separator: str) -> None:
     spaced = separator.startswith(" ")
     if not separator or not (spaced or any(cells[len(names) :])):
@@ -161,6 +136,26 @@ def _check_width(cells: list[str], names: list[str], place: str, separator: str)
     else:
         advice = "check the line, or give the --separator or --header-line"
     raise InputError(f"{place} has {len(cells)} cells but the header has {len(names)}; {advice}")
+
+
+def _check_split_numbers(
+    names: list[str], columns: list[Cells], lines: list[int], long: list[Record], source: str
+) -> None:
+    """An unquoted 3,5 or 1,001 is two cells, and empty last columns can hide the extra one."""
+    advice = "if a comma in a number has split a cell, quote it"
+    is_spare = (
+        [2 * np.count_nonzero(cells != "") <= len(cells) for cells in columns] if long else []
+    )
+    for line, cells in long:
+        last = max(j for j, cell in enumerate(cells) if cell)
+        if is_spare[last] and _SPLIT_NUMBER.search(",".join(cells)):
+            counts = f"{len(cells)} cells but the header has {len(names)}"
+            raise InputError(f"{source}, line {line} has {counts}; {advice}")
+    j = max(j for j, name in enumerate(names) if name or not j) + 1
+    for row in np.flatnonzero(columns[j] != "")[:1] if j < len(names) else ():
+        cells = [column[row] for column in columns[: j + 1]]
+        if _DIGITS.fullmatch(cells[-1]) and _SPLIT_NUMBER.search(",".join(cells)):
+            tell(f"{source}, line {lines[row]}: {cells[-1]!r} lies beyond the last name; {advice}")
 
 
 def _transpose(rows: list[list[str]]) -> list[Cells]:

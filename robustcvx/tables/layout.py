@@ -17,7 +17,7 @@ Record: TypeAlias = tuple[int, list[str]]  # a line number and the cells that st
 SAMPLE_ROWS = 400
 COMMENT = re.compile(r"(?:#+(?!N/A|NV\b|[A-Z/0]+[!?])|//|%(?=\s))\s*")
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[kcdmµμn]?(?:m|g|s|l|Pa|W|V|A|N|J|Hz|gon)[23²³]?(?:/\w+)?"
+    r"\[.*\]|\((?![-+\d.,\s]*\d[\d.,\s]*\)).*\)|[kcdmµμn]?(?:m|g|s|l|Pa|W|V|A|N|J|Hz|gon)[23²³]?(?:/\w+)?"
     r"|°[CFK]?|deg\w*|rad|cc|ft|in|lbs?|h|min|sec|ppm|years?|days?|met(?:er|re)s?|[%$€£K]|EUR|USD"
 )
 _RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*|```\w*")
@@ -28,13 +28,15 @@ class Layout:
     """Where a table begins.
 
     `header` is None if no row names the columns. The data are the rows after line `after`.
-    `quality` ranks the readings of one text with different separators.
+    `quality` ranks the readings of one text with different separators. `stray` are the lines
+    above the header that look like data.
     """
 
     header: list[str] | None
     after: int
     width: int
     quality: float
+    stray: tuple[int, ...] = ()
 
 
 def find_layout(records: Sequence[Record], options: ReadOptions, expect: Sequence[str]) -> Layout:
@@ -73,7 +75,9 @@ def find_layout(records: Sequence[Record], options: ReadOptions, expect: Sequenc
         quality += fits + _count_named(names, expect)
     elif options.names is not None:
         quality += 2 * (len(options.names) == filled)
-    return Layout(names, after, width, quality)
+    above = rows[: rows.index(header)] if header else []
+    stray = (n for n, cells in above if len(cells) == width and _is_data(cells, width, numeric))
+    return Layout(names, after, width, quality, tuple(stray) if len(numeric) > 1 else ())
 
 
 def is_rule(cells: Sequence[str]) -> bool:

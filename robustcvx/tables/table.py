@@ -188,11 +188,24 @@ class Table:
         """For each column, the decimal mark that its own cells prove."""
         return [numerals.proven_mark(self._written(j)) for j in range(len(self.names))]
 
+    def _tell_of_lone_groups(self, j: int, mark: str) -> None:
+        """Among cells like 3,5, a cell 19.500 may be a slip, unless others are like 1.234,5."""
+        cells = self._written(j)
+        grouped = cells[np.strings.find(cells, OTHER_MARK[mark]) >= 0].tolist()
+        if grouped and all(map(numerals.reads_either_way, grouped)):
+            place = self.where(int(np.argmax(self.cells[j] == grouped[0])))
+            tell(
+                f"{place}: {grouped[0]!r} in column {self.names[j]!r} was read as "
+                f"{numerals.to_number(grouped[0], mark):g}, as the others have {mark!r} decimals"
+            )
+
     def _decimal_mark(self, j: int) -> str:
         """Settle whether 1.234 or 1,234 is about one or about a thousand, or refuse to guess."""
-        settled = self.decimal or self._proven_marks[j]
-        if settled:
-            return settled
+        if self.decimal:
+            return self.decimal
+        if proven := self._proven_marks[j]:
+            self._tell_of_lone_groups(j, proven)
+            return proven
         cells = self._written(j).tolist()
         doubtful = next(filter(numerals.reads_either_way, cells), None)
         if doubtful is None:
