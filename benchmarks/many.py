@@ -3,7 +3,6 @@
 python -m benchmarks.many [--quick]
 """
 
-import argparse
 import warnings
 
 import numpy as np
@@ -11,7 +10,7 @@ import pinball
 from pinball.linear.solvers import get_solver
 
 import robustcvx as rc
-from benchmarks.papers import dense, timed
+from benchmarks.common import dense, is_quick, print_table, timed
 
 LOSSES = (rc.L1(), rc.Quantile(0.1), rc.L2(), rc.Huber(), rc.Power(8), rc.Minimax())
 
@@ -34,27 +33,27 @@ def pinball_loops(A, Y):
     ]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true")
-    count = 1000 if parser.parse_args().quick else 10_000
+def rows(count):
     (A, Y), sample = dense((count, 50, 5)), count // 20
-    warnings.filterwarnings("ignore", module="pinball")
-
-    print(f"| {count:,} fits of 50 × 5 | Loop over `fit_many` | Target | Loop's objective excess |")
-    print("|---|---|---|---|")
     ours, fits = timed(lambda: rc.fit_many(A, Y, rc.L1()), 3)
     for name, target, loop in pinball_loops(A, Y):
         theirs, x = timed(loop)
         sums = np.abs(Y - np.einsum("kmn,kn->km", A, np.array(x))).sum(axis=1)
         excess = (sums / fits.objective - 1).max()
-        print(f"| L1, {name} | {theirs / ours:.1f} × | {target} | {excess:.0e} |")
+        yield f"L1, {name}", f"{theirs / ours:.1f} ×", target, f"{excess:.0e}"
     for loss in LOSSES:
         ours, fits = timed(lambda loss=loss: rc.fit_many(A, Y, loss))
         # A sample of the problems stands for the whole loop.
         loop, single = timed(lambda loss=loss: [rc.fit(A[k], Y[k], loss) for k in range(sample)])
         excess = max(fit.objective / fits.objective[k] - 1 for k, fit in enumerate(single))
-        print(f"| {loss!r}, `rc.fit` | {loop / sample * count / ours:.0f} × | | {excess:.0e} |")
+        yield f"{loss!r}, `rc.fit`", f"{loop / sample * count / ours:.0f} ×", "", f"{excess:.0e}"
+
+
+def main():
+    count = 1000 if is_quick(__doc__) else 10_000
+    warnings.filterwarnings("ignore", module="pinball")
+    columns = ["Loop over `fit_many`", "Target", "Loop's objective excess"]
+    print_table([f"{count:,} fits of 50 × 5", *columns], rows(count))
 
 
 if __name__ == "__main__":

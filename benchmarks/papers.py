@@ -3,8 +3,6 @@
 python -m benchmarks.papers [--quick]
 """
 
-import argparse
-import time
 import tracemalloc
 
 import numpy as np
@@ -12,25 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import robustcvx as rc
-
-
-def dense(shape, seed=0):
-    """An intercept, Gaussian columns, unit noise, and a tenth of the rows shifted by N(10, 20²)."""
-    rng = np.random.default_rng(seed)
-    A, rows = rng.normal(size=shape), shape[:-1]
-    A[..., 0] = 1
-    shifts = (rng.random(rows) < 0.1) * rng.normal(10, 20, rows)
-    return A, A.sum(axis=-1) + rng.normal(size=rows) + shifts
-
-
-def timed(work, repeats=1):
-    """The least CPU time of some runs, and the last result."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = work()
-        times.append(time.process_time() - start)
-    return min(times), result
+from benchmarks.common import dense, is_quick, print_table, timed
 
 
 def against_highs(repeats):
@@ -69,17 +49,16 @@ def total_least_squares(rows):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true")
-    quick = parser.parse_args().quick
+    quick = is_quick(__doc__)
     rows = [
         *against_highs(1 if quick else 3),
         *(recursion(size, 3 if quick else 20) for size in (5, 20)),
         total_least_squares(20_000 if quick else 100_000),
     ]
-    print("| The papers' methods | Measured | Target | Objective excess |\n|---|---|---|---|")
-    for work, measured, target, excess in rows:
-        print(f"| {work} | {measured} | {target} | {'' if excess is None else f'{excess:.0e}'} |")
+    print_table(
+        ["The papers' methods", "Measured", "Target", "Objective excess"],
+        ([*row[:3], "" if row[3] is None else f"{row[3]:.0e}"] for row in rows),
+    )
 
 
 if __name__ == "__main__":
