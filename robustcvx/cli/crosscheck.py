@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
@@ -30,6 +31,8 @@ def crosscheck(
     scale: given.Scale = None,
     max_shift: given.MaxShift = None,
     bound: given.Bounds = None,
+    tls: given.Tls = False,
+    exact: given.Exact = None,
     solver: Annotated[
         list[str] | None,
         typer.Option(
@@ -51,9 +54,8 @@ def crosscheck(
 
     The exit code is 3 if they disagree.
     """
+    from robustcvx.cli.fit_tls import check_tls, crosscheck_tls
     from robustcvx.cli.model import Model
-    from robustcvx.fitting.crosscheck import crosscheck as compare
-    from robustcvx.fitting.solve import solve
     from robustcvx.report.points import loss_name
 
     check_outputs([output, report], [file], figures=[plot], printing=as_json)
@@ -67,16 +69,18 @@ def crosscheck(
         bounds=bound or (),
     )
     method, solvers = loss_name(model.criterion()), _solvers(solver)
-    design = model.design(model.read(file, reading))
-    problem, table = model.problem(design), design.variables.table
-    if solvers is None and len(table) > _MANY_ROWS:
-        note(
-            "warning", f"some solvers are slow on {len(table):,} rows; --solver chooses among them"
-        )
-    with model.naming_lines(table):
-        comparison = compare(problem, solvers, tol=tol)
-        if all(row.x is None for row in comparison.rows):
-            solve(problem)  # raises if the fault lies with the problem, not with the solvers
+    if tls:
+        check_tls(model, {"solver": solvers, "tol": tol})
+    elif exact:
+        raise InputError("--exact needs --tls")
+    # In total least squares --sigma describes columns, not rows.
+    by_rows = replace(model, sigma=None) if tls else model
+    design = by_rows.design(by_rows.read(file, reading))
+    table, remark = design.variables.table, ""
+    if tls:
+        comparison, method, remark = crosscheck_tls(model, design, exact or [])
+    else:
+        comparison = _compare(model, design, solvers, tol)
 
     rows, grid = comparison.rows, _grid(comparison.rows)
     if output is not None:
@@ -89,18 +93,37 @@ def crosscheck(
         from robustcvx.report.fit_report import crosscheck_page
 
         about = {"data": f"{table.source}, {len(table):,} rows", "method": method}
-        write_text(report, crosscheck_page(formula, about, comparison, grid, warnings_so_far()))
+        page = crosscheck_page(formula, about, comparison, grid, warnings_so_far(), remark)
+        write_text(report, page)
 
     if as_json:
-        print_json(_as_json(comparison, design.names))
+        print_json(_as_json(comparison, design.names) | {"remarks": [remark] if remark else []})
     elif "-" not in (output, report):
         print_table(*grid, title=f"{method} fit of {formula}: {len(table):,} rows", left=(0, 1))
         for row in rows:
             if row.message and not row.agrees:
                 say(f"  {row.solver}: {row.message}", style="dim")
+        if remark:
+            say(f"  {remark}", style="dim")
         say(comparison.verdict, style="green" if comparison.agree else "bold red")
     if not comparison.agree:
         raise typer.Exit(UNPROVEN)
+
+
+def _compare(model: Any, design: Any, solvers: list[str] | None, tol: float | None) -> Any:
+    from robustcvx.fitting.crosscheck import crosscheck as compare
+    from robustcvx.fitting.solve import solve
+
+    problem, table = model.problem(design), design.variables.table
+    if solvers is None and len(table) > _MANY_ROWS:
+        note(
+            "warning", f"some solvers are slow on {len(table):,} rows; --solver chooses among them"
+        )
+    with model.naming_lines(table):
+        comparison = compare(problem, solvers, tol=tol)
+        if all(row.x is None for row in comparison.rows):
+            solve(problem)  # raises if the fault lies with the problem, not with the solvers
+    return comparison
 
 
 def _solvers(texts: list[str] | None) -> list[str] | None:

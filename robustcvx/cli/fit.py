@@ -30,21 +30,8 @@ def fit(
     scale: given.Scale = None,
     max_shift: given.MaxShift = None,
     bound: given.Bounds = None,
-    tls: Annotated[
-        bool,
-        typer.Option(
-            "--tls",
-            "--robust-tls",
-            help="Total least squares: the predictors have errors too. --sigma is then a number "
-            'or like "x=0.1,y=0.2".',
-        ),
-    ] = False,
-    exact: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME", help="With --tls, a predictor free of error. May be repeated."
-        ),
-    ] = None,
+    tls: given.Tls = False,
+    exact: given.Exact = None,
     errors: Annotated[
         str,
         typer.Option(

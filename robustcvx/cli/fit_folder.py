@@ -114,9 +114,6 @@ def fit_folder(
         if not error.rows:
             raise
         raise InfeasibleError(model.conflict(error, _places(design, error.rows))) from None
-    except InputError as error:
-        advice = "; compute() it first if it fits in memory"
-        raise InputError(str(error).replace("Dask data", "a folder").removesuffix(advice)) from None
 
     method, rows = loss_name(fit.problem.loss), design.A.shape[0]
     sigma = columns.get("--sigma", arguments["sigma"])

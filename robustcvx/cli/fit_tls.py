@@ -1,21 +1,26 @@
-"""robustcvx fit --tls: the columns have errors too."""
+"""--tls: the columns have errors too."""
 
 from __future__ import annotations
 
+import importlib
 import math
 import re
+import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from robustcvx.cli.bounds import find_coefficient
-from robustcvx.cli.model import Model, as_number, blaming, positive_number
+from robustcvx.cli.model import Model, blaming, positive_number
+from robustcvx.cli.numbers import as_number
 from robustcvx.cli.wording import restating
-from robustcvx.errors import InputError, listing
+from robustcvx.errors import InputError, SolverError, listing
+from robustcvx.fitting.crosscheck import Comparison, Row
 from robustcvx.fitting.tls import robust_tls
 from robustcvx.model.losses import L2, Huber
-from robustcvx.report.points import Points
+from robustcvx.report.points import Points, points_of, solver_name
 from robustcvx.tables.design import Design
 from robustcvx.tables.numerals import TEXT
 
@@ -27,12 +32,11 @@ def check_tls(model: Model, solving: dict[str, Any]) -> None:
     if not isinstance(model.criterion(), Huber | L2):
         raise InputError(f"--tls takes --loss huber[:K] or l2, not {model.loss}")
     given = {
-        "--weights": model.weights,
         "--max-shift": model.max_shift,
         "--bound": model.bounds or None,
         "--solver": None if solving["solver"] == "auto" else solving["solver"],
         "--tol": solving["tol"],
-        "--max-iter": solving["max_iter"],
+        "--max-iter": solving.get("max_iter"),
     }
     if unused := [option for option, value in given.items() if value is not None]:
         raise InputError(f"--tls cannot be combined with {listing(unused)}")
@@ -45,8 +49,9 @@ def fit_tls(model: Model, design: Design, exact: Sequence[str]) -> tuple[Any, Po
     exact_columns = sorted({*design.indicators, *named})
     columns = [*design.names, design.response]
     sigma = None if model.sigma is None else _sigmas(model.sigma, columns, exact_columns)
-    loss = model.criterion()
-    with restating(design.variables.table):
+    loss, table = model.criterion(), design.variables.table
+    weights = model.weights and design.variables.numbers[table.column(model.weights)]
+    with restating(table):
         fit = robust_tls(
             design.A,
             design.y,
@@ -54,27 +59,60 @@ def fit_tls(model: Model, design: Design, exact: Sequence[str]) -> tuple[Any, Po
             scale=getattr(loss, "scale", None),
             sigma=sigma,
             exact_columns=exact_columns,
+            weights=weights,
             names=design.names,
         )
 
     culprits = np.full(len(design.y), "", dtype=TEXT)
     for row, column in fit.outliers.tolist():
         culprits[row] = ", ".join(filter(None, (culprits[row], columns[column])))
-    points = Points(
-        observed=design.y,
-        fitted=design.A @ fit.x,
-        residuals=fit.residuals,
-        flagged=culprits != "",
-        numbers=np.arange(len(design.y)),
-        culprits=culprits,
-        title="Robust TLS" if isinstance(loss, Huber) else "TLS",
-    )
+    points = replace(points_of(fit), culprits=culprits)
     remarks = [f"Exact columns: {listing(columns[j] for j in exact_columns) or 'none'}."]
     if sigma is None:
         remarks.append("The others are taken as equally noisy, in their own units; see --sigma.")
     if points.flagged.any():
         remarks.append("A miss is charged to the column with the largest |coefficient| × sigma.")
+    if fit.message:
+        remarks.append(f"{fit.message[0].upper()}{fit.message[1:]}.")
     return fit, points, remarks
+
+
+def crosscheck_tls(
+    model: Model, design: Design, exact: Sequence[str]
+) -> tuple[Comparison, str, str]:
+    """The fit against cvxpy's corrections at its x; the method's name; and what that shows."""
+    importlib.import_module("cvxpy")  # before the clock starts
+    start = time.perf_counter()
+    fit, points, _ = fit_tls(model, design, exact)
+    middle = time.perf_counter()
+    own = Row(solver_name(fit), fit.status, middle - start, fit.x, fit.objective, distance=0.0)
+    try:
+        check = fit.crosscheck()
+    except SolverError as error:
+        failed = Row("cvxpy", "failed", time.perf_counter() - middle, message=str(error))
+        return Comparison((own, failed), False), points.title, ""
+    least = min(fit.objective, check.objective)
+
+    def excess(objective: float) -> float:
+        return objective / least - 1 if least > 0 else 0.0
+
+    rows = (
+        replace(own, excess=excess(fit.objective), agrees=fit.status != "inaccurate"),
+        replace(
+            own,
+            solver="cvxpy",
+            status=fit.status if check.agree else "inaccurate",
+            seconds=time.perf_counter() - middle,
+            objective=check.objective,
+            excess=excess(check.objective),
+            agrees=check.agree,
+        ),
+    )
+    remark = (
+        "The criterion is not convex, so cvxpy finds the corrections at the fit's coefficients. "
+        f"By its multipliers, the gradient's relative size there is {check.stationarity:.1e}."
+    )
+    return Comparison(rows, all(row.agrees for row in rows)), points.title, remark
 
 
 def _sigmas(text: str, columns: list[str], exact: list[int]) -> Any:

@@ -47,3 +47,18 @@ Plot = Annotated[
 Report = Annotated[
     str | None, Option("--report", metavar="FILE.html", help="Write a self-contained report.")
 ]
+Tls = Annotated[
+    bool,
+    Option(
+        "--tls",
+        "--robust-tls",
+        help="Total least squares: the predictors have errors too. --sigma is then a number "
+        'or like "x=0.1,y=0.2".',
+    ),
+]
+Exact = Annotated[
+    list[str] | None,
+    Option(
+        "--exact", metavar="NAME", help="With --tls, a predictor free of error. May be repeated."
+    ),
+]

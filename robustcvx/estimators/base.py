@@ -38,7 +38,10 @@ class LinearEstimator(RegressorMixin, BaseEstimator):
             return X, names
         blocks = [np.ones((X.shape[0], 1)), X]
         A = sp.hstack(blocks, format="csr") if sp.issparse(X) else np.hstack(blocks)
-        return A, ["intercept", *names]
+        own = "intercept"
+        while own in names:
+            own += "_"
+        return A, [own, *names]
 
     def _keep(self, x: Array) -> None:
         self.intercept_ = float(x[0]) if self.fit_intercept else 0.0

@@ -13,7 +13,7 @@ from robustcvx.estimators.shortest import shortest
 from robustcvx.fitting.solve import warn
 from robustcvx.fitting.text import printable
 from robustcvx.fitting.tls import robust_tls
-from robustcvx.fitting.tls_data import _exact_columns
+from robustcvx.fitting.tls_data import _exact_columns, in_column_order
 from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import as_dense
 from robustcvx.model.checks import as_vector
@@ -31,8 +31,8 @@ class RobustTLSRegressor(LinearEstimator):
     ----------
     threshold, scale : float
         Those of Huber's ρ. An infinite threshold gives plain total least squares.
-    sigma : float or array, optional
-        The standard deviation of each feature, then that of y.
+    sigma : float, array or mapping, optional
+        The standard deviation of each feature, then that of y; or the same by name.
     exact_columns : list of int or str
         The features that carry no error. The intercept never does.
     fit_intercept : bool
@@ -78,14 +78,16 @@ class RobustTLSRegressor(LinearEstimator):
         weights, first = as_sample_weight(sample_weight, len(y)), int(self.fit_intercept)
         features = Problem(A[:, first:], y, L2(), weights=weights, names=names[first:])
         is_exact = np.arange(len(names)) < first
-        is_exact[first + _exact_columns(self.exact_columns, features)] = True
+        exact = _exact_columns(self.exact_columns, features)
+        is_exact[first + exact] = True
+        sigma = in_column_order(self.sigma, features.labels, exact)
         kept = _independent(A, features.row_weights, is_exact)
         self.result_ = result = robust_tls(
             A[:, kept],
             y,
             threshold=self.threshold,
             scale=self.scale,
-            sigma=None if self.sigma is None else self._deviations(first)[[*kept, -1]],
+            sigma=None if sigma is None else self._deviations(sigma, first)[[*kept, -1]],
             exact_columns=np.flatnonzero(is_exact[kept]).tolist(),
             weights=weights,
             names=[names[column] for column in kept],
@@ -101,16 +103,14 @@ class RobustTLSRegressor(LinearEstimator):
         self.outliers_ = np.isin(np.arange(len(y)), result.outliers[:, 0])
         return self
 
-    def _deviations(self, first: int) -> Array:
+    def _deviations(self, sigma: Any, first: int) -> Array:
         count = self.n_features_in_ + 1
-        if np.ndim(self.sigma) and np.size(self.sigma) != count:
+        if np.ndim(sigma) and np.size(sigma) != count:
             raise InputError(
-                f"sigma has {np.size(self.sigma)} entries, but needs {count}: one for each "
+                f"sigma has {np.size(sigma)} entries, but needs {count}: one for each "
                 "feature, then one for y"
             )
-        return np.r_[
-            np.zeros(first), as_vector(self.sigma, "sigma", count, each="column", scalar=True)
-        ]
+        return np.r_[np.zeros(first), as_vector(sigma, "sigma", count, each="column", scalar=True)]
 
 
 def _independent(A: Array, weights: Array, is_exact: Any) -> Indices:

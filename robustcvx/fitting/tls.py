@@ -96,8 +96,8 @@ def robust_tls(
     scale : float, optional
         By default 1 where `sigma` is given. Otherwise it is the rows' median distance from the
         fitted plane over 0.67449, iterated with the fit to its fixed point.
-    sigma : float or array, optional
-        The standard deviation of each column of [A y].
+    sigma : float, array or mapping, optional
+        The standard deviation of each column of [A y]. A dict or Series is matched by name.
     exact_columns : list of int or str
         The columns of A that carry no error, such as an intercept.
     weights : array, optional
@@ -151,7 +151,7 @@ def robust_tls(
     options = {
         "threshold": loss.threshold,
         "scale": loss.scale,
-        "sigma": None if sigma is None else np.array(sigma, dtype=float).squeeze(),
+        "sigma": None if sigma is None else np.array(data.given_sigma, dtype=float).squeeze(),
         "exact_columns": tuple(data.exact.tolist()),
         "weights": data.problem.weights,
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class TLSData:
         rows, size = len(weights), problem.A.shape[1]
         self.exact = _exact_columns(exact_columns, problem)
         self.noisy = np.setdiff1d(np.arange(size + 1), self.exact)
+        self.given_sigma = sigma = in_column_order(sigma, problem.labels, self.exact)
         self.sigma = np.ones(len(self.noisy)) if sigma is None else self._deviations(sigma)
         dependent = find_basis(self.table[:, :size], np.ones(rows)).dependent
         if len(dependent):
@@ -96,6 +97,21 @@ class TLSData:
         """The rounding in each row's distance from a plane, with that of the data as given."""
         given = ROUNDING * (np.abs(self.table[:, self.noisy]) @ np.abs(plane.c / self.sigma))
         return (given + plane.noise) / np.sqrt(plane.square)
+
+
+def in_column_order(sigma: Any, labels: Sequence[str], exact: Indices) -> Any:
+    """A sigma by name as a list for [A y]. The one name that A does not have is y's."""
+    if not hasattr(sigma, "keys") or list(sigma.keys()) == list(range(len(labels) + 1)):
+        return sigma
+    named = {str(name): value for name, value in sigma.items()}
+    lacking = [name for j, name in enumerate(labels) if name not in named and j not in exact]
+    others = [name for name in named if name not in labels]
+    if lacking or len(others) != 1:
+        raise InputError(
+            f"sigma by name needs each noisy column of A ({listing(map(repr, labels))}) and one "
+            f"more name for y, but it has {listing(map(repr, named))}"
+        )
+    return [*(named.get(name, 0.0) for name in labels), named[others[0]]]
 
 
 def rough_regression(matrix: Array, target: Array, weights: Array) -> Array:

@@ -137,7 +137,8 @@ class TLSFit(Uncertain):
         unit = (
             max(self.scale, float(np.median(np.abs(misses)))) or float(np.abs(misses).max()) or 1.0
         )
-        h = self.options["threshold"] * self.scale / unit
+        threshold = self.options["threshold"]
+        h = threshold if threshold == math.inf else threshold * self.scale / unit
         cells = cp.Variable((len(misses), size + 1))
         # Far out the cost is linear, so a gross miss is cut short and the rest is priced after.
         near = (misses / unit).clip(-100 * (size + h), 100 * (size + h))
@@ -161,7 +162,7 @@ class TLSFit(Uncertain):
         agree = is_exact or (
             math.isclose(objective, self.objective, rel_tol=1e-5) and cosine <= 1e-5
         )
-        return TLSCheck(objective, cosine, bool(agree))
+        return TLSCheck(objective, 0.0 if is_exact else cosine, bool(agree))
 
     def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
         from robustcvx.fitting.inference.tls import infer

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from robustcvx.arrays import Array, Mask
+from robustcvx.arrays import Array, Indices, Mask
+from robustcvx.errors import InputError
+from robustcvx.fitting.quantiles import QuantileFits
 from robustcvx.report.canvas import (
     BLUE,
     GREEN,
@@ -20,7 +24,7 @@ from robustcvx.report.canvas import (
     panels,
     view_range,
 )
-from robustcvx.report.points import Points, points_of
+from robustcvx.report.points import Points, points_of, problem_of
 from robustcvx.report.text import plot_label
 
 _MOST_NAMED = 8
@@ -32,7 +36,7 @@ def plot_fit(fit: Any, *, x: Any = None, ax: Any = None) -> Figure:
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit, TLSFit or QuantileFits
     x : array, optional
         A variable that the fit is a curve of, such as t for a polynomial in t. By default, the
         design's only varying column; if it has several, the fitted value.
@@ -46,7 +50,9 @@ def plot_fit(fit: Any, *, x: Any = None, ax: Any = None) -> Figure:
     >>> plot_fit(fit).axes[0].get_title(loc="left")
     'L1 fit of 4 rows'
     """
-    return draw_fit(points_of(fit, x).take(fit.problem.row_weights > 0), ax)
+    if isinstance(fit, QuantileFits):
+        return _draw_quantiles([_used_points(fit[tau], x) for tau in sorted(fit.taus)], ax)
+    return draw_fit(_used_points(fit, x), ax)
 
 
 def plot_residuals(fit: Any, *, ax: Any = None) -> Figure:
@@ -56,7 +62,7 @@ def plot_residuals(fit: Any, *, ax: Any = None) -> Figure:
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or TLSFit
     ax : four matplotlib Axes, optional
         Where to draw. By default, a new figure.
 
@@ -66,36 +72,74 @@ def plot_residuals(fit: Any, *, ax: Any = None) -> Figure:
     >>> len(plot_residuals(rc.fit([1, 1, 1], [1, 2, 9], rc.Huber())).axes)
     4
     """
-    return draw_residuals(points_of(fit).take(fit.problem.row_weights > 0), ax)
+    return draw_residuals(_used_points(fit), ax)
+
+
+def _used_points(fit: Any, x: Any = None) -> Points:
+    return points_of(fit, x).take(problem_of(fit).row_weights > 0)
 
 
 def draw_fit(points: Points, ax: Any = None) -> Figure:
     """`plot_fit` for rows that are already gathered."""
     figure, (panel,) = panels(ax, 1, 1, (8, 5))
     x = points.fitted if points.x is None else points.x
-    reach = 4 * _spread(points.residuals)
-    core = points.fitted.min() - reach, points.fitted.max() + reach
-    shown = np.concatenate([points.observed, points.fitted, *_finite_limits(points)])
-    panel.set_ylim(view_range(shown, core))
+    _set_view(panel, points, points.fitted)
     _scatter(panel, x, points.observed, points, labelled=True)
 
     groups = None if points.x is None else points.groups
     for k, group in enumerate([None] if groups is None else np.unique(groups)):
         rows = np.arange(len(x)) if groups is None else np.flatnonzero(groups == group)
-        rows = rows[np.argsort(x[rows])]
-        if len(rows) > _CURVE_POINTS:  # evenly spaced in x, so that thin tails keep their shape
-            grid = np.linspace(x[rows[0]], x[rows[-1]], _CURVE_POINTS)
-            rows = rows[np.unique(np.searchsorted(x[rows], grid))]
+        rows = rows[_along(x[rows])]
         colour = INK if groups is None else PALETTE[-1 - k % 5]
         label = "fit" if groups is None else plot_label(group, most=20)
         marker = "_" if np.ptp(x[rows]) == 0 else ""
         style = {"color": colour, "label": label, "marker": marker, "markersize": 60, "zorder": 3}
         panel.plot(x[rows], points.fitted[rows], linewidth=1.6, **style)
         _draw_limits(panel, x[rows], points.fitted[rows], points.take(rows), labelled=k == 0)
+    _annotate(panel, points)
+    return figure
 
+
+def _draw_quantiles(curves: list[Points], ax: Any) -> Figure:
+    """The observations, and a curve for each quantile."""
+    points, x = curves[len(curves) // 2], curves[0].x
+    if x is None:
+        raise InputError(
+            "the design has several variables; give x, the one to draw the quantiles on"
+        )
+    figure, (panel,) = panels(ax, 1, 1, (8, 5))
+    points = replace(points, flagged=np.zeros(len(x), dtype=bool), title="Quantile")
+    _set_view(panel, points, np.concatenate([curve.fitted for curve in curves]))
+    _scatter(panel, x, points.observed, points, labelled=True)
+    rows, colours = _along(x), colormaps["plasma"](np.linspace(0, 0.8, len(curves)))
+    for curve, colour in zip(curves, colours, strict=True):
+        panel.plot(x[rows], curve.fitted[rows], color=colour, label=curve.title, zorder=3)
+    _annotate(panel, points)
+    return figure
+
+
+def _set_view(panel: Any, points: Points, fitted: Array) -> None:
+    reach = 4 * _spread(points.residuals)
+    shown = np.concatenate([points.observed, fitted, *_finite_limits(points)])
+    panel.set_ylim(view_range(shown, (fitted.min() - reach, fitted.max() + reach)))
+
+
+def _along(x: Array) -> Indices:
+    """The rows to draw a curve through, in order."""
+    rows = np.argsort(x)
+    if len(rows) <= _CURVE_POINTS:
+        return rows
+    # Evenly spaced in x, so that thin tails keep their shape.
+    grid = np.linspace(x[rows[0]], x[rows[-1]], _CURVE_POINTS)
+    return rows[np.unique(np.searchsorted(x[rows], grid))]
+
+
+def _annotate(panel: Any, points: Points) -> None:
+    """The axes' names, the title and the legend."""
+    count = len(points.observed)
     x_name = f"fitted {points.y_name}" if points.x is None else points.x_name
     panel.set(xlabel=plot_label(x_name), ylabel=plot_label(points.y_name))
-    extent = f": a sample of {len(x):,} rows" if points.is_sample else f" of {len(x):,} rows"
+    extent = f": a sample of {count:,} rows" if points.is_sample else f" of {count:,} rows"
     panel.set_title(plot_label(f"{points.title} fit{extent}", most=80), loc="left")
     handles, labels = panel.get_legend_handles_labels()
     for handle in handles:
@@ -103,7 +147,6 @@ def draw_fit(points: Points, ax: Any = None) -> Figure:
             handle.set_markersize(24)
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": min(len(labels), 5)}
     panel.legend(handles, labels, frameon=False, **below)
-    return figure
 
 
 def draw_residuals(points: Points, ax: Any = None) -> Figure:

@@ -54,7 +54,12 @@ def fit_page(account: Account, loss: Any, warnings: Sequence[str] = ()) -> str:
 
 
 def crosscheck_page(
-    formula: str, about: dict[str, str], comparison: Any, grid: Grid, warnings: Sequence[str] = ()
+    formula: str,
+    about: dict[str, str],
+    comparison: Any,
+    grid: Grid,
+    warnings: Sequence[str] = (),
+    remark: str = "",
 ) -> str:
     """One self-contained page with a comparison's verdict, table and plot."""
     apart = [k for k, row in enumerate(comparison.rows) if not row.agrees]
@@ -69,6 +74,6 @@ def crosscheck_page(
             table(*grid, left=(0, 1), marked=apart),
             *(paragraph(f"{row.solver}: {row.message}", tone="quiet") for row in notes),
             picture(plot_crosscheck(comparison), "Orange marks an answer that is not certified."),
-            paragraph(_CERTIFICATE, tone="quiet"),
+            paragraph(remark or _CERTIFICATE, tone="quiet"),
         ),
     )

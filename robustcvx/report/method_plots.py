@@ -132,7 +132,7 @@ def plot_crosscheck(comparison: Any, *, ax: Any = None) -> Figure:
                 at = {"transform": panel.get_yaxis_transform(), "va": "center"}
                 panel.text(0.03, place, plot_label(word, most=30), color=GREY, **at)
                 continue
-            colour = BLUE if row.status == "optimal" else ORANGE
+            colour = BLUE if row.status in ("optimal", "stationary") else ORANGE
             face = "white" if value < _FLOOR else colour
             panel.plot(max(value, _FLOOR), place, "o", color=colour, markerfacecolor=face)
             largest = max(largest, value)

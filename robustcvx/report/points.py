@@ -11,6 +11,7 @@ from scipy import sparse
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError
+from robustcvx.fitting.tls_result import TLSFit
 from robustcvx.model.checks import as_vector
 from robustcvx.model.constraints import MaxShift
 
@@ -79,13 +80,24 @@ class Points:
         return rows[np.argsort(-np.abs(self.standardised[rows]), kind="stable")[:most]]
 
 
+def problem_of(fit: Any) -> Any:
+    """The problem that holds a fit's data."""
+    if isinstance(fit, TLSFit):
+        return fit._data
+    if not hasattr(fit, "problem") or not isinstance(fit.residuals, np.ndarray):
+        raise InputError("this plot needs the result of one fit, on data held in memory")
+    return fit.problem
+
+
+def _tls_name(fit: TLSFit) -> str:
+    return "TLS" if fit.options["threshold"] == np.inf else "Robust TLS"
+
+
 def points_of(fit: Any, x: Any = None) -> Points:
     """All the rows of a fit. Without `x`, a design's only varying column serves as one."""
-    if not hasattr(fit, "problem") or not isinstance(fit.residuals, np.ndarray):
-        raise InputError("this plot needs the result of fit or solve on data held in memory")
-    problem, count = fit.problem, len(fit.residuals)
+    problem, count, is_total = problem_of(fit), len(fit.residuals), isinstance(fit, TLSFit)
     flagged = np.zeros(count, dtype=bool)
-    flagged[fit.outliers] = True
+    flagged[fit.outliers[:, 0] if is_total else fit.outliers] = True
     limits = [c.interval(problem) for c in problem.constraints if isinstance(c, MaxShift)]
     points = Points(
         observed=problem.y,
@@ -96,7 +108,7 @@ def points_of(fit: Any, x: Any = None) -> Points:
         sigma=problem.deviations,
         lower=np.max([lower for lower, _ in limits], axis=0) if limits else None,
         upper=np.min([upper for _, upper in limits], axis=0) if limits else None,
-        title=loss_name(problem.loss),
+        title=_tls_name(fit) if is_total else loss_name(problem.loss),
     )
     if x is not None:
         return replace(points, x=as_vector(x, "x", count), x_name=getattr(x, "name", None) or "x")

@@ -86,3 +86,26 @@ def test_a_fault_in_one_file_names_it(run, data, spoil, cause):
     spoil(data[:2]).to_parquet("d/z.parquet")
     ran = run("fit", "d", "y ~ x", "--sigma", "s")
     assert ran.code == 1 and cause in ran.err
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [
+        ("--errors classical", 1e-6),
+        ("--errors a-priori --loss l2 --sigma s", 1e-6),
+        ("--errors sandwich --loss power:4 --weights s", 1e-6),
+        ("--errors sandwich --loss l1", 0.1),  # the kernel's width comes from a sample
+    ],
+)
+def test_a_folder_gives_the_intervals_of_the_whole_table(run, data, options, tolerance):
+    ends = (
+        run("fit", source, MODEL, "--json", *options.split()).json["uncertainty"]["intervals"]
+        for source in ("d", "whole.csv")
+    )
+    ours, theirs = (np.diff(list(intervals.values())) for intervals in ends)
+    np.testing.assert_allclose(ours, theirs, rtol=tolerance)
+
+
+def test_a_folder_refuses_the_bootstrap_in_the_commands_terms(run, data):
+    error = run("fit", "d", "y ~ x", "--errors", "bootstrap").err
+    assert "not supported on a folder" in error and "compute()" not in error

@@ -107,3 +107,8 @@ def test_feature_names_reach_the_summary_and_are_checked():
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(frame), model.predict(frame))
     with pytest.raises(ValueError, match="feature names"):
         model.predict(frame[["sun", "rain", "wind"]])
+
+
+def test_a_feature_called_intercept_keeps_its_own_coefficient():
+    model = RobustRegressor(rc.L1()).fit(pd.DataFrame({"intercept": [0, 1, 2.0]}), [1, 3, 5])
+    assert model.result_.coefficients == pytest.approx({"intercept_": 1, "intercept": 2})

@@ -137,3 +137,10 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(rc.InputError, match=cause):
             rc.fit_many(*arguments, rc.L1(), **options)
+
+
+def test_observations_labelled_in_another_order_are_refused():
+    A, Y = pd.DataFrame({"t": [1.0, 2, 3]}), pd.DataFrame([[1.0, 2, 3], [2, 4, 6]])
+    assert rc.fit_many(A, Y, rc.L1()).x.ravel() == pytest.approx([1, 2])
+    with pytest.raises(rc.InputError, match="another order"):
+        rc.fit_many(A, Y[[2, 1, 0]], rc.L1())

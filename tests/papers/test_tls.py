@@ -201,3 +201,18 @@ def test_100_000_rows_fit_in_500_megabytes():
     tracemalloc.stop()
     assert fit.status == "stationary"
     assert peak < 500e6
+
+
+def test_sigma_is_matched_by_name():
+    rng = np.random.default_rng(0)
+    A = pd.DataFrame(rng.normal(size=(30, 2)), columns=["a", "b"]).assign(one=1.0)
+    y = A.a - A.b + rng.normal(0, 0.3, 30)
+    listed = rc.robust_tls(A, y, sigma=[0.1, 0.5, 0, 0.2], exact_columns="one")
+    for sigma in (
+        {"y": 0.2, "b": 0.5, "a": 0.1},
+        pd.Series({"one": 0, "b": 0.5, "a": 0.1, "z": 0.2}),
+    ):
+        named = rc.robust_tls(A, y, sigma=sigma, exact_columns="one")
+        assert (named.x == listed.x).all() and named.crosscheck().agree
+    with pytest.raises(rc.InputError, match="each noisy column"):
+        rc.robust_tls(A, y, sigma={"a": 0.1, "B": 0.5, "y": 0.2}, exact_columns="one")

@@ -129,3 +129,16 @@ def test_the_command_starts_without_the_heavy_packages():
     )
     root = Path(__file__).resolve().parents[2]
     assert subprocess.check_output([sys.executable, "-c", check], cwd=root, text=True) == "[]\n"
+
+
+def test_total_least_squares_and_several_quantiles_are_drawn():
+    t = np.arange(20.0)
+    A, y = np.c_[np.ones(20), t], t / 2 + np.sin(t) / 9 + 5 * (t == 7)
+    fit = rc.robust_tls(A, y, exact_columns=[0], sigma=0.2)
+    assert plot_fit(fit).axes[0].get_title(loc="left") == "Robust TLS fit of 20 rows"
+    assert len(plot_residuals(fit).axes) == 4
+    fits = rc.fit_quantiles(A, y, [0.8, 0.2])
+    curves = {line.get_label(): line.get_ydata() for line in plot_fit(fits).axes[0].lines}
+    np.testing.assert_allclose(curves["Quantile(0.8)"], A @ fits[0.8].x)
+    with pytest.raises(rc.InputError, match="give x"):
+        plot_fit(rc.fit_quantiles(np.c_[A, t**2], y, [0.2, 0.8]))

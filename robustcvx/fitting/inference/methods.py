@@ -59,7 +59,7 @@ class Uncertain:
             data. "nid" and "ker" are R quantreg's sandwiches. By default, the formula that suits
             the fit; the result's `kind` names it.
         clusters : array, optional
-            A label for each row. The bootstrap then resamples whole clusters.
+            A label for each row, matched by position. The bootstrap then resamples whole clusters.
         draws : int
             The number of bootstrap resamples.
         seed : int or numpy.random.Generator

@@ -118,7 +118,11 @@ class _ByPasses(Formulas):
         sums = self._left_out_sums
         if not (sums.curvature_square and sums.fourth):
             return math.inf
-        return sums.curvature**2 / sums.curvature_square if pooled else 2 * sums.square**2 / sums.fourth
+        return (
+            sums.curvature**2 / sums.curvature_square
+            if pooled
+            else 2 * sums.square**2 / sums.fourth
+        )
 
     def _plain(self) -> Spread:
         return DenseSpread(self._sums.plain, None)
