@@ -246,7 +246,9 @@ def main():
     ]
     # The targets are for the full sizes.
     shown = [0, 1, 2, 3, 5] if options.quick else range(6)
-    print_table([header[i] for i in shown], ([row[i] for i in shown] for row in map(summary, chosen)))
+    print_table(
+        [header[i] for i in shown], ([row[i] for i in shown] for row in map(summary, chosen))
+    )
     print(f"\nSparse factors by {'CHOLMOD' if find_spec('cvxopt') else 'QDLDL'}. Every run:\n")
     header = ["Work", "Solver", "Time", "Extra peak MB", "Objective excess"]
     print_table(header, (row for work in chosen for row in details(work)))

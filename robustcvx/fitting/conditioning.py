@@ -18,7 +18,6 @@ from robustcvx.linalg.matrices import (
     scale_rows,
     stack_rows,
 )
-from robustcvx.model.parts import safe_exp
 from robustcvx.solvers.form import Design
 
 if TYPE_CHECKING:
@@ -35,71 +34,50 @@ class Conditioning:
         The columns that neither the objective nor an equality tells apart.
     row_scale : array or None
         Rows that only carry limits are scaled to unit length, since their own scale is arbitrary.
-    stiffness : array
-        How hard each row of the objective pulls, for a least-squares start.
     """
 
     transform: Matrix
     dependent: Indices
     design: Design
     row_scale: Array | None
-    stiffness: Array
 
 
 def condition(layout: Layout, keep_all_unknowns: bool) -> Conditioning:
     """Balance the objective's rows. Directions that no row sees are dropped, unless kept."""
     matrix, costed = layout.matrix, layout.costed
-    stiffness, has_limit_rows = _stiffness(layout), costed.stop < len(layout.offset)
-    basis = find_basis(matrix[costed] if has_limit_rows else matrix, stiffness[costed])
+    weights, has_limit_rows = layout.weights, costed.stop < len(layout.offset)
+    basis = find_basis(matrix[costed] if has_limit_rows else matrix, weights[costed])
     dependent, normal = basis.dependent, None if has_limit_rows else basis.normal
     if len(dependent) and has_limit_rows:
-        basis, dependent = _basis_with_limits(layout, stiffness, dependent)
+        basis, dependent = _basis_with_limits(layout, dependent)
     if len(basis.dependent) and keep_all_unknowns:
-        basis, normal = _basis_of_all_unknowns(layout, stiffness), None
+        basis, normal = _basis_of_all_unknowns(layout), None
         if any(penalty.is_custom for penalty in layout.problem.penalties):
             dependent = dependent[:0]
     G, row_scale = layout.helpers.widened(product(matrix, basis.transform)), None
     if has_limit_rows:
         row_scale = np.r_[np.ones(costed.stop), _reciprocal_lengths(G[costed.stop :])]
-        G, stiffness[costed.stop :] = scale_rows(G, row_scale), 1.0
-    metric = stiffness.copy()
+        G = scale_rows(G, row_scale)
+    metric = np.where(weights > 0, weights, 1.0)
     for _, span in layout.penalty_terms:
         metric[span] = _reciprocal_lengths(G[span]) ** 2
-    return Conditioning(basis.transform, dependent, Design(G, metric, normal), row_scale, stiffness)
+    return Conditioning(basis.transform, dependent, Design(G, metric, normal), row_scale)
 
 
-def _stiffness(layout: Layout) -> Array:
-    """The observations' weights; for a penalty's row, how much harder than those it pulls."""
-    stiffness, unit = layout.weights.copy(), layout.y_spread
-    for term, span in layout.penalty_terms:
-        assert term.curve is not None
-        if 2 < layout.exponent < np.inf:
-            # The pull of a high power depends too much on the unit to be guessed.
-            stiffness[span] = 1e-4 * _on_a_par(
-                layout.matrix[span], layout, stiffness, layout.observed
-            )
-            continue
-        unit = unit if unit < np.inf else float(np.abs(layout.offset).max()) or 1.0
-        gain = safe_exp(term.curve.log_size(unit) - layout.log_size(layout.terms, unit))
-        stiffness[span] = np.clip(gain * stiffness[span], 1e-60, 1e60) ** (
-            2 if term.curve.is_linear else 1
-        )
-    return stiffness
-
-
-def _on_a_par(rows: Matrix, layout: Layout, stiffness: Array, beside: slice) -> Array:
-    """Weights that make each of `rows` count about as much as one of the layout's rows `beside`."""
-    peaks = column_peaks(scale_rows(layout.matrix[beside], np.sqrt(stiffness[beside])))
+def on_a_par(rows: Matrix, matrix: Matrix, weights: Array) -> Array:
+    """Factors that make each of `rows` about as long as a weighted row of `matrix`."""
+    peaks = column_peaks(scale_rows(matrix, np.sqrt(weights)))
     scaling = sp.diags_array(1 / np.where(peaks > 0, peaks, peaks.max() or 1.0))
-    return _reciprocal_lengths(rows @ scaling) ** 2
+    return _reciprocal_lengths(rows @ scaling)
 
 
-def _basis_with_limits(
-    layout: Layout, stiffness: Array, dependent: Indices
-) -> tuple[Basis, Indices]:
+def _basis_with_limits(layout: Layout, dependent: Indices) -> tuple[Basis, Indices]:
     """Limits can see directions that the objective does not, and equalities can settle them."""
     matrix, first = layout.matrix, layout.costed.stop
-    weights = np.r_[stiffness[:first], _on_a_par(matrix[first:], layout, stiffness, layout.costed)]
+    weights = np.r_[
+        layout.weights[:first],
+        on_a_par(matrix[first:], matrix[:first], layout.weights[:first]) ** 2,
+    ]
     settling = (layout.lower == layout.upper) | (layout.weights > 0)
     basis = find_basis(matrix, weights)
     if settling.all():
@@ -110,14 +88,13 @@ def _basis_with_limits(
     return basis, dependent
 
 
-def _basis_of_all_unknowns(layout: Layout, stiffness: Array) -> Basis:
+def _basis_of_all_unknowns(layout: Layout) -> Basis:
     """A cvxpy expression may see any direction, so none can be dropped."""
     matrix, costed = layout.matrix, layout.costed
     identity = sp.eye_array(matrix.shape[1], format="csr")
     rows = stack_rows([matrix[costed], identity], sparse=is_sparse(matrix))
-    return find_basis(
-        rows, np.r_[stiffness[costed], _on_a_par(identity, layout, stiffness, costed)]
-    )
+    weights = layout.weights[costed]
+    return find_basis(rows, np.r_[weights, on_a_par(identity, matrix[costed], weights) ** 2])
 
 
 def _reciprocal_lengths(rows: Matrix) -> Array:

@@ -93,6 +93,8 @@ class Comparison:
     @property
     def verdict(self) -> str:
         """The conclusion, in a sentence."""
+        if all(row.status == "infeasible" for row in self.rows):
+            return "No solver has an answer: the limits cannot be met."
         apart = ", ".join(printable(row.solver) for row in self.rows if not row.agrees)
         if not self.agree:
             return f"The solvers do not agree: see {apart}."

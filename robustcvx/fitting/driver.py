@@ -59,7 +59,7 @@ class Driver:
 
     def __init__(self, layout: Layout, x0: Array | None = None) -> None:
         self.layout, self.warm = layout, x0 is not None
-        self.start = rough_fit(layout) if x0 is None else x0
+        self.start = rough_fit(layout) if x0 is None else _without_excess(layout, x0)
         self.start_scale: float | None = None
         if layout.problem.estimates_scale:
             found = estimate_scale(layout, self.start)
@@ -193,20 +193,8 @@ class _Run:
             self._run_once()
         else:
             settle(self._refit, self.scale, min(self.control.tol / 100, 1e-8))
-        if (
-            not self.layout.offset.any()
-            and np.abs(self.x).max() < 1e-7 * self.driver.first_task.unit
-        ):
-            # Where y is all zeros, nothing says how small x must be to count as zero.
-            zero = np.zeros(len(self.x))
-            if Examination(self.layout, zero).certificate(None, self.control.tol).ok:
-                self.x = zero
         examination = Examination(self.layout, self.x, self.fixed_scale)
-        if self.witness is None and self.fixed_scale is None and self.outcome.stop != "infeasible":
-            certificate = self.driver.judge(examination, self.control.tol)
-        else:
-            certificate = examination.certificate(self.witness, self.control.tol)
-        outcome = self.outcome
+        certificate, outcome = self._judge(examination), self.outcome
         if self._is_spent() and not certificate.ok:
             outcome = replace(outcome, stop="iteration_limit")
         return Answer(
@@ -255,6 +243,20 @@ class _Run:
             self.witness = Witness(outcome.z, task.unit, task.log_factor, self.scale)
         if self.solver.is_reference:
             self.recorder.add_point(task, outcome.x)
+        if not layout.noise_floor and self.x.any():
+            self._try_zero(task)
+
+    def _try_zero(self, task: Task) -> None:
+        """Where most of y is zero, nothing says how small x must be to count as zero."""
+        if np.abs(self.layout.matrix @ self.x).max() < 1e-7 * task.unit:
+            zero = Examination(self.layout, np.zeros(len(self.x)), self.fixed_scale)
+            if self._judge(zero).ok:
+                self.x = zero.x
+
+    def _judge(self, examination: Examination) -> Certificate:
+        if self.witness is None and self.fixed_scale is None and self.outcome.stop != "infeasible":
+            return self.driver.judge(examination, self.control.tol)
+        return examination.certificate(self.witness, self.control.tol)
 
     def _scale_ratio(self, task: Task, t: Array) -> float:
         assert self.scale is not None
@@ -262,6 +264,15 @@ class _Run:
         weights = None if self.layout.problem.weights is None else task.rows.weights[rows]
         median = weighted_median(np.abs(t[rows]), weights)
         return max(median, 1e-12) * task.unit / NORMAL_MEDIAN / self.scale
+
+
+def _without_excess(layout: Layout, x0: Array) -> Array:
+    """x0, unless it is so large along a dropped direction that it would cost the fit its digits."""
+    if layout.transform.shape[1] == len(x0):
+        return x0
+    short, sizes = layout.shortest(x0), abs(layout.matrix)
+    is_excessive = (sizes @ np.abs(x0)).max() > 1e3 * (sizes @ np.abs(short)).max()
+    return short if is_excessive else x0
 
 
 def _tidied(task: Task, x: Array, *, snap: bool) -> Array:

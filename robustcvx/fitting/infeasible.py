@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -30,11 +32,13 @@ def diagnose(driver: Driver, back_end_agrees: bool) -> InfeasibleError | None:
     for term, span in zip(layout.terms, layout.spans, strict=True):
         is_shift[span] = term.label == "MaxShift"
     if layout.lower is not None:
-        _, conflict = _least_widening(task, np.ones(len(is_shift)), ~is_shift)
-        if len(conflict):
-            return InfeasibleError(
-                f"no x meets the constraints: {_describe(layout, conflict)} conflict"
-            )
+        # Large residuals can hide a conflict that does not involve y, so look at y = 0 as well.
+        for seen in (task, _without_data(layout, task)):
+            _, conflict = _least_widening(seen, np.ones(len(is_shift)), ~is_shift)
+            if len(conflict):
+                return InfeasibleError(
+                    f"no x meets the constraints: {_describe(layout, conflict)} conflict"
+                )
         # A shift limit widens in y's units, whatever scale its row has in the form.
         rates = is_shift * (1.0 if layout.row_scale is None else layout.row_scale)
         if layout.terms[0].label == "MaxShift" and problem.sigma is not None:
@@ -53,6 +57,24 @@ def diagnose(driver: Driver, back_end_agrees: bool) -> InfeasibleError | None:
         f"conflict. The smallest limit that can be met is {_rounded_up(limit)}"
     )
     return InfeasibleError(message, rows=rows.tolist(), smallest_limit=limit)
+
+
+def _without_data(layout: Layout, task: Task) -> Task:
+    """The task around x = 0, in the unit of the limits that this point breaks."""
+    assert layout.lower is not None and layout.upper is not None
+    scale = 1.0 if layout.row_scale is None else layout.row_scale
+    t, noise = layout.residuals(np.zeros(len(task.centre)))
+    unit = (
+        float(
+            (scale * np.maximum(layout.lower - t, t - layout.upper))[layout.costed.stop :].max(
+                initial=0.0
+            )
+        )
+        or 1.0
+    )
+    with np.errstate(over="ignore"):
+        b, noise, lower, upper = (scale * v / unit for v in (t, noise, layout.lower, layout.upper))
+    return replace(task, rows=replace(task.rows, b=b, noise=noise, lower=lower, upper=upper))
 
 
 def _least_widening(task: Task, rates: Array, considered: Mask) -> tuple[float, Indices]:

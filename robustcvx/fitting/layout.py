@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from robustcvx.arrays import Array, Matrix
-from robustcvx.fitting.conditioning import condition
+from robustcvx.fitting.conditioning import condition, on_a_par
 from robustcvx.fitting.declared import declare, loss_terms, merge_shift_limits
 from robustcvx.fitting.lift import Lift
+from robustcvx.fitting.penalty_units import restated
 from robustcvx.fitting.sizes import ROUNDING, lower_median, noise_floor, spread, typical_size
 from robustcvx.linalg.matrices import (
     is_sparse,
@@ -27,6 +28,7 @@ from robustcvx.solvers.form import Form, Group
 
 # A sparse problem with no more cells than this is faster and more accurate as a dense one.
 _DENSE_CELLS = 20_000
+_WIDE_FROM = 400
 
 
 class Layout:
@@ -39,26 +41,49 @@ class Layout:
         self.losses, self.costs = len(declared.loss), len(declared.loss) + len(declared.penalties)
         ends = np.cumsum([0, *(len(term.offset) for term in self.terms)]).tolist()
         self.spans = tuple(map(slice, ends[:-1], ends[1:]))
-        #: Unknowns that a callable needs beside x. They are the last columns of `design`.
-        self.helpers = HelperColumns(self.terms, self.spans)
         #: The rows of the loss, and those of the whole objective.
         self.observed, self.costed = slice(0, ends[self.losses]), slice(0, ends[self.costs])
-        sparse = is_sparse(problem.A) and ends[-1] * problem.A.shape[1] > _DENSE_CELLS
-        self.matrix = stack_rows([term.matrix for term in self.terms], sparse=sparse)
+        self._measure_observations()
+        if self.costs > self.losses:
+            self._restate_penalties()
+        #: Unknowns that a callable needs beside x. They are the last columns of `design`.
+        self.helpers = HelperColumns(self.terms, self.spans)
+        self.matrix = stack_rows([term.matrix for term in self.terms], sparse=self._is_sparse())
         self.offset = _joined([term.offset for term in self.terms])
-        weights = _joined([term.weights for term in self.terms])
-        self.mean_weight = float(weights[self.observed].mean())
-        self.weights = weights / self.mean_weight
+        self.weights = _joined([term.weights for term in self.terms]) / self.mean_weight
         self.lower, self.upper = self._limits()
-        # Rows of negligible weight have no say in what is typical.
-        telling = self.weights[self.observed] > 1e-6
-        self._telling = self.observed if telling.all() else np.flatnonzero(telling)
-        self.y_spread = spread(self.offset[self._telling], problem.A.shape[1])
-        self.noise_floor = noise_floor(self.offset[self._telling])
         found = condition(self, keep_all_unknowns or bool(self.obstacles))
         self.transform, self.dependent, self.design = found.transform, found.dependent, found.design
-        self.row_scale, self.stiffness = found.row_scale, found.stiffness
+        self.row_scale = found.row_scale
         self.lift = Lift.of(self.terms, self.spans, self.design)
+
+    def _measure_observations(self) -> None:
+        terms = self.terms[: self.losses]
+        y, weights = _joined([t.offset for t in terms]), _joined([t.weights for t in terms])
+        heaviest = float(weights.max())
+        self.mean_weight = heaviest * float((weights / heaviest).mean())
+        # Rows of negligible weight have no say in what is typical.
+        telling = weights > 1e-6 * self.mean_weight
+        self._telling = self.observed if telling.all() else np.flatnonzero(telling)
+        self.y_spread = spread(y[self._telling], self.problem.A.shape[1])
+        #: Zero where most of y is zero.
+        self.noise_floor = noise_floor(y[self._telling])
+
+    def _restate_penalties(self) -> None:
+        first, terms = self.terms[0], list(self.terms)
+        unit = self.y_spread if self.y_spread < np.inf else float(np.abs(first.offset).max()) or 1.0
+        # The pull of a high power depends too much on the unit to be matched.
+        match = None if 2 < self.exponent < np.inf else (unit, self.log_size(self.terms, unit))
+        for index in range(self.losses, self.costs):
+            natural = on_a_par(terms[index].matrix, first.matrix, first.weights / self.mean_weight)
+            terms[index] = restated(terms[index], natural / 100, self.mean_weight, match)
+        self.terms = tuple(terms)
+
+    def _is_sparse(self) -> bool:
+        (count, size), total = self.problem.A.shape, self.spans[-1].stop
+        # Under a penalty on each of many unknowns, a few dense rows only update a diagonal.
+        is_wide = size >= _WIDE_FROM and 4 * count <= size <= self.costed.stop - self.observed.stop
+        return (is_sparse(self.problem.A) or is_wide) and total * size > _DENSE_CELLS
 
     def _limits(self) -> tuple[Array | None, Array | None]:
         if all(term.lower is None for term in self.terms):
@@ -95,15 +120,41 @@ class Layout:
 
     def residuals(self, x: Array) -> tuple[Array, Array]:
         """Every row's t at the user's x, in the user's units, and the rounding in it."""
-        noise = ROUNDING * (np.abs(self.offset) + self._magnitudes @ np.abs(x))
-        noise[self.observed] += self.noise_floor
-        return self.helpers.settled(self.offset - self.matrix @ x, noise)
+        fitted, products = self.matrix @ x, self._magnitudes @ np.abs(x)
+        if self.transform.shape[1] < len(x) and products.max() > 1e6 * np.abs(fitted).max():
+            # An x that is huge along a direction that nothing sees must earn no allowance by it.
+            products = np.minimum(products, 1e3 * (self._magnitudes @ np.abs(self.shortest(x))))
+        noise = ROUNDING * (np.abs(self.offset) + products)
+        # Where most of y is zero, those rows are still fitted no better than the others allow.
+        noise[self.observed] += self.noise_floor or ROUNDING * min(
+            self.y_spread, products[self.observed].max()
+        )
+        return self.helpers.settled(self.offset - fitted, noise)
+
+    def shortest(self, x: Array) -> Array:
+        """An x with the same rows, but no part in the directions that were dropped."""
+        design, rows = self.design, self.matrix @ x
+        rows = rows if self.row_scale is None else rows * self.row_scale
+        design.normal.factor(design.metric)
+        return (
+            self.transform
+            @ design.normal.solve((design.metric * rows) @ design.G)[: self.transform.shape[1]]
+        )
+
+    @cached_property
+    def _level_cap(self) -> float:
+        """The most that a few large residuals may raise the typical size to."""
+        corners = max(np.abs(_curve(term).corners).max() for term in self.terms[: self.losses])
+        if self.noise_floor or self.problem.estimates_scale or not corners:
+            return self.y_spread
+        # Most of y is zero, so its spread may be that of outliers alone. The loss knows better.
+        return min(self.y_spread, 1e3 * float(corners))
 
     def level(self, t: Array, noise: Array) -> float:
         """The size of an ordinary residual of the loss."""
         rows = self._telling
         return typical_size(
-            t[rows], lower_median(noise[rows]), self.transform.shape[1], self.y_spread
+            t[rows], lower_median(noise[rows]), self.transform.shape[1], self._level_cap
         )
 
     def _unit(self, t: Array, noise: Array) -> float:
@@ -155,12 +206,13 @@ class Layout:
         unit, lower, upper = self._unit(t, noise), self.lower, self.upper
         if lower is not None and upper is not None:
             if self.row_scale is not None:
-                t, noise, lower, upper = (self.row_scale * v for v in (t, noise, lower, upper))
+                with np.errstate(over="ignore"):
+                    t, noise, lower, upper = (self.row_scale * v for v in (t, noise, lower, upper))
             if least_unit is not None:
                 unit = max(unit, float(np.maximum(lower - t, t - upper).max()))
         unit = max(unit, least_unit or 0.0)
         if lower is not None and upper is not None:
-            lower, upper = lower / unit, upper / unit
+            lower, upper = _in_units(lower, unit), _in_units(upper, unit)
         log_size = self.log_size(terms, unit)
         groups = tuple(
             self._group(index, _curve(term), unit, log_size)
@@ -189,6 +241,12 @@ class Layout:
 def _curve(term: Term) -> Curve:
     """A term's curve. A coupled term without one is generalised least squares."""
     return term.curve or SQUARE
+
+
+def _in_units(limits: Array, unit: float) -> Array:
+    """Limits over a unit. One that no residual could come near is none."""
+    is_near = np.abs(limits) < 1e120 * unit
+    return np.divide(limits, unit, out=np.copysign(np.inf, limits), where=is_near)
 
 
 def _joined(vectors: list[Array]) -> Array:

@@ -12,6 +12,7 @@ from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.sizes import (
     NORMAL_MEDIAN,
     ROUNDING,
+    lower_median,
     noise_floor,
     spread,
     typical_size,
@@ -60,25 +61,30 @@ def screen(problem: Problem, x: Array, residuals: Array, fitted_scale: float | N
         sizes = np.where(np.abs(centred) > FLAGGED_SCALES * scale, t, 0.0)
     rows = np.flatnonzero((sizes != 0) & used)
     sizes = (sizes * sigma)[rows]
-    least = 4 * ROUNDING * (np.abs(problem.y[rows]) + abs(problem.A[rows]) @ np.abs(x))
+    least = ROUNDING * (np.abs(problem.y[rows]) + abs(problem.A[rows]) @ np.abs(x))
     level = typical_size(residuals[used], 0.0, len(x), spread(problem.y[used]))
-    floor = 100 * noise_floor(problem.y[used])
-    if np.max(scale * sigma) <= floor:
-        # Most rows fit exactly, so x is only as good as the rounding in all of them allows.
-        least += floor
+    if not problem.has_known_precision:
+        floor = noise_floor(problem.y[used]) or ROUNDING * np.abs(problem.y - residuals).max()
+        # Where most rows fit exactly, x is only as good as the rounding in all of them allows.
+        least += 100 * floor * (scale <= 2 * floor)
     real = np.abs(sizes) > least + 1e-8 * level
     return Screening(float(scale), rows[real], sizes[real])
 
 
 def _residual_scale(problem: Problem, t: Array, unknowns: int) -> float:
-    """median|t|/0.67449, without the rows that an L1 or quantile fit must pass through."""
-    sizes, weights = np.abs(t), problem.weights
-    if weights is not None:
-        sizes, weights = sizes[weights > 0], weights[weights > 0]
-    if isinstance(problem.loss, L1 | Quantile) and len(sizes) > unknowns:
-        kept = np.argpartition(sizes, unknowns)[unknowns:]
-        sizes, weights = sizes[kept], None if weights is None else weights[kept]
-    return weighted_median(sizes, weights) / NORMAL_MEDIAN
+    """median|t|/0.67449, without the rows that an L1 or quantile fit must pass through.
+
+    Of two middle values it takes the lower, since the upper may be the outlier.
+    """
+    sizes, weights = np.abs(t), problem.row_weights.copy()
+    if isinstance(problem.loss, L1 | Quantile) and np.count_nonzero(weights) > unknowns:
+        fitted = np.argpartition(np.where(weights > 0, sizes, np.inf), unknowns)[:unknowns]
+        weights[fitted] -= np.minimum(weights[fitted], 1.0)
+    if problem.weights is None:
+        return lower_median(sizes[weights > 0]) / NORMAL_MEDIAN
+    order = np.argsort(sizes)
+    below = np.cumsum(weights[order] / weights.max())
+    return float(sizes[order[np.searchsorted(below, below[-1] / 2 * (1 - 1e-12))]]) / NORMAL_MEDIAN
 
 
 def _correlated_outliers(problem: Problem, x: Array, sizes: Array) -> None:

@@ -194,6 +194,8 @@ class Fit(Uncertain):
 def new_rows(problem: Problem, A: Any) -> Any:
     """Check rows that a fit is to be applied to. With several unknowns, a vector is one row."""
     size, names = problem.A.shape[1], problem.names
+    if size > 1 and hasattr(A, "to_frame") and set(map(str, A.index)) >= set(names or [""]):
+        A = A.to_frame().T
     if hasattr(A, "columns") and names is not None and tuple(map(str, A.columns)) != names:
         by_name = {str(column): column for column in A.columns}
         missing = [name for name in names if name not in by_name]

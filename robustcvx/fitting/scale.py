@@ -46,7 +46,7 @@ def estimate_scale(layout: Layout, x: Array) -> Scale:
     is_plain = layout.losses == 1 and layout.terms[0].matrix is problem.A
     r = t[layout.observed] if is_plain else problem.y - problem.A @ x
     median = weighted_median(np.abs(r), problem.weights)
-    least = max(layout.noise_floor / 4, 1e-12 * level)
+    least = max(float(noise[layout.observed].min()) / 4, 1e-12 * level)
     is_zero = median <= max(typical_noise, 1e-8 * level)
     return Scale(least if is_zero else median / NORMAL_MEDIAN, least, typical_noise, level)
 

@@ -44,13 +44,15 @@ def spread(y: Array, unknowns: int = 0) -> float:
     passed = max(min(unknowns, 4 * len(y) // 5, len(y) - 5), len(y) - np.count_nonzero(distances))
     if passed == len(y):
         return np.inf
-    middle = (passed + len(y) - 1) // 2
-    return float(np.partition(distances, middle)[middle])
+    low, middle = passed + (len(y) - passed) // 10, (passed + len(y) - 1) // 2
+    parted = np.partition(distances, (low, middle))
+    # Beside many ties, fill values such as 1e20 can outnumber the true values.
+    return float(parted[middle] if parted[middle] < 1e10 * parted[low] else parted[low])
 
 
 def noise_floor(y: Array) -> float:
     """The rounding in a typical observation, which also covers rows whose y is exactly zero."""
-    return ROUNDING * lower_median(np.abs(y[y != 0]))
+    return ROUNDING * lower_median(np.abs(y))
 
 
 def typical_size(t: Array, noise: float, unknowns: int, y_spread: float) -> float:

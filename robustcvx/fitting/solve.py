@@ -320,7 +320,7 @@ def to_cvxpy(problem: Problem) -> tuple[Any, Any]:
     driver = Driver(layout)
     scale = find_answer(driver, "auto").examination.scale if problem.estimates_scale else None
     task = layout.task(driver.start, value_of(scale), least_unit=0.0)
-    if task.unit < 1e3 * layout.noise_floor:
+    if task.unit <= 1e3 * layout.residuals(driver.start)[1][layout.observed].mean():
         # After a perfect fit, the residuals say nothing of how far an added constraint may move it.
         unit = layout.y_spread if layout.y_spread < float("inf") else 1.0
         task = layout.task(driver.start, value_of(scale), least_unit=unit)

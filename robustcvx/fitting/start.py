@@ -15,7 +15,7 @@ _MOST_STEPS = 12
 def rough_fit(layout: Layout) -> Array:
     """Least squares; under a robust loss, reweighted while the typical residual still falls."""
     G, normal, observed = layout.design.G, layout.design.normal, layout.observed
-    base = layout.stiffness.copy()
+    base = layout.weights.copy()
     # Rows that only carry limits must not pull, but they keep their directions from drifting.
     base[layout.costed.stop :] = 1e-9
     x, t = np.zeros(layout.matrix.shape[1]), layout.offset.copy()
@@ -47,4 +47,8 @@ def rough_fit(layout: Layout) -> Array:
             normal.factor(factored := weights)
         x = x + layout.transform @ normal.solve((weights * t) @ G)[: layout.transform.shape[1]]
         t, previous = layout.offset - layout.matrix @ x, typical
+    if not layout.noise_floor:
+        # Where most of y is zero, the steps can shrink x for ever without reaching zero.
+        level = layout.level(*layout.residuals(np.zeros(len(x))))
+        x *= np.abs(layout.matrix @ x).max() > 1e-9 * level
     return x

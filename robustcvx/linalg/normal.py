@@ -96,6 +96,10 @@ class SparseNormal(Normal):
         size = matrix.shape[1]
         counts = np.diff(matrix.indptr)
         long = np.flatnonzero(counts > max(200, 5 * np.sqrt(size)))
+        several = np.flatnonzero(counts > 8)
+        if 0 < len(several) <= 300 and (counts[several] ** 2.0).sum() > 50 * size >= 20_000:
+            # Shorter rows fill the factor too, where they overlap enough.
+            long = several
         self._long = long if len(long) <= size // 4 else long[:0]
         self._short = matrix
         if len(self._long):

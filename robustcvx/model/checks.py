@@ -34,7 +34,7 @@ def as_floats(values: Any, name: str) -> Array:
             kinds = {"c": "complex numbers", "m": "durations", "M": "dates", "O": "nothing"}
             raise TypeError(f"it holds {kinds.get(array.dtype.kind, 'text')}")
         return array.astype(np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
 
 
@@ -153,6 +153,19 @@ def require(holds: Mask, values: Array, name: str, rule: str, each: str = "row")
         raise InputError(f"{name} must be {rule}, but {place} {values.flat[index]:g}")
 
 
+def column_labels(*given: Any) -> tuple[tuple[str, ...], ...]:
+    """The labels that any Series or DataFrame among `given` has for the coefficients."""
+    indexes = (getattr(item, "columns", getattr(item, "index", None)) for item in given)
+    return tuple(tuple(map(str, index)) for index in indexes if hasattr(index, "equals"))  # type: ignore[arg-type]
+
+
+def check_order(owner: str, labels: tuple[tuple[str, ...], ...], names: Any) -> None:
+    """Coefficients are matched by position, so refuse labels that say otherwise."""
+    for order in labels:
+        if names is not None and order != names and sorted(order) == sorted(names):
+            raise InputError(f"{owner} has A's column names in another order; reindex it to match")
+
+
 def as_number(value: Any, name: str, *, infinite: bool = False) -> float:
     """A real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -176,7 +189,10 @@ def as_rows(rows: Any, name: str, count: int) -> Indices:
     """Row indices from indices, a slice or a mask. Negative indices count from the end."""
     if isinstance(rows, slice):
         return np.arange(count)[rows]
-    chosen = np.atleast_1d(np.asarray(rows))
+    try:
+        chosen = np.atleast_1d(np.asarray(rows))
+    except ValueError:
+        raise InputError(f"{name} must be row indices, a slice or a mask") from None
     if chosen.dtype == bool:
         if chosen.shape != (count,):
             raise InputError(f"{name} is a mask of {chosen.size} entries for {count} rows")

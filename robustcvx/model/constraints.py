@@ -10,7 +10,15 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
-from robustcvx.model.checks import as_floats, as_matrix, as_rows, as_vector, require
+from robustcvx.model.checks import (
+    as_floats,
+    as_matrix,
+    as_rows,
+    as_vector,
+    check_order,
+    column_labels,
+    require,
+)
 from robustcvx.model.term import Term
 
 if TYPE_CHECKING:
@@ -21,6 +29,7 @@ class Constraint:
     """A convex set that x must lie in."""
 
     is_custom = False
+    _labels: tuple[tuple[str, ...], ...] = ()
 
     def terms(self, problem: Problem) -> list[Term]:
         """The constraint as limits on affine rows."""
@@ -152,7 +161,7 @@ class Bounds(Constraint):
 
     def __post_init__(self) -> None:
         lower, upper = _interval("Bounds", self.lower, self.upper, "column")
-        _freeze(self, lower=lower, upper=upper)
+        _freeze(self, _labels=column_labels(self.lower, self.upper), lower=lower, upper=upper)
 
     def interval(self, size: int) -> tuple[Array, Array]:
         """The lower and upper bound on each of `size` coefficients."""
@@ -160,6 +169,7 @@ class Bounds(Constraint):
         return lower, _spread(np.asarray(self.upper), "Bounds: upper", size, "column")
 
     def check(self, problem: Problem) -> None:
+        check_order("Bounds", self._labels, problem.names)
         self.interval(problem.A.shape[1])
 
     def terms(self, problem: Problem) -> list[Term]:
@@ -199,9 +209,10 @@ class Linear(Constraint):
         lower, upper = _interval("Linear", self.lower, self.upper, "row")
         lower = _spread(lower, "Linear: lower", matrix.shape[0], "constraint row")
         upper = _spread(upper, "Linear: upper", matrix.shape[0], "constraint row")
-        _freeze(self, C=matrix, lower=lower, upper=upper)
+        _freeze(self, _labels=column_labels(self.C), C=matrix, lower=lower, upper=upper)
 
     def check(self, problem: Problem) -> None:
+        check_order("Linear: C", self._labels, problem.names)
         if self.C.shape[1] != problem.A.shape[1]:
             raise InputError(
                 f"Linear: C has {self.C.shape[1]} columns, but A has {problem.A.shape[1]}"

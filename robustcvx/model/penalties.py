@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
-from robustcvx.model.checks import as_vector, require
+from robustcvx.model.checks import as_vector, check_order, column_labels, require
 from robustcvx.model.curve import Curve
 from robustcvx.model.losses import ABSOLUTE, SQUARE
 from robustcvx.model.term import Term
@@ -23,6 +23,7 @@ class Penalty:
     """A convex function of x that is added to the objective. Penalties add with ``+``."""
 
     is_custom = False
+    _labels: tuple[tuple[str, ...], ...] = ()
 
     @property
     def summands(self) -> tuple[Penalty, ...]:
@@ -83,6 +84,7 @@ class _Coefficientwise(Penalty):
         name = f"{type(self).__name__}: alpha"
         alpha = as_vector(self.alpha, name, each="column", scalar=True)
         require(alpha >= 0, alpha, name, "zero or more", "column")
+        object.__setattr__(self, "_labels", column_labels(self.alpha))
         object.__setattr__(self, "alpha", alpha if alpha.ndim else float(alpha))
 
     def _strengths(self, problem: Problem) -> Array:
@@ -90,6 +92,7 @@ class _Coefficientwise(Penalty):
         return as_vector(self.alpha, name, problem.A.shape[1], each="column", scalar=True)
 
     def check(self, problem: Problem) -> None:
+        check_order(type(self).__name__, self._labels, problem.names)
         self._strengths(problem)
 
     def terms(self, problem: Problem) -> list[Term]:

@@ -85,7 +85,7 @@ def test_lines_count_blank_lines_and_cells_of_several_lines(read):
 
 
 def test_gzip_and_standard_input(monkeypatch):
-    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(b"y\n1\n2\n"))))
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(b"y\n1\n2\n", mtime=0))))
     assert read_table("-").numbers("y").tolist() == [1, 2]
 
 
@@ -207,7 +207,7 @@ def test_headers_that_are_easy_to_miss(read, text, expect, names):
         (b"PK\x03\x04broken", "not a readable xlsx"),
         (b"PAR1\0broken", "not a readable Parquet"),
         (b"\xd0\xcf\x11\xe0", "save it as xlsx"),
-        (gzip.compress(b"x,y\n1,2\n")[:-6], "gzip"),
+        (gzip.compress(b"x,y\n1,2\n", mtime=0)[:-6], "gzip"),
     ],
 )
 def test_unreadable_files(read, content, message):

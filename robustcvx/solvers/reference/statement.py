@@ -32,9 +32,7 @@ class Statement:
     x: Any
 
 
-def state(
-    task: Task, *, reach: float, keep_far_limits: bool = False
-) -> Statement:
+def state(task: Task, *, reach: float, keep_far_limits: bool = False) -> Statement:
     """State a task.
 
     A row more than `reach` units out on a straight part of its curve is pulled in to there, and a
@@ -113,7 +111,8 @@ class _Builder:
         if alone:
             # The norm has the same minimiser as its power, and a far smaller range.
             self.costs.append(
-                len(weights) ** (1 - 1 / exponent) * cp.pnorm(scaled, exponent, max_denom=_DENOMINATOR)
+                len(weights) ** (1 - 1 / exponent)
+                * cp.pnorm(scaled, exponent, max_denom=_DENOMINATOR)
             )
         else:
             self.costs.append(cp.sum(cp.power(cp.abs(scaled), exponent, max_denom=_DENOMINATOR)))

@@ -1,0 +1,80 @@
+"""Restate a penalty's rows in the residuals' units, so that a fit does not depend on those of x."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.linalg.matrices import scale_rows
+from robustcvx.model.curve import Curve
+from robustcvx.model.helpers import HelpedTerm
+from robustcvx.model.parts import INF, Piece, PowerPiece
+from robustcvx.model.term import Term
+
+# No row is scaled by more than 1e30 from the length of an observation's.
+_MOST_LOG_STRETCH = 69.0
+
+
+def restated(term: Term, natural: Array, weight: float, match: tuple[float, float] | None) -> Term:
+    """The same penalty, with rows that count like observations of the given `weight`.
+
+    `natural` holds the factors that would give each row an observation's length. With `match`, a
+    unit and the logarithm of an observation's cost over it, each row is scaled to cost that too.
+    """
+    curve, log_weights = term.curve, np.log(term.weights / weight)
+    assert curve is not None
+    degree, logs = _degree(curve), np.log(natural)
+    if match is not None:
+        unit, log_cost = match
+        if degree is None:
+            wanted = math.log(unit) - _log_unit(curve, log_cost - float(np.median(log_weights)))
+        else:
+            wanted = (log_weights + curve.log_size(unit) - log_cost) / degree
+        reach = INF if isinstance(term, HelpedTerm) else _MOST_LOG_STRETCH
+        logs = np.clip(wanted, logs - reach, logs + reach)
+    if degree is None:
+        logs = np.full(len(logs), np.median(logs))
+        curve = curve.scaled(math.exp(-logs[0]), 0.0)
+    else:
+        log_weights = log_weights - degree * logs
+    typical, factors = float(np.median(log_weights)), np.exp(logs)
+    if isinstance(term, HelpedTerm):
+        term = replace(term, extra=scale_rows(term.extra, factors))
+    return replace(
+        term,
+        matrix=scale_rows(term.matrix, factors),
+        offset=term.offset * factors,
+        weights=weight * np.exp(np.clip(log_weights - typical, -300, 300)),
+        curve=curve.scaled(1.0, typical),
+        lower=None if term.lower is None else term.lower * factors,
+        upper=None if term.upper is None else term.upper * factors,
+    )
+
+
+def _degree(curve: Curve) -> float | None:
+    """d with φ(c t) = c^d φ(t), if there is one. Each row can then have a scale of its own."""
+    part = curve.parts[0]
+    if (
+        len(curve.parts) > 1
+        or curve.constant
+        or not isinstance(part, Piece | PowerPiece)
+        or part.knot
+    ):
+        return None
+    if isinstance(part, PowerPiece):
+        return part.exponent
+    if not part.softness:
+        return 1.0
+    return 2.0 if part.low in (0, -INF) and part.high in (0, INF) else None
+
+
+def _log_unit(curve: Curve, log_cost: float) -> float:
+    """The logarithm of the unit over which the curve changes by exp(log_cost)."""
+    low, high = -200.0, 200.0
+    while high - low > 0.5:
+        middle = (low + high) / 2
+        low, high = (middle, high) if curve.log_size(math.exp(middle)) < log_cost else (low, middle)
+    return low
