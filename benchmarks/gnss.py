@@ -3,26 +3,15 @@
 python -m benchmarks.gnss [--quick]
 """
 
-import argparse
-import time
 import tracemalloc
 
 import cvxpy as cp
 import numpy as np
 
+from benchmarks.common import is_quick, print_table, timed
 from robustcvx import gnss
 
 WINDOW = 50
-
-
-def seconds(work, repeats=1):
-    """The least CPU time of some runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def cvxpy_seconds(epochs):
@@ -31,7 +20,7 @@ def cvxpy_seconds(epochs):
     A, y = problem.A.multiply(1 / problem.sigma[:, None]).tocsr(), problem.y / problem.sigma
     x = cp.Variable(A.shape[1])
     batch = cp.Problem(cp.Minimize(cp.sum(cp.huber(y - A @ x, 1.5))))
-    spent = seconds(lambda: batch.solve("CLARABEL"))
+    spent = timed(lambda: batch.solve("CLARABEL"))[0]
     return spent, x.value[4 * len(epochs) - 3 : 4 * len(epochs)]
 
 
@@ -47,30 +36,29 @@ def working_memory(epochs):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true")
-    count, short = (100, 100) if parser.parse_args().quick else (500, 1000)
+    count, short = (100, 100) if is_quick(__doc__) else (500, 1000)
     epochs = gnss.simulate(10 * short).epochs
 
     cvxpy_seconds(epochs[:2])
-    track = gnss.position(epochs[:count])
-    ours = seconds(lambda: gnss.position(epochs[:count]), 3)
+    ours, track = timed(lambda: gnss.position(epochs[:count]), 3)
     # The midpoints of ten equal stretches stand for all the epochs.
     samples = range(count // 20, count, count // 10)
     spent, positions = zip(*(cvxpy_seconds(epochs[:k]) for k in samples), strict=True)
     gain = np.mean(spent) * count / ours
     apart = np.linalg.norm(track.baseline[np.array(samples) - 1] - positions, axis=1).max()
 
-    few = seconds(lambda: gnss.position(epochs[:short], window=WINDOW), 3)
-    many = seconds(lambda: gnss.position(epochs, window=WINDOW), 2)
+    few, _ = timed(lambda: gnss.position(epochs[:short], window=WINDOW), 3)
+    many, _ = timed(lambda: gnss.position(epochs, window=WINDOW), 2)
     memory = working_memory(epochs) / working_memory(epochs[:short])
 
     longer = f"{10 * short:,} epochs over {short:,}, window {WINDOW}"
-    print("| GPS, eight satellites | Measured | Target |\n|---|---|---|")
-    print(f"| cvxpy at each of {count} epochs over the recursion | {gain:.0f} × | ≥ 50 at 500 |")
-    print(f"| Largest distance between their positions, at tol = 1 mm | {1000 * apart:.2f} mm | |")
-    print(f"| Time, {longer} | {many / few:.1f} × | ≤ 12 |")
-    print(f"| Working memory, {longer} | {memory:.2f} × | flat |")
+    rows = [
+        (f"cvxpy at each of {count} epochs over the recursion", f"{gain:.0f} ×", "≥ 50 at 500"),
+        ("Largest distance between their positions, at tol = 1 mm", f"{1000 * apart:.2f} mm", ""),
+        (f"Time, {longer}", f"{many / few:.1f} ×", "≤ 12"),
+        (f"Working memory, {longer}", f"{memory:.2f} ×", "flat"),
+    ]
+    print_table(("GPS, eight satellites", "Measured", "Target"), rows)
 
 
 if __name__ == "__main__":
