@@ -1,6 +1,6 @@
 """Errors on real baselines, clean and with outliers in the rover's code, beside RTKLIB's.
 
-    python -m benchmarks.gnss_real [--quick] [--data FOLDER]
+    python -m benchmarks.gnss_real [--quick] [--draws N] [--data FOLDER]
 
 The folder holds the RINEX files, reference tracks and `expected.json`; see docs/gnss.md.
 """
@@ -11,10 +11,13 @@ import re
 import shutil
 import subprocess
 import tempfile
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.common import print_table
 from robustcvx import gnss
 
 
@@ -58,12 +61,12 @@ class Baseline:
         return gnss.read_rinex(*(files or self.files), base_position=self.facts["base_ecef"])
 
     def rms(self, tow, xyz):
-        """3D RMS over the reference's epochs: all, the last half, and all but the first."""
+        """3D RMS over the reference's epochs: all, and the last half."""
         _, ours, theirs = np.intersect1d(
             tow.round(), self.reference[:, 1].round(), return_indices=True
         )
         squares = np.square(xyz[ours] - self.reference[theirs, 2:5]).sum(axis=1)
-        return np.sqrt([squares[first:].mean() for first in (0, len(squares) // 2, 1)])
+        return np.sqrt([squares[first:].mean() for first in (0, len(squares) // 2)])
 
     def ours(self, epochs, **options):
         track = gnss.position(epochs, **options)
@@ -72,7 +75,7 @@ class Baseline:
     def rtklib(self, files, scratch):
         """The L1 float solution's RMS, and the share of the reference's epochs that it solves."""
         if not shutil.which("rnx2rtkp"):
-            return np.full(4, np.nan)
+            return np.full(3, np.nan)
         output = scratch / "float.pos"
         options = ["-k", self.folder / "common.conf", "-p", 2, "-f", 1, "-v", 0, "-e", "-r"]
         command = ["rnx2rtkp", *options, *self.facts["base_ecef"], "-o", output, *files]
@@ -81,52 +84,62 @@ class Baseline:
         return np.append(self.rms(rows[:, 1], rows[:, 2:5]), len(rows) / len(self.reference))
 
 
-def report(baseline, name, seeds, scratch):
-    def show(data, method, result):
-        solved = result[3] if len(result) > 3 else 1
-        print(f"| {name} | {data} | {method} | {result[0]:.3f} | {result[1]:.3f} | {solved:.0%} |")
-
+def clean_results(baseline, scratch):
     epochs = baseline.epochs()
-    show("clean", "Huber, filtered", baseline.ours(epochs))
-    show("clean", "RTKLIB L1 float", baseline.rtklib(baseline.files, scratch))
-    show("clean", "Huber, smoothed", baseline.ours(epochs, smoothed=True))
-    show("clean", "Huber, code only", baseline.ours(epochs, code_only=True))
+    yield "Huber, filtered", baseline.ours(epochs)
+    yield "RTKLIB L1 float", baseline.rtklib(baseline.files, scratch)
+    yield "Huber, smoothed", baseline.ours(epochs, smoothed=True)
+    yield "Huber, code only", baseline.ours(epochs, code_only=True)
     if baseline.facts["rover_ecef"]:
-        show("clean", "Huber, static", baseline.ours(epochs, static=True))
-    huber, squares, rtklib = [], [], []
-    for seed in range(seeds):
-        files = baseline.spoilt(seed, scratch)
-        epochs = baseline.epochs(files)
-        huber.append(baseline.ours(epochs))
-        squares.append(baseline.ours(epochs, loss="l2"))
-        rtklib.append(baseline.rtklib(files, scratch))
-    for method, results in (("Huber", huber), ("least squares", squares), ("RTKLIB", rtklib)):
-        show("outliers", method, np.mean(results, axis=0))
-    return (np.array(huber) / squares)[:, ::2].T
+        yield "Huber, static", baseline.ours(epochs, static=True)
+
+
+def spoilt_results(baseline, seed, scratch):
+    files = baseline.spoilt(seed, scratch)
+    epochs = baseline.epochs(files)
+    single = gnss.screen_code(replace(epoch, second_code=np.nan) for epoch in epochs)
+    yield "Huber", baseline.ours(epochs)
+    yield "Huber, screened with L1 alone", baseline.ours(single)
+    yield "Huber, not screened", baseline.ours(replace(epoch, code_doubt=0) for epoch in epochs)
+    yield "least squares", baseline.ours(epochs, loss="l2")
+    yield "RTKLIB L1 float", baseline.rtklib(files, scratch)
+
+
+def rows(baseline, draws, scratch):
+    def cells(result):
+        return f"{result[0]:.3f}", f"{result[1]:.3f}", f"{result[2] if len(result) > 2 else 1:.0%}"
+
+    for method, result in clean_results(baseline, scratch):
+        yield "clean", method, *cells(result), "", ""
+    results = defaultdict(list)
+    for seed in range(draws):
+        for method, result in spoilt_results(baseline, seed, scratch):
+            results[method].append(result)
+    for method, values in results.items():
+        ratio = np.array(values)[:, 0] / np.array(results["least squares"])[:, 0]
+        shares = f"{np.median(ratio):.2f}, {ratio.max():.2f}", f"{(ratio <= 0.7).sum()} of {draws}"
+        yield "outliers", method, *cells(np.mean(values, axis=0)), *shares
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--quick", action="store_true", help="one draw of the outliers")
+    parser.add_argument("--draws", type=int, default=20, help="draws of the outliers")
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared/gnss")
     options = parser.parse_args()
     if not (options.data / "expected.json").exists():
         print(f"Skipped: no GPS data in {options.data}.")
         return
-    seeds = 1 if options.quick else 50
-    print("| Set | Data | Method | RMS, all (m) | RMS, last half (m) | Epochs solved |")
-    print("|---|---|---|---|---|---|")
+    draws = 1 if options.quick else options.draws
+    header = ("Set", "Data", "Method", "RMS, all (m)", "RMS, last half (m)", "Epochs solved")
+    header += ("Over least squares: median, worst", "Draws at most 0.7")
     with tempfile.TemporaryDirectory() as scratch:
-        ratios = {
-            name: report(Baseline(options.data, name), name, seeds, Path(scratch))
+        table = (
+            (name, *row)
             for name in json.loads((options.data / "expected.json").read_text())
-        }
-    print(f"\nHuber's RMS over least squares', in {seeds} draws of the outliers:\n")
-    print("| Set | Epochs | Median | Worst | Draws at most 0.7 |\n|---|---|---|---|---|")
-    for name, both in ratios.items():
-        for epochs, ratio in zip(("all", "all but the first"), both, strict=True):
-            figures = f"{np.median(ratio):.2f} | {ratio.max():.2f} | {(ratio <= 0.7).sum()}"
-            print(f"| {name} | {epochs} | {figures} |")
+            for row in rows(Baseline(options.data, name), draws, Path(scratch))
+        )
+        print_table(header, table)
 
 
 if __name__ == "__main__":

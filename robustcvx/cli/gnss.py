@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _LONG_SESSION = 5000
 # The ionosphere is taken to cancel, as it does over a few kilometres.
 _LONG_BASELINE = 20_000.0
-_MOST_FLAGGED = 1 / 3
+_MOST_FLAGGED = _MOST_SLIPPED = 1 / 3
 
 
 def gnss(
@@ -49,6 +49,9 @@ def gnss(
         bool, typer.Option("--smoothed", help="Use later epochs for each position too.")
     ] = False,
     static: Annotated[bool, typer.Option("--static", help="The rover does not move.")] = False,
+    no_screening: Annotated[
+        bool, typer.Option("--no-screening", help="Huber's loss alone, as in the paper.")
+    ] = False,
     window: Annotated[
         int | None,
         typer.Option(metavar="N", min=1, help="Keep N epochs, to bound time and memory."),
@@ -83,6 +86,7 @@ def gnss(
         elevation_mask=elevation_mask,
         code_sigma=code_sigma,
         phase_sigma=phase_sigma,
+        screen=not no_screening,
     )
     if len(epochs) > _LONG_SESSION and window is None and (static or not code_only):
         note("warning", f"each of the {len(epochs):,} epochs revisits all before it; see --window")
@@ -125,6 +129,12 @@ def _summarise(track: Track, slips: Counter[str], output: Path) -> None:
     if (share := flags.total() / track.satellites.sum()) > _MOST_FLAGGED:
         remedy = "did the rover move?" if track.static else "see --code-sigma and --phase-sigma"
         note("warning", f"the model does not fit: {share:.0%} of the data is flagged; {remedy}")
+    if track.ambiguities and (share := slips.total() / track.satellites.sum()) > _MOST_SLIPPED:
+        note(
+            "warning",
+            f"{share:.0%} of the phase values start a new ambiguity, so the positions are little "
+            "better than the code's; check the phase's sign and units, and --phase-sigma",
+        )
     east, north, up = track.enu[-1]
     spread = ", ".join(f"{value:.3f}" for value in track.enu_sd[-1])
     place = "standard output" if str(output) == "-" else output

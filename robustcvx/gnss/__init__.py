@@ -5,6 +5,7 @@ from robustcvx.gnss.epochs import Epoch
 from robustcvx.gnss.files import RinexWarning, read_rinex
 from robustcvx.gnss.pos import format_pos
 from robustcvx.gnss.positioning import Positioner, position
+from robustcvx.gnss.screening import screen_code
 from robustcvx.gnss.simulation import Simulation, simulate
 from robustcvx.gnss.slips import mark_slips
 from robustcvx.gnss.track import Fix, Skipped, Track
@@ -21,6 +22,7 @@ __all__ = [
     "mark_slips",
     "position",
     "read_rinex",
+    "screen_code",
     "simulate",
     "to_problem",
 ]

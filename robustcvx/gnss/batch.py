@@ -10,7 +10,7 @@ from scipy import sparse
 
 from robustcvx.errors import InputError
 from robustcvx.gnss.epochs import AXES, Arc, Epoch, RowBuilder
-from robustcvx.gnss.options import loss_of
+from robustcvx.gnss.options import is_robust, loss_of
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.block_angular.recursion import UndeterminedBlock, starting_estimate
 
@@ -23,6 +23,7 @@ def to_problem(
     The unknowns are the clock, x, y and z of each epoch that `position` does not skip, and then
     the ambiguities in order of appearance. In static mode they are the clocks, then x, y and z,
     then the ambiguities. `Problem.names` spells this out. Any loss of the library is allowed.
+    For all but least squares, `Problem.sigma` includes each epoch's `code_doubt`.
 
     Examples
     --------
@@ -35,7 +36,7 @@ def to_problem(
     >>> rc.certify(problem, gnss.position(epochs, smoothed=True).unknowns).ok
     True
     """
-    builder = RowBuilder(code_only=code_only, static=static)
+    builder = RowBuilder(code_only=code_only, static=static, robust=is_robust(loss))
     blocks, names = [], []
     places: dict[Hashable, int] = {}
     for index, epoch in enumerate(epochs):

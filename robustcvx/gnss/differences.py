@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,7 +40,10 @@ def bracket(rover_time: Array, base_time: Array) -> tuple[Indices, Indices, Mask
 
 @dataclass
 class Differencer:
-    """Makes the rover's epochs. `chosen` indexes `orbits` for each epoch and satellite."""
+    """Makes the rover's epochs. `chosen` indexes `orbits` for each epoch and satellite.
+
+    Afterwards `base_offsets` has what the base's own code adds to its position, for some epochs.
+    """
 
     rover: Receiver
     base: Receiver
@@ -52,6 +55,7 @@ class Differencer:
     mask: float
     code_sigma: float
     phase_sigma: float
+    base_offsets: list[Array] = field(default_factory=list)
 
     def epochs(self) -> Iterator[Epoch]:
         names = np.array([satellite_name(prn) for prn in self.prns], dtype=object)
@@ -62,7 +66,9 @@ class Differencer:
         for first in range(0, len(before), _CHUNK):
             rows = np.arange(first, min(first + _CHUNK, len(before)))
             orbits, usable = self.orbits[self.chosen[rows]], self.usable[rows]
-            base_code, base_phase, wander = self._base(rows, before[rows], after[rows], orbits)
+            base_code, base_phase, base_split, wander = self._base(
+                rows, before[rows], after[rows], orbits
+            )
             base_code[~covered[rows]] = base_phase[~covered[rows]] = np.nan
 
             rough = np.tile(rough[-1], (len(rows), 1))
@@ -78,6 +84,7 @@ class Differencer:
 
             along = (rover.directions @ rough[:, :, None])[:, :, 0]
             code, phase = code + along, base_phase - rover.phase + along
+            second_code = code + base_split - self.rover.split[rows]
             seen = visible & ~(np.isnan(code) & np.isnan(phase))
             spread = np.sqrt(1 + 1 / np.maximum(rover.sine, 0.01) ** 2)
             phase_sigma = np.hypot(self.phase_sigma * spread, wander[:, None])
@@ -93,21 +100,22 @@ class Differencer:
                     phase=phase[k, used],
                     code_sigma=self.code_sigma * spread[k, used],
                     phase_sigma=phase_sigma[k, used],
+                    second_code=second_code[k, used],
                     slipped=tuple(names[used & slipped[row] & ~np.isnan(phase[k])]),
                     note=_note(covered[row], usable[k].any()),
                 )
 
     def _base(
         self, rows: Indices, before: Indices, after: Indices, orbits: np.ndarray
-    ) -> tuple[Array, Array, Array]:
-        """The base's reduced code and phase at the rover's times, and the interpolation error."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """The base's code, phase and split at the rover's times, and the interpolation error."""
         base, usable = self.base, self.usable[rows]
         position = np.tile(self.base_position, (len(rows), 1))
         early = base.reduce(before, position, orbits, usable)
-        self._check_base(np.where(early.sine > 0.2, early.code, np.nan))
+        self._check_base(early.directions, np.where(early.sine > 0.2, early.code, np.nan))
         between = after > before
         if not between.any():
-            return early.code, early.phase, np.zeros(len(rows))
+            return early.code, early.phase, base.split[before], np.zeros(len(rows))
 
         late = base.reduce(after, position, orbits, usable)
         span = np.where(between, base.time[after] - base.time[before], 1.0)
@@ -127,10 +135,15 @@ class Differencer:
         kink = np.where(np.isnan(kink), change - row_medians(change)[:, None], kink)
         change[between[:, None] & (np.abs(kink) > _BASE_SLIP)] = np.nan
         wander = _WANDER * np.sqrt(span * share[:, 0] * (1 - share[:, 0]))
-        return early.code + share * (late.code - early.code), early.phase + share * change, wander
+        code = early.code + share * (late.code - early.code)
+        split = base.split[before] + share * (base.split[after] - base.split[before])
+        return code, early.phase + share * change, split, wander
 
-    def _check_base(self, code: Array) -> None:
-        misfits = np.abs(code[np.count_nonzero(~np.isnan(code), axis=1) >= 4])
+    def _check_base(self, directions: Array, code: Array) -> None:
+        enough = np.count_nonzero(~np.isnan(code), axis=1) >= 4
+        start = np.zeros((np.count_nonzero(enough), 3))
+        self.base_offsets.extend(_rough_baselines(start, directions[enough], -code[enough])[::10])
+        misfits = np.abs(code[enough])
         if misfits.size and (misfit := np.nanmedian(misfits)) > _BASE_MISFIT:
             raise InputError(
                 f"the base position misses the base's own ranges by about {misfit:,.0f} m; "

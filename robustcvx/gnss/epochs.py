@@ -40,6 +40,11 @@ class Epoch:
         NaN marks a missing value.
     code_sigma, phase_sigma : float or ndarray
         Their standard deviations.
+    second_code : ndarray, optional
+        Code on another frequency, with a clock of its own. Only `screen_code` uses it.
+    code_doubt : float or ndarray
+        The likely size of a gross error in each code value, from `screen_code`. Every loss but
+        least squares adds its square to the code's variance.
     slipped : tuple of str
         The satellites whose phase may have jumped since the last epoch.
     note : str
@@ -63,6 +68,8 @@ class Epoch:
     phase: Array
     code_sigma: Any
     phase_sigma: Any
+    second_code: Any = np.nan
+    code_doubt: Any = 0.0
     slipped: tuple[str, ...] = ()
     note: str = ""
 
@@ -77,22 +84,25 @@ class Epoch:
         for name, shape in (("base", (3,)), ("directions", (count, 3))):
             if not np.isfinite(self._store(name, shape)).all():
                 raise InputError(f"{name} has a value that is not finite")
-        for name in ("code", "phase"):
-            values = self._store(name, (count,))
+        for name in ("code", "phase", "second_code"):
+            values = self._store(name, (count,), scalar=name == "second_code")
             if (np.abs(values) > _LONGEST).any():
                 raise InputError(f"{name} has a value beyond {_LONGEST:g} m; use NaN for none")
-            sigma = self._store(f"{name}_sigma", (count,), spread=True)
+        for name in ("code_sigma", "phase_sigma"):
+            sigma = np.full(count, self._store(name, (count,), scalar=True))
+            object.__setattr__(self, name, sigma)
             if not ((sigma > 0) & (sigma < np.inf)).all():
-                raise InputError(f"{name}_sigma must be positive and finite")
+                raise InputError(f"{name} must be positive and finite")
+        doubt = self._store("code_doubt", (count,), scalar=True)
+        if not ((doubt >= 0) & (doubt < np.inf)).all():
+            raise InputError("code_doubt must be finite and not negative")
 
-    def _store(self, name: str, shape: tuple[int, ...], spread: bool = False) -> Array:
+    def _store(self, name: str, shape: tuple[int, ...], scalar: bool = False) -> Array:
         try:
             values = np.array(getattr(self, name), dtype=np.float64)
         except (TypeError, ValueError):
             raise InputError(f"{name} must hold numbers") from None
-        if spread and not values.ndim:
-            values = np.full(shape, values)
-        if values.shape != shape:
+        if values.shape != shape and (values.ndim or not scalar):
             raise InputError(f"{name} must have shape {shape}, not {values.shape}")
         object.__setattr__(self, name, values)
         return values
@@ -108,7 +118,8 @@ class Arc(NamedTuple):
 class Rows(NamedTuple):
     """y = B z + C a[labels] with unit variance, phase first (Eq. 33).
 
-    Each row is of the satellite in `owners`, and has been divided by `sigma`.
+    Each row is of the satellite in `owners`, and has been divided by `sigma`. That is
+    `widening` times the stated standard deviation.
     """
 
     B: Array
@@ -117,15 +128,18 @@ class Rows(NamedTuple):
     y: Array
     owners: Indices
     sigma: Array
+    widening: Array
 
 
 class RowBuilder:
     """Turns successive epochs into rows, and follows the arcs.
 
     The local unknowns are the clock and the baseline. In static mode the baseline is shared.
+    Only a `robust` model heeds the doubts about the code.
     """
 
-    def __init__(self, *, code_only: bool, static: bool) -> None:
+    def __init__(self, *, code_only: bool, static: bool, robust: bool) -> None:
+        self.robust = robust
         self.code_only = code_only
         self.static = static
         self.count = 0
@@ -142,7 +156,11 @@ class RowBuilder:
         self.count += 1
 
         owners = np.concatenate((phased, coded))
-        scale = 1 / np.concatenate((epoch.phase_sigma[phased], epoch.code_sigma[coded]))
+        sigma = stated = np.concatenate((epoch.phase_sigma[phased], epoch.code_sigma[coded]))
+        if self.robust and epoch.code_doubt.any():
+            code_sigma = np.hypot(epoch.code_sigma, epoch.code_doubt)
+            sigma = np.concatenate((epoch.phase_sigma[phased], code_sigma[coded]))
+        scale = 1 / sigma
         y = np.concatenate((epoch.phase[phased], epoch.code[coded])) * scale
         matrix = np.empty((len(y), 4 + len(names)))
         matrix[:, 0] = 1.0
@@ -151,7 +169,7 @@ class RowBuilder:
         matrix *= scale[:, None]
         size = 1 if self.static else 4
         labels: list[Hashable] = [*AXES[size - 1 :], *self.arcs.values()]
-        return Rows(matrix[:, :size], matrix[:, size:], labels, y, owners, 1 / scale)
+        return Rows(matrix[:, :size], matrix[:, size:], labels, y, owners, sigma, sigma / stated)
 
     def _check(self, epoch: Epoch) -> None:
         if not isinstance(epoch, Epoch):

@@ -17,7 +17,11 @@ from robustcvx.gnss.options import check_positive
 from robustcvx.gnss.orbits import nearest_orbits, satellite_name
 from robustcvx.gnss.ranges import Receiver
 from robustcvx.gnss.rinex import Observations, calendar, read_observations, read_orbits
+from robustcvx.gnss.screening import screen_code
 from robustcvx.gnss.slips import mark_slips
+
+# Metres. Without a model of the ionosphere, a code position is seldom further off than this.
+_BASE_DOUBT = 50.0
 
 
 class RinexWarning(UserWarning):
@@ -34,6 +38,7 @@ def read_rinex(
     code_sigma: float = 0.42,
     phase_sigma: float = 0.0042,
     detect_slips: bool = True,
+    screen: bool = True,
 ) -> list[Epoch]:
     """Read GPS L1 single differences, with one `Epoch` for each of the rover's.
 
@@ -54,6 +59,8 @@ def read_rinex(
         A single difference has the standard deviation σ √(1 + 1 / sin² elevation), in metres.
     detect_slips : bool
         Pass the epochs through `mark_slips`. The receivers' own flags always count.
+    screen : bool
+        Pass the epochs through `screen_code`. Least squares takes no notice of its doubts.
 
     Examples
     --------
@@ -69,7 +76,8 @@ def read_rinex(
     covered = _overlap(rover_data, base_data)
     if not prns.size:
         raise InputError(f"{rover} and {base} have no GPS satellite in common")
-    moving, fixed = Receiver(rover_data, prns, week), Receiver(base_data, prns, week)
+    band = min(rover_data.other_codes.keys() & base_data.other_codes.keys(), default="")
+    moving, fixed = (Receiver(data, prns, week, band) for data in (rover_data, base_data))
     if np.array_equal(moving.code, fixed.code, equal_nan=True):
         raise InputError(f"{rover} and {base} hold the same observations")
 
@@ -95,9 +103,16 @@ def read_rinex(
         code_sigma=code_sigma,
         phase_sigma=phase_sigma,
     )
-    epochs = list(mark_slips(differencer.epochs()) if detect_slips else differencer.epochs())
+    stream = screen_code(differencer.epochs()) if screen else differencer.epochs()
+    epochs = list(mark_slips(stream) if detect_slips else stream)
 
     notes = _file_notes(rover_data, base_data, covered, base_position is None)
+    offsets = differencer.base_offsets
+    if offsets and (offset := np.linalg.norm(np.median(offsets, axis=0))) > _BASE_DOUBT:
+        notes.append(
+            f"the base's own code puts it about {offset:,.0f} m from the base position; "
+            "check that, and that the files are in the order rover, base"
+        )
     if names := _left_out(prns, wanted & ~found):
         notes.append(f"missing ephemerides: {navigation} has none for {names}")
     if names := _left_out(prns, wanted & found & ~healthy):

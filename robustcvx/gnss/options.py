@@ -21,6 +21,11 @@ def loss_of(loss: Any) -> Any:
     return _NAMED[loss]
 
 
+def is_robust(loss: Any) -> bool:
+    """Whether the loss is any but least squares, which takes every measurement as it is stated."""
+    return not isinstance(loss_of(loss), L2)
+
+
 def threshold_of(loss: Any) -> float:
     """Where the loss turns linear, in standard deviations."""
     loss = loss_of(loss)

@@ -12,7 +12,7 @@ import numpy as np
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import ConvergenceWarning, InputError, listing
 from robustcvx.gnss.epochs import AXES, Arc, Epoch, RowBuilder
-from robustcvx.gnss.options import check_count, check_positive, threshold_of
+from robustcvx.gnss.options import check_count, check_positive, is_robust, threshold_of
 from robustcvx.gnss.track import Fix, Skipped, Track, TrackBuilder
 from robustcvx.solvers.block_angular.recursion import (
     BlockAngularHuber,
@@ -33,6 +33,7 @@ class _Kept(NamedTuple):
     tow: float
     satellites: tuple[str, ...]
     owners: Indices
+    widening: Array
     progress: Progress
 
 
@@ -93,7 +94,7 @@ class Positioner:
         check_positive("tol", tol)
         window = 1 if self._independent else window
         self._tol = tol
-        self._rows = RowBuilder(code_only=code_only, static=static)
+        self._rows = RowBuilder(code_only=code_only, static=static, robust=is_robust(loss))
         self._kept: deque[_Kept] = deque(maxlen=window and int(window))
         self._solver = BlockAngularHuber(
             1 if static else 4,
@@ -119,9 +120,13 @@ class Positioner:
                 rows.B, rows.C, rows.labels, rows.y, tol=self._tol, watch=_BASELINE_COLUMNS
             )
         except UndeterminedBlock:
-            return Skipped(index, epoch.week, epoch.tow, _shortage(epoch, rows.owners))
+            return Skipped(
+                index, epoch.week, epoch.tow, _shortage(epoch, rows.owners, self._rows.robust)
+            )
         self._kept.append(
-            _Kept(index, epoch.week, epoch.tow, epoch.satellites, rows.owners, progress)
+            _Kept(
+                index, epoch.week, epoch.tow, epoch.satellites, rows.owners, rows.widening, progress
+            )
         )
         return self._fixes(slice(-1, None), [self._kept[-1]])[0]
 
@@ -151,7 +156,7 @@ class Positioner:
 
 
 def _fix(kept: _Kept, baseline: Array, clock: float, covariance: Array, residuals: Array) -> Fix:
-    owners = kept.owners[np.abs(residuals[: len(kept.owners)]) > _FLAG_BEYOND]
+    owners = kept.owners[np.abs(residuals[: len(kept.owners)]) * kept.widening > _FLAG_BEYOND]
     return Fix(
         epoch=kept.epoch,
         week=kept.week,
@@ -166,10 +171,12 @@ def _fix(kept: _Kept, baseline: Array, clock: float, covariance: Array, residual
     )
 
 
-def _shortage(epoch: Epoch, owners: Indices) -> str:
+def _shortage(epoch: Epoch, owners: Indices, robust: bool) -> str:
     count, coded = len(set(owners.tolist())), np.count_nonzero(~np.isnan(epoch.code))
     if count >= 4 and coded < 4:
         return f"too few satellites with code ({coded})"
+    if count >= 4 and robust and epoch.code_doubt.any():
+        return "gross errors of code that too few satellites cannot place"
     if count >= 4:
         return "the satellites' geometry does not fix a position"
     return epoch.note or f"too few satellites ({count})"

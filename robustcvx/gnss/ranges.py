@@ -46,13 +46,17 @@ def row_medians(values: Array) -> Array:
 
 
 class Receiver:
-    """A receiver's observations of some satellites. `arcs` changes wherever the phase breaks."""
+    """A receiver's observations of some satellites. `arcs` changes wherever the phase breaks.
 
-    def __init__(self, observations: Observations, prns: Indices, week: int) -> None:
+    `split` is the code of another `band` less that of L1.
+    """
+
+    def __init__(self, observations: Observations, prns: Indices, week: int, band: str) -> None:
         columns = np.searchsorted(observations.prns, prns)
         self.week = week
         self.time = observations.time + (observations.week - week) * WEEK
         self.code, self.phase = observations.code[:, columns], observations.phase[:, columns]
+        self.split = (observations.other_codes.get(band, np.nan) - observations.code)[:, columns]
         broken = observations.lost_lock[:, columns] | np.isnan(self.phase)
 
         # Some receivers step their clock by whole milliseconds in only one of code and phase.

@@ -21,6 +21,8 @@ from robustcvx.tables.extras import require
 _GPS_START = date(1980, 1, 6)
 # Tracking modes of L1, best first.
 _MODES = "CWPYXLSM"
+# Codes of the other frequencies, best first: every satellite has P(Y) on L2.
+_OTHER_CODES = [*(f"C2{mode}" for mode in "WPYDLXSC"), *(f"C5{mode}" for mode in "QXI")]
 _KINDS = {"O": "an observation", "N": "a navigation"}
 
 
@@ -30,6 +32,7 @@ class Observations:
 
     `time` is the receiver's tag, in seconds from the start of `week`. Code and phase are metres,
     with NaN for none. `lost_lock` marks phase that need not continue the epoch before.
+    `other_codes` has the code of each other frequency, by its band.
     """
 
     path: str
@@ -38,6 +41,7 @@ class Observations:
     prns: Indices
     code: Array
     phase: Array
+    other_codes: dict[str, Array]
     lost_lock: Mask
     signal: str
     header_position: Array | None
@@ -52,7 +56,7 @@ def calendar(week: int, time: float) -> str:
 
 def read_observations(path: str | Path) -> Observations:
     reader = _reader()
-    text = _rinex_text(path, "O")
+    text = _regular(_rinex_text(path, "O"))
     try:
         parsed = reader.parse_rinex_obs(text)
     except (reader.SidereonError, ValueError) as error:
@@ -63,7 +67,7 @@ def read_observations(path: str | Path) -> Observations:
         raise InputError(f"{path} has time tags in {scale}; convert it to GPS time")
 
     signals = [kind + "1" + mode for kind in "CL" for mode in _MODES]
-    only = reader.ObservationFilter([(reader.GnssSystem.GPS, signals)])
+    only = reader.ObservationFilter([(reader.GnssSystem.GPS, signals + _OTHER_CODES)])
     # Flags above 1 mark events, which hold no observations.
     epochs = [(i, e.epoch, e.flag) for i, e in enumerate(parsed.epochs) if e.flag <= 1 and e.epoch]
     series = [parsed.observation_values(index, only) for index, _, _ in epochs]
@@ -89,7 +93,11 @@ def read_observations(path: str | Path) -> Observations:
         result[rows[chosen], columns[chosen]] = entries[chosen]
         return result
 
-    code_signal, phase_signal = _best_signal("C", counts), _best_signal("L", counts)
+    code_signal, phase_signal = (
+        _best_signal("C1", signals, counts),
+        _best_signal("L1", signals, counts),
+    )
+    others = [_best_signal(band, _OTHER_CODES, counts) for band in ("C2", "C5")]
     if not counts[code_signal]:
         raise InputError(f"{path} has no GPS L1 code")
     lock = table(phase_signal, flags, 0)
@@ -103,6 +111,7 @@ def read_observations(path: str | Path) -> Observations:
         prns=prns,
         code=table(code_signal, values, np.nan),
         phase=table(phase_signal, values, np.nan) * WAVELENGTH,
+        other_codes={name[:2]: table(name, values, np.nan) for name in others if counts[name]},
         lost_lock=lost_lock,
         signal=code_signal,
         header_position=_antenna(header),
@@ -187,13 +196,27 @@ def _rinex_text(path: str | Path, kind: str) -> str:
     return re.sub(r"\n[ \t]+(?=\n|$)", "\n", text)
 
 
+def _regular(text: str) -> str:
+    """An observation file without the habits of other writers that the reader refuses."""
+
+    def zeros(line: re.Match[str]) -> str:
+        fields = (line[0][start : start + 14] for start in (0, 14, 28))
+        return "".join(part if part.strip() else f"{0:14.4f}" for part in fields) + line[0][42:]
+
+    # Fortran reads a blank field as zero, and writes a value that overflows as stars.
+    text = re.sub(r"(?m)^.{60}(?:APPROX POSITION XYZ|ANTENNA: DELTA H/E/N)", zeros, text)
+    text = re.sub(r"\*{14}", " " * 14, text)
+    # A tag that was rounded up to 60 seconds. In 100 ns a range changes by under 0.1 mm.
+    return re.sub(r"(?m)^((?:> \d\d| )[ \d]{14}) 60\.0000000", r"\1 59.9999999", text)
+
+
 def _damaged(path: str | Path, detail: str) -> InputError:
     return InputError(f"{path} is truncated or damaged: {detail.removeprefix('parse error: ')}")
 
 
-def _best_signal(kind: str, counts: Counter[str]) -> str:
+def _best_signal(band: str, signals: list[str], counts: Counter[str]) -> str:
     """The first tracking mode that has nearly as many values as any."""
-    signals = [f"{kind}1{mode}" for mode in _MODES]
+    signals = [signal for signal in signals if signal.startswith(band)]
     most = max(counts[signal] for signal in signals)
     return next(signal for signal in signals if counts[signal] >= 0.8 * most)
 

@@ -33,8 +33,10 @@ def plot_track(track: Track, *, title: str = "") -> Figure:
     centre = np.median(track.enu, axis=0)
     seconds = (track.week - track.week[0]) * WEEK + track.tow - track.tow[0]
     flagged = np.array([bool(names) for names in track.flagged])
-    # A row of NaN breaks the lines where epochs were skipped.
-    gaps = 1 + np.flatnonzero(np.diff(track.epoch) > 1)
+    # A row of NaN breaks the lines where epochs were skipped, or the receiver recorded none.
+    steps = np.diff(seconds)
+    usual = np.median(steps) if steps.size else 0.0
+    gaps = 1 + np.flatnonzero((np.diff(track.epoch) > 1) | (steps > 2.5 * usual))
     columns = np.c_[seconds, track.satellites, track.enu - centre, 2 * track.enu_sd]
     time, count, *series = np.insert(columns, gaps, np.nan, axis=0).T
     flagged = np.insert(flagged, gaps, False)

@@ -7,6 +7,7 @@ import pytest
 
 from robustcvx import gnss
 from robustcvx.cli import main
+from robustcvx.report.track import plot_track
 
 pytest.importorskip("sidereon")
 
@@ -83,3 +84,30 @@ def test_a_failure_is_one_line_and_loses_nothing(write, tmp_path, capsys):
     assert (tmp_path / "track.csv").read_text() == "earlier"
     first, second = capsys.readouterr().err.splitlines()
     assert "overwrite an input" in first and "truncated" in second
+
+
+def test_screening_can_be_turned_off(write, records, tmp_path):
+    seen = records[0][0][1]
+    min(seen.values())[0] += 50
+    paths = write(records[0][:1])
+    found = []
+    for screen in (True, False):
+        assert run(paths, *["--no-screening"] * (not screen), "-o", tmp_path / "track.pos") == 0
+        found.append(np.loadtxt(tmp_path / "track.pos", comments="%")[2:5])
+        epochs = gnss.read_rinex(*paths, base_position=BASE, screen=screen)
+        assert found[-1] == pytest.approx(gnss.position(epochs).xyz[0], abs=1e-4)
+    assert np.linalg.norm(found[0] - found[1]) > 0.01
+
+
+def test_phase_of_the_wrong_sign_gets_a_warning(write, records, tmp_path, capsys):
+    for _, seen in records[0]:
+        for values in seen.values():
+            values[1] *= -1
+    assert run(write(records[0][:12]), "-o", tmp_path / "track.csv") == 0
+    assert "start a new ambiguity" in capsys.readouterr().err
+
+
+def test_the_plot_draws_no_line_across_an_outage():
+    epochs = gnss.simulate(30).epochs
+    plan = plot_track(gnss.position(epochs[:10] + epochs[20:])).axes[0]
+    assert np.flatnonzero(np.isnan(plan.lines[0].get_xdata())).tolist() == [10]

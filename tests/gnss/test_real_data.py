@@ -34,6 +34,20 @@ def test_huber_resists_outliers_in_the_code(baseline, tmp_path):
     assert baseline.ours(epochs)[0] <= 0.7 * baseline.ours(epochs, loss="l2")[0]
 
 
+def test_outliers_in_the_first_epoch_do_not_decide_a_draw(shared, tmp_path):
+    baseline = Baseline(shared / "gnss", STATIC)
+    for seed in range(1, 9):
+        epochs = baseline.epochs(baseline.spoilt(seed, tmp_path))
+        assert baseline.ours(epochs)[0] <= 0.7 * baseline.ours(epochs, loss="l2")[0]
+
+
+def test_the_second_code_follows_the_first_and_clean_code_is_not_doubted(baseline):
+    epochs = baseline.epochs()
+    assert np.isfinite(epochs[0].second_code).all()
+    assert np.median([np.nanstd(epoch.second_code - epoch.code) for epoch in epochs]) < 1
+    assert np.mean([epoch.code_doubt.any() for epoch in epochs]) < 0.02
+
+
 def test_gzipped_files_read_alike(baseline, tmp_path):
     packed = [tmp_path / f"{path.name}.gz" for path in baseline.files]
     for path, target in zip(baseline.files, packed, strict=True):

@@ -1,5 +1,7 @@
 import bz2
 import gzip
+import io
+import zipfile
 
 import numpy as np
 import pytest
@@ -40,6 +42,14 @@ def slips(epochs):
     return {k: epoch.slipped for k, epoch in enumerate(epochs) if epoch.slipped}
 
 
+def zipped(*members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for number, data in enumerate(members):
+            archive.writestr(f"{number}.obs", data)
+    return buffer.getvalue()
+
+
 def test_orbits_match_sidereons(write):
     path = write()[2]
     states = [record.evaluate(START + 5000) for record in sidereon.load_rinex_nav(path).records]
@@ -66,6 +76,7 @@ def test_exact_observations_give_the_truth_even_across_a_week(write, start):
     [
         gzip.compress,
         bz2.compress,
+        zipped,
         lambda data: pytest.importorskip("ncompress").compress(data),
         lambda data: sidereon.encode_crinex(data.decode()),
         lambda data: data.replace(b"\n", b"\r\n"),
@@ -210,3 +221,46 @@ def test_the_base_position_is_checked(write, records):
             read(write(), base_position=position)
     with pytest.raises(InputError, match="no position in its header"):
         read(write(base=rinex(records[1], position=np.zeros(3))), base_position=None)
+
+
+def test_a_mistyped_base_position_gets_a_warning(write):
+    with pytest.warns(gnss.RinexWarning, match=r"own code puts it about (9\d|10\d) m"):
+        read(write(), base_position=BASE + np.array([0, 100, 0]))
+
+
+def test_a_zip_archive_must_be_whole_and_hold_one_file(write, records):
+    text = rinex(records[0][:2])
+    for data, message in ((zipped(text, text), "holds 2 files"), (zipped(text)[:-30], "truncated")):
+        with pytest.raises(InputError, match=message):
+            read(write(data))
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_blank_header_fields_are_zeros(write, records, version):
+    text = rinex(records[1], version)
+    place = text.splitlines()[1]
+    raised = text.replace(place, f"{place}\n{2:14.4f}{'':46}ANTENNA: DELTA H/E/N")
+    with pytest.warns(gnss.RinexWarning, match="from the header"):
+        antenna = read(write(base=raised), base_position=None)[0].base
+    assert antenna == pytest.approx(BASE * (1 + 2 / np.linalg.norm(BASE)), abs=0.01)
+    paths = write(base=text.replace(place[:42], " " * 42))
+    assert_good(read(paths))
+    with pytest.raises(InputError, match="no position in its header"):
+        read(paths, base_position=None)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_tag_of_sixty_seconds_and_a_value_of_stars(write, records, version):
+    name, text = highest(records[0]), rinex(records[0], version)
+    assert text.count("00 01  0.0000000") == 1
+    text = text.replace("00 01  0.0000000", "00 00 60.0000000")
+    epochs = read(write(text.replace(f"{records[0][9][1][name][0]:14.3f}", "*" * 14)))
+    assert_good(epochs)
+    assert np.isnan(epochs[9].code[epochs[9].satellites.index(name)])
+
+
+def test_files_that_start_in_different_weeks(write):
+    start = 604790.0
+    rover = observe(range(12, 17), rover=True, start=start, noise=0)
+    base = observe(range(0, 25, 5), rover=False, start=start, noise=0)
+    assert np.abs(errors(read(write(rover, base, navigation(start))), start)).max() < 0.005
