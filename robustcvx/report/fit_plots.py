@@ -51,7 +51,7 @@ def plot_fit(fit: Any, *, x: Any = None, ax: Any = None) -> Figure:
     'L1 fit of 4 rows'
     """
     if isinstance(fit, QuantileFits):
-        return _draw_quantiles([_used_points(fit[tau], x) for tau in sorted(fit.taus)], ax)
+        return _draw_quantiles(fit, x, ax)
     return draw_fit(_used_points(fit, x), ax)
 
 
@@ -100,8 +100,10 @@ def draw_fit(points: Points, ax: Any = None) -> Figure:
     return figure
 
 
-def _draw_quantiles(curves: list[Points], ax: Any) -> Figure:
+def _draw_quantiles(fits: QuantileFits, along: Any, ax: Any) -> Figure:
     """The observations, and a curve for each quantile."""
+    taus = sorted(fits.taus)
+    curves = [_used_points(fits[tau], along) for tau in taus]
     points, x = curves[len(curves) // 2], curves[0].x
     if x is None:
         raise InputError(
@@ -112,8 +114,8 @@ def _draw_quantiles(curves: list[Points], ax: Any) -> Figure:
     _set_view(panel, points, np.concatenate([curve.fitted for curve in curves]))
     _scatter(panel, x, points.observed, points, labelled=True)
     rows, colours = _along(x), colormaps["plasma"](np.linspace(0, 0.8, len(curves)))
-    for curve, colour in zip(curves, colours, strict=True):
-        panel.plot(x[rows], curve.fitted[rows], color=colour, label=curve.title, zorder=3)
+    for tau, curve, colour in zip(taus, curves, colours, strict=True):
+        panel.plot(x[rows], curve.fitted[rows], color=colour, label=f"τ = {tau:g}", zorder=3)
     _annotate(panel, points)
     return figure
 

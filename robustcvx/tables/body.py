@@ -38,7 +38,7 @@ def gather(
     `separator` is empty for a worksheet, whose cells cannot slip out of their columns.
     """
     names = _column_names(layout, options, source, separator)
-    width = len(names)
+    width, first_name = len(names), layout.header[0] if layout.header else None
     blocks: list[list[Cells]] = []
     block: list[list[str]] = []
     lines: list[int] = []
@@ -48,8 +48,9 @@ def gather(
     for line, cells in records:
         if line <= layout.after or not cells:
             continue
-        # Nearly every row is whole and starts with a digit, and needs no closer look.
-        if len(cells) != width or not cells[0][:1].isdigit():
+        # Nearly every row is whole and starts with a number or a word, and needs no closer look.
+        first = cells[0].strip()
+        if len(cells) != width or not first.lstrip("-")[:1].isalnum() or first == first_name:
             cells = [cell.strip() for cell in cells]
             if not any(cells) or is_rule(cells) or cells == layout.header:
                 continue

@@ -139,6 +139,6 @@ def test_total_least_squares_and_several_quantiles_are_drawn():
     assert len(plot_residuals(fit).axes) == 4
     fits = rc.fit_quantiles(A, y, [0.8, 0.2])
     curves = {line.get_label(): line.get_ydata() for line in plot_fit(fits).axes[0].lines}
-    np.testing.assert_allclose(curves["Quantile(0.8)"], A @ fits[0.8].x)
+    np.testing.assert_allclose(curves["τ = 0.8"], A @ fits[0.8].x)
     with pytest.raises(rc.InputError, match="give x"):
         plot_fit(rc.fit_quantiles(np.c_[A, t**2], y, [0.2, 0.8]))
