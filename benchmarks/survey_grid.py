@@ -12,10 +12,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+
+from benchmarks.common import print_table, timed
 
 # GNU Gama 2.33 on the 50 × 50 grid with one core, for where gama-local is not installed.
 GAMA_SECONDS, GAMA_MEGABYTES = 13.0, 1714
@@ -60,10 +61,14 @@ def adjust(path: str, loss: str) -> None:
     print(round(megabytes), result.fit.status, len(result.outliers))
 
 
-def timed(command: list[str]) -> tuple[float, list[str]]:
-    start = time.perf_counter()
-    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    return time.perf_counter() - start, output.split()
+def run(command: list[str]) -> tuple[float, list[str]]:
+    return timed(lambda: subprocess.check_output(command, text=True).split())
+
+
+def row(label: str, path: Path, loss: str, gama: float) -> list[str]:
+    command = [sys.executable, "-m", "benchmarks.survey_grid", "--adjust", str(path), loss]
+    seconds, figures = run(command)
+    return [label, f"{seconds:.2f}", "" if math.isnan(gama) else f"{gama / seconds:.1f}", *figures]
 
 
 def main() -> None:
@@ -82,22 +87,19 @@ def main() -> None:
         gama, source = GAMA_SECONDS if size == 50 else math.nan, "a recorded figure"
         if shutil.which("gama-local"):
             command = ["gama-local", str(clean), "--cov-band", "0", "--xml", f"{folder}/out.xml"]
-            gama, source = timed(command)[0], "measured in this run"
-        print(f"A grid of {size**2:,} points and {count:,} observations.", end=" ")
+            gama, source = run(command)[0], "measured in this run"
+        print(f"A grid of {size**2:,} points and {count:,} observations.")
         if size == 50:
             print(f"Gama's least squares takes {gama:.1f} s ({source}) and {GAMA_MEGABYTES:,} MB.")
-        print("\n| Adjustment | Seconds | Gama's time over ours | Peak MB | Status | Flagged |")
-        print("|---|---:|---:|---:|---|---:|")
-        for label, path, loss in (
+        print()
+        cases = (
             ("Least squares", clean, "L2"),
             ("Least squares, no approximate coordinates", bare, "L2"),
             ("Huber, 1% blunders", spoilt, "Huber"),
             ("L1, 1% blunders", spoilt, "L1"),
-        ):
-            command = [sys.executable, "-m", "benchmarks.survey_grid", "--adjust", str(path), loss]
-            seconds, figures = timed(command)
-            ratio = "" if math.isnan(gama) else f"{gama / seconds:.1f}"
-            print(f"| {label} | {seconds:.2f} | {ratio} | {' | '.join(figures)} |", flush=True)
+        )
+        header = ["Adjustment", "Seconds", "Gama's time over ours", "Peak MB", "Status", "Flagged"]
+        print_table(header, (row(*case, gama) for case in cases))
 
 
 if __name__ == "__main__":

@@ -58,25 +58,29 @@ def align(
     """Fit a line or an arc to rail points, and give each point's shift."""
     from robustcvx import survey
     from robustcvx.report.alignment import plot_alignment
-    from robustcvx.survey.tabular import EAST_NAMES, ID_NAMES, NORTH_NAMES
+    from robustcvx.survey.tabular import EAST_NAMES, ID_NAMES, NORTH_NAMES, spellings
 
     criterion = parse_loss(loss)
     check_outputs([output], [file], figures=[plot])
     if output == "-" and as_json:
         raise InputError("only one result can go to standard output")
-    expected = (*ID_NAMES, "x", "y", *EAST_NAMES, *NORTH_NAMES, "left", "right")
+    expected = (*ID_NAMES, *spellings("x", "y", *EAST_NAMES, *NORTH_NAMES, "left", "right"))
     table = read_table(file, reading, expect=expected)
-    if not table.find("x") and (east := table.find(*EAST_NAMES)):
+    if not table.find(*spellings("x")) and (east := table.find(*spellings(*EAST_NAMES))):
         if axes not in (None, "en"):
             raise InputError(f"the columns east and north are x and y, which contradicts {axes}")
-        plan, axes = [east, table.column(*NORTH_NAMES)], "en"
+        plan, axes = [east, table.column(*spellings(*NORTH_NAMES))], "en"
     else:
-        plan = [_column(table, "x") or table.column("x"), _column(table, "y") or table.column("y")]
+        plan = [table.column(*spellings(axis)) for axis in "xy"]
     table = table.complete(numbers=plan)
     id_column = table.find(*ID_NAMES, "no", "nr")
     ids = table.text(id_column) if id_column else [str(at + 1) for at in range(len(table))]
 
-    chosen = [max_shift, left or _column(table, "left"), right or _column(table, "right")]
+    chosen = [
+        max_shift,
+        left or table.find(*spellings("left")),
+        right or table.find(*spellings("right")),
+    ]
     used = {table.find(name) for name in chosen if name}
     for name in table.names:
         if name not in used and re.search("left|right|limit|max", name, re.IGNORECASE):
@@ -116,11 +120,6 @@ def align(
         _print(result, ids, criterion)
     if result.fit.status != "stationary":
         raise typer.Exit(UNPROVEN)
-
-
-def _column(table: Table, name: str) -> str | None:
-    """The column of this name, with or without its unit."""
-    return table.find(name, f"{name} m", f"{name} [m]", f"{name} (m)")
 
 
 def _room(table: Table, given: str | None, option: str) -> Array:

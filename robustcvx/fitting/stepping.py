@@ -69,6 +69,7 @@ class Stepper:
 
     def run(self, most: int) -> str:
         """Iterate, and return the status."""
+        start = self.here.x
         while len(self.path) < most:
             full, earlier = self._solve(), self.gap
             self.gap = self._gap(full)
@@ -77,6 +78,9 @@ class Stepper:
             trial = full if self._is_good(full) else self._shorter(full)
             if trial is None:
                 self.path.append((self.here.x, self._now.objective))
+                # An exact fit at x = 0 leaves only the start to say what is rounding.
+                if (np.abs(full.x - self.here.x) <= 16 * EPS * np.abs(start)).all():
+                    self.gap = 0.0
                 return "stationary" if self._is_locally_flat() else "inaccurate"
             self.path.append((trial.x, trial.worth.objective))
             self.move(trial.x, trial.residuals)
@@ -86,13 +90,12 @@ class Stepper:
         here = self.here
         self.fit: Fit
         self.fit, self.notices = solve_quietly(here.problem, self.solver, x0=here.x)
-        # One failed step would cost the whole fit, so slower solvers are worth their time.
-        for other in ("dikin", "cvxpy") if self.solver == "auto" else ():
-            if not is_sound(self.fit, CERTIFY_TOL):
-                with suppress(Refusal, SolverError):
-                    second, notices = solve_quietly(here.problem, other)
-                    if is_sound(second, CERTIFY_TOL):
-                        self.fit, self.notices = second, notices
+        # One failed step would cost the whole fit, so a slower solver is worth its time.
+        if self.solver == "auto" and not is_sound(self.fit, CERTIFY_TOL):
+            with suppress(Refusal, SolverError):
+                second, notices = solve_quietly(here.problem, "cvxpy")
+                if is_sound(second, CERTIFY_TOL):
+                    self.fit, self.notices = second, notices
         self._loss, scale = here.problem.loss, self.fit.fitted_scale
         if scale is not None:
             self._loss = self._loss.at_scale(scale) if scale else L1()

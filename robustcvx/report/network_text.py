@@ -6,7 +6,10 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from robustcvx.model.losses import L2
+from robustcvx.survey.causes import datum_moves
 from robustcvx.survey.result import Adjustment, Point
 
 _COMPASS = {"n": "north", "s": "south", "e": "east", "w": "west"}
@@ -60,11 +63,16 @@ def verdict(result: Adjustment) -> str:
         found.append(f"{counted(alternatives, 'other observation')} could be at fault instead")
     if suspects := counts.get("suspect", 0):
         found.append(counted(suspects, "suspect observation"))
+    test = result.global_test
+    if not found and test and test.ratio > test.upper:
+        return "No single blunder found, but the residuals as a whole are too large."
     if not found:
         return "No blunder found." if result.dof else "No observation can be checked."
     advice = ""
     if not options.seeks_blunders:
         advice = " This loss spreads a blunder over its neighbours; Huber or L1 isolates it."
+    elif suspects and not blunders:
+        advice = " These stand out from the rest, though not by the stated standard deviations."
     elif not options.reject:
         advice = " Blunders can still pull on these coordinates; --reject leaves them out."
     return "; ".join(found) + "." + advice
@@ -89,8 +97,15 @@ def summary(result: Adjustment) -> dict[str, str]:
     }
     if any(point.x is not None for point in points):
         facts["Points"] += f"; {axes_in_words(network.axes)}"
+    if not options.reject and (table["flag"] == "blunder").any():
+        facts["Sum of squares"] += ", blunders included"
     if result.defect:
+        equations = result._state.screening.equations
+        moves = 1e3 * np.linalg.norm(datum_moves(equations, result._state.x), axis=1)
         facts["Datum"] = f"free network with a defect of {result.defect}"
+        if moves.max() >= 0.05:
+            name = equations.ids[moves.argmax()]
+            facts["Datum"] += f"; datum point {name} moved most, by {moves.max():,.1f} mm"
     if test:
         without = " without the blunders" * bool((table["flag"] == "blunder").any())
         outcome = "passed" if test.passed else "failed, residuals too large"

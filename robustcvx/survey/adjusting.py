@@ -22,13 +22,16 @@ from robustcvx.model.losses import L2, Huber
 from robustcvx.model.problem import Problem
 from robustcvx.survey.assessing import assess
 from robustcvx.survey.blunders import Findings, find_blunders, noise_level
+from robustcvx.survey.causes import angle_alarms, datum_alarms
 from robustcvx.survey.network import Network
+from robustcvx.survey.restarting import first_corrections
 from robustcvx.survey.result import Adjustment
 from robustcvx.survey.screening import Screening
 from robustcvx.survey.solving import Options, solve
 from robustcvx.survey.statistics import Linearised
 
-# An angle that is off by this much, in radians, is beyond what a convex loss is sure to resist.
+# An error of this size, in radians or as a share of the sight's length, is beyond what a convex
+# loss is sure to resist.
 _WILD = 0.05
 
 
@@ -48,7 +51,7 @@ class State:
 
 def adjust(network: Network, options: Options) -> Adjustment:
     screening = Screening(network, options.skip_unusable, {})
-    return finish(State(screening, options, np.zeros(screening.equations.size)))
+    return finish(State(screening, options, first_corrections(screening)))
 
 
 def finish(state: State, fit: Fit | None = None) -> Adjustment:
@@ -90,18 +93,20 @@ def _finished(state: State, fit: Fit | None) -> Adjustment:
         findings = replace(findings, system=datum.linearise(equations, x, rejected))
         if not state.options.reject:
             screening.notes.append(
-                "A wildly wrong angle distorts even the robust fit, so the result is that of "
-                "least squares without the blunders."
+                "A wildly wrong observation distorts even the robust fit, so the result is that "
+                "of least squares without the blunders."
             )
     assert fit is not None
+    screening.notes += angle_alarms(equations, x)
+    screening.notes += datum_alarms(equations, x) if datum.defect else []
     return assess(replace(state, options=options, x=x), fit, findings)
 
 
 def _first_fit(screening: Screening, options: Options, x: Array) -> tuple[Fit | None, Array]:
-    """The fit of all rows; or None and a fit without the wild angles, if those wreck it.
+    """The fit of all rows; or None and a fit without the wild ones, if those wreck it.
 
     A sight of no length meets any angle, so a fit may find it cheaper to pull two points together
-    than to pay for the blunder.
+    than to pay for the blunder. A wild distance can swing a point round its weakest tie.
     """
     equations = screening.equations
     if not (options.seeks_blunders and _wild(screening, x).any()):
@@ -114,13 +119,14 @@ def _first_fit(screening: Screening, options: Options, x: Array) -> tuple[Fit | 
         warnings.simplefilter("ignore", RankWarning)
         fit, x = solve(screening, replace(options, max_iter=options.max_iter or 15), clean)
         shrunk = equations.sensitivity(x) > 1.5 * equations.sensitivity(clean)
-        if fit.status == "stationary" and not shrunk.any():
+        spread = _wild(screening, x) & ~_wild(screening, clean)
+        if fit.status == "stationary" and not (shrunk | spread).any():
             return fit, x
     return None, clean
 
 
 def _wild(screening: Screening, x: Array) -> Mask:
-    return screening.equations.angular & (np.abs(screening.equations.residuals(x)) > _WILD)
+    return np.abs(screening.equations.residuals(x)) > _WILD * screening.equations.spans
 
 
 def _without_suspects(screening: Screening, options: Options, x: Array) -> Array | None:

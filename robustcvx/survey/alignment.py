@@ -45,6 +45,13 @@ class Alignment:
         The limits on each shift; infinite where there is none.
     fit : Fit
         The nonlinear fit, whose residuals are the shifts.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> arc = align([500, 400, 300, 0], [0, 300, 400, 500], rc.L2(), shape="arc")
+    >>> round(arc.radius, 3), arc.chainage.round(1).tolist()
+    (500.0, [0.0, 321.8, 463.6, 785.4])
     """
 
     shape: str
@@ -129,16 +136,19 @@ def align(
     if len(names) != count:
         raise InputError(f"ids has {len(names)} entries, but there are {count} points")
     to_left, to_right = _room(left, "left", count), _room(right, "right", count)
-    if crossed := [names[at] for at in np.flatnonzero(to_left < -to_right)]:
+    closed = (to_left < -to_right) | np.isneginf(np.minimum(to_left, to_right))
+    if crossed := [names[at] for at in np.flatnonzero(closed)]:
         raise InputError(f"the left and right limits leave no room at point {listing(crossed)}")
 
     origin, heading, bend = _first_guess(points, shape)
     curve = _Curve((points - origin) / heading)
     limited = np.isfinite([to_left, to_right]).any()
+    # Only the shifts matter. As y, the points' reach tells the fit how much of them is rounding.
+    reach = np.abs(curve.points) + np.median(np.abs(curve.points))
     try:
         fit = fit_nonlinear(
-            curve.offsets,
-            np.zeros(count),
+            lambda unknowns: reach + curve.offsets(unknowns),
+            reach,
             [0, 0, bend][:size],
             loss,
             jacobian=curve.jacobian,

@@ -11,6 +11,7 @@ from scipy.special import chdtri, ndtri, stdtrit
 from robustcvx.arrays import Array
 from robustcvx.fitting.result import Fit
 from robustcvx.survey.blunders import Findings
+from robustcvx.survey.causes import doubtful_points
 from robustcvx.survey.covariance import inverse
 from robustcvx.survey.equations import bearing_frame
 from robustcvx.survey.records import ANGLE_UNITS, AXES
@@ -37,7 +38,7 @@ def assess(state: State, fit: Fit, findings: Findings) -> Adjustment:
     weights = system.weights if state.options.reject else inverse(equations.cov)
     return Adjustment(
         points=_points(state, system, scale),
-        observations=_observations(state, findings, residuals, scale),
+        observations=_observations(state, findings, residuals, scale, test),
         dof=system.dof if state.options.reject else len(residuals) - system.design.shape[1],
         sum_of_squares=network.sigma0**2 * float(residuals @ (weights @ residuals)),
         defect=screening.datum.defect,
@@ -81,7 +82,9 @@ def _points(state: State, system: Linearised, scale: float) -> dict[str, Point]:
     return points
 
 
-def _observations(state: State, findings: Findings, residuals: Array, scale: float) -> pd.DataFrame:
+def _observations(
+    state: State, findings: Findings, residuals: Array, scale: float, test: GlobalTest | None
+) -> pd.DataFrame:
     import pandas as pd
 
     equations, options, system = state.screening.equations, state.options, findings.system
@@ -91,7 +94,9 @@ def _observations(state: State, findings: Findings, residuals: Array, scale: flo
 
     flag = np.where(system.checked, "", "unchecked").astype(object)
     flag[np.abs(tests) > options.critical] = "suspect"
-    if not options.seeks_blunders and scale != 1 and system.dof > 1:
+    # Where the stated deviations are too large, Baarda's test misses what stands out from the rest.
+    too_lenient = test is not None and test.ratio < test.lower
+    if (too_lenient or not options.seeks_blunders) and scale != 1 and system.dof > 1:
         flag[np.abs(system.tests) > scale * _tau(system.dof, options.significance)] = "suspect"
     flag[system.rejected] = "blunder"
     instead_of: list[int | None] = [None] * len(given)
@@ -137,13 +142,15 @@ def _notes(state: State, fit: Fit, findings: Findings, test: GlobalTest | None) 
             "Check the approximate coordinates, the axes and the angle units."
         )
     if test is None:
-        notes.append("There is no redundancy: nothing is checked, and precisions are a priori.")
+        cause = "Without the blunders there" if findings.system.rejected.any() else "There"
+        notes.append(f"{cause} is no redundancy: nothing is checked, and precisions are a priori.")
     if findings.noise > 1:
         notes.append(
             f"Most observations are about {findings.noise:.3g} times less precise than stated, so "
             "blunders are judged against that level. Check the standard deviations, their units "
             "and the fixed points."
         )
+    notes += doubtful_points(state.screening.equations, findings.system.rejected)
     if findings.rivals:
         notes.append(
             "The data cannot tell some blunders from the observations flagged as alternatives. "

@@ -78,7 +78,7 @@ def diagnose(equations: Equations, motions: Array) -> Diagnosis:
     for piece in np.unique(label[np.abs(sample) > noise]):
         members = np.flatnonzero(label == piece)
         rigid = _rigid_motions(equations.start[owner[members]], axis[members])
-        body = _majority_fit(rigid, sample[members])
+        body = _majority_fit(rigid, sample[members], owner[members])
         loose = np.abs(sample[members] - body) > noise
         found.loose += members[loose].tolist()
         if np.abs(body).max() <= noise:
@@ -107,10 +107,11 @@ def _rigid_motions(position: Array, axis: Indices) -> Array:
     return columns if (axis == 2).any() else columns[:, :5]
 
 
-def _majority_fit(basis: Array, target: Array) -> Array:
+def _majority_fit(basis: Array, target: Array, owner: Indices) -> Array:
     """The combination of the basis that matches most entries of the target exactly."""
     size = np.abs(target).max()
-    if np.mean(np.abs(target) < 1e-5 * size) >= 0.3:
+    # Whole points count, since a turn about the vertical leaves every height at rest.
+    if len(np.unique(owner[np.abs(target) >= 1e-5 * size])) <= 0.7 * len(np.unique(owner)):
         return np.zeros_like(target)
     weight = np.ones(len(target))
     for floor in size * np.geomspace(1, 1e-8, 60):

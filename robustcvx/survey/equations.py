@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.errors import InputError
 from robustcvx.survey.covariance import assemble
 from robustcvx.survey.network import Network
@@ -99,6 +99,14 @@ class Equations:
         """The size of the numbers that each residual is a difference of."""
         return np.where(self.angular, 2 * np.pi, np.abs(self._reduced))
 
+    @property
+    def spans(self) -> Array:
+        """What makes an error relative: a radian, a distance, or infinity for a linear row."""
+        spans = np.where(self.angular, 1.0, np.inf)
+        for kind in ("distance", "s-distance"):
+            spans[self._of[kind]] = self.observed[self._of[kind]]
+        return spans
+
     def positions(self, x: Array) -> Array:
         """Every point's coordinates; NaN where it has none."""
         return self.start + self._moves(x)
@@ -119,6 +127,14 @@ class Equations:
     def pattern(self) -> Matrix:
         """Ones wherever the Jacobian can be nonzero."""
         return self._matrix(np.ones(len(self._indices)))
+
+    def points_mostly_in(self, marked: Mask) -> Mask:
+        """The points that have two or more of their rows marked, and at least half."""
+        count = len(marked)
+        ends = np.array([self.station, self.target, self.backsight]) * count + np.arange(count)
+        point, row = np.divmod(np.unique(ends), count)
+        hits, total = (np.bincount(point, w, len(self.ids)) for w in (marked[row], None))
+        return hits >= np.maximum(total / 2, 2)
 
     def _matrix(self, entries: Array) -> Matrix:
         shape = (len(self.rows), self.size)
@@ -180,7 +196,9 @@ class Equations:
         length = np.sqrt(np.einsum("ij,ij->i", line, line))
         if not length.all():
             culprit = self.observations[rows[np.argmin(length)]]
-            raise InputError(f"{culprit} joins points that have the same coordinates")
+            raise InputError(
+                f"{culprit} joins points that have the same coordinates; leave unknown ones empty"
+            )
         return length
 
     def _azimuth(self, line: Array, rows: Indices) -> tuple[Array, Array]:

@@ -31,6 +31,7 @@ _GROUPS = {
     "vectors": {"vec"},
     "coordinates": {"point"},
 }
+_CONTAINERS = {"network", "description", "points-observations", *_GROUPS}
 # A misspelt attribute would change the result without a word, so these are checked.
 _ATTRIBUTES = {
     **dict.fromkeys(_DEFAULT_STDEV, _SIGHT),
@@ -47,6 +48,7 @@ _PARAMETERS = {
     *("sigma-apr", "conf-pr", "tol-abs", "sigma-act", "algorithm", "cov-band", "angular"),
     *("angles", "language", "encoding", "latitude", "ellipsoid", "update-constrained-coordinates"),
 }
+_ANTENNAS = "from_dh and to_dh on <vec> are not applied: vectors must run from mark to mark."
 
 
 class _Located(InputError):
@@ -65,6 +67,11 @@ def _reading(element: Element, allowed: Collection[str]) -> Iterator[dict[str, s
             close = difflib.get_close_matches(name.lower(), known, 1)
             hint = f"; did you mean {close[0]}?" if close else ""
             raise InputError(f"<{element.tag}> has no attribute {name}{hint}")
+        # So would an element that has lost its "<", or lies inside one that is not read further.
+        if element.tag not in ("description", "cov-mat") and (words := element.text.split()):
+            raise InputError(f"<{element.tag}> holds stray text: {' '.join(words)[:50]!r}")
+        if element.children and element.tag not in _CONTAINERS:
+            raise InputError(f"<{element.tag}> cannot hold <{element.children[0].tag}>")
         yield element.attributes
     except _Located:
         raise
@@ -155,6 +162,9 @@ def _read_group(network: Network, group: Element, defaults: dict[str, str]) -> N
                 for axis in filter(own.get, AXES):
                     network.add(axis, own["id"], None, own[axis], stdev=1)
             elif member.tag == "vec":
+                heights = [number(own.get(name) or 0, name) for name in ("from_dh", "to_dh")]
+                if any(heights) and _ANTENNAS not in network._notes:
+                    network._notes.append(_ANTENNAS)
                 for kind in ("dx", "dy", "dz"):
                     value = number(own.get(kind), kind)
                     network.add(kind, own.get("from"), own.get("to"), value, stdev=1)

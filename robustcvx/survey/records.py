@@ -128,12 +128,12 @@ def number(value: object, what: str) -> float:
 
 
 _SEXAGESIMAL = re.compile(
-    r"""([+\-−]?)\s*(\d+)\s*[-°º:]\s*(\d+)\s*[-'′’:]\s*(\d+(?:[.,]\d*)?)\s*(?:["″”]|'')?"""
+    r"""([+\-−]?)\s*(\d+)\s*[-°º:\s]\s*(\d+)\s*[-'′’:\s]\s*(\d+(?:[.,]\d*)?)\s*(?:["″”]|'')?"""
 )
 
 
 def sexagesimal(value: object) -> float | None:
-    """Degrees from text such as 12-05-07.5 or 12°05'07.5", or None for anything else."""
+    """Degrees from text such as 12-05-07.5, 12 05 07.5 or 12°05'07.5", or else None."""
     match = _SEXAGESIMAL.fullmatch(value.strip()) if isinstance(value, str) else None
     if match is None:
         return None

@@ -31,6 +31,18 @@ class Point:
         The semi-axes of the standard error ellipse.
     azimuth : float or None
         Of the major axis: from north, in the network's sense and `angle_unit`.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> from robustcvx.survey import Network
+    >>> network = Network()
+    >>> network.add_point("A", z=10.0, fix="z")
+    >>> network.add_point("B")
+    >>> _ = [network.add("dh", "A", "B", rise, stdev=2) for rise in (1.999, 2.003)]
+    >>> point = network.adjust(rc.L2()).points["B"]
+    >>> point.x, round(point.z, 4), round(point.sz_mm, 1)
+    (None, 12.001, 2.0)
     """
 
     id: str
@@ -52,6 +64,18 @@ class GlobalTest:
 
     `ratio` is the a posteriori over the a priori standard deviation of unit weight. It has
     `passed` if it lies between `lower` and `upper`.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> from robustcvx.survey import Network
+    >>> network = Network()
+    >>> network.add_point("A", z=10.0, fix="z")
+    >>> network.add_point("B")
+    >>> _ = [network.add("dh", "A", "B", rise, stdev=2) for rise in (1.998, 2.000, 2.002)]
+    >>> test = network.adjust(rc.L2()).global_test
+    >>> round(test.ratio, 3), test.dof, test.passed
+    (1.0, 2, True)
     """
 
     ratio: float
@@ -88,6 +112,18 @@ class Adjustment:
     fit : Fit
         The nonlinear fit, in metres and radians. Its unknowns are corrections to the start values;
         in a free network they are those of a minimal datum.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> from robustcvx.survey import Network
+    >>> network = Network()
+    >>> network.add_point("A", z=10.0, fix="z")
+    >>> network.add_point("B")
+    >>> _ = [network.add("dh", "A", "B", rise, stdev=2) for rise in (1.999, 2.001, 2.000, 2.050)]
+    >>> result = network.adjust(rc.Huber(), reject=True)
+    >>> round(result.points["B"].z, 4), result.outliers["blunder"].round(1).to_dict()
+    (12.0, {3: 50.0})
     """
 
     points: dict[str, Point]

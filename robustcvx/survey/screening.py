@@ -15,12 +15,12 @@ from robustcvx.survey.datum import Datum
 from robustcvx.survey.defects import MOST_MOTIONS, diagnose, free_motions
 from robustcvx.survey.equations import Equations
 from robustcvx.survey.network import Network
-from robustcvx.survey.records import AXES, NEEDS, LeftOut
+from robustcvx.survey.records import AXES, NEEDS, LeftOut, Observation
 
 _WAY_OUT = "To adjust the rest, use --skip-unusable (skip_unusable=True in Python)."
 
 
-def _points(names: Iterable[str]) -> str:
+def named_points(names: Iterable[str]) -> str:
     distinct = list(dict.fromkeys(names))
     return f"point{'s' * (len(distinct) > 1)} {listing(distinct)}"
 
@@ -52,7 +52,9 @@ class Screening:
 
     def _check_declarations(self) -> None:
         marks = self.network._marks
-        unknown = {n: given for given in self.rows.values() for n in given.ids if n not in marks}
+        unknown: dict[str, Observation] = {}
+        for given in self.rows.values():
+            unknown |= {n: given for n in given.ids if n not in marks and n not in unknown}
         if unknown:
             name, given = next(iter(unknown.items()))
             folded = {other.casefold().lstrip("0"): other for other in marks}
@@ -109,8 +111,9 @@ class Screening:
             for axis in NEEDS[given.kind]
             if math.isnan(start[name][AXES.index(axis)])
         ]:
+            points = named_points(name for name, _ in lost)
             self._refuse(
-                f"cannot compute approximate coordinates of {_points(name for name, _ in lost)}: "
+                f"cannot compute approximate coordinates of {points}: "
                 "unconnected, under-observed, or with two mirror-image solutions. "
                 "Add observations, or give approximate coordinates."
             )
@@ -131,7 +134,7 @@ class Screening:
         if not unresolved.shape[1]:
             if weak := [label[unknown][0] for unknown in found.loose + found.adrift]:
                 self.notes.append(
-                    f"The observations do not tie {_points(weak)} to the rest of the network; "
+                    f"The observations do not tie {named_points(weak)} to the rest of the network; "
                     "they keep as close to their given coordinates as they can."
                 )
             return True
@@ -141,7 +144,7 @@ class Screening:
             (found.adrift, "is unconnected", "unconnected, or too weakly tied to the rest:"),
         ):
             if lost := [label[unknown] for unknown in unknowns if moving[unknown]]:
-                self._refuse(f"{cause} {_points(name for name, _ in lost)}.")
+                self._refuse(f"{cause} {named_points(name for name, _ in lost)}.")
                 self._give_up(lost, reason)
                 return False
         motions = f" ({listing(found.motions)})" if found.motions else ""
@@ -169,4 +172,4 @@ class Screening:
                 what = f"{''.join(wanted)} of point {name}"
                 self.left_out.append(LeftOut(what, "no usable observation depends on it"))
         if idle:
-            self._refuse(f"unconnected: no usable observation reaches {_points(idle)}.")
+            self._refuse(f"unconnected: no usable observation reaches {named_points(idle)}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -31,15 +32,16 @@ _OBSERVATION_COLUMNS = {
     "from": ("station",),
     "to": ("target", "fs"),
     "value": ("val", "observed"),
-    "stdev": ("sigma", "sd"),
+    "stdev": ("sigma", "sd", "std", "standard deviation"),
     "backsight": ("bs",),
     "setup": ("set",),
-    "instrument_height": ("from_dh",),
-    "target_height": ("to_dh",),
+    "instrument_height": ("from_dh", "hi", "ih"),
+    "target_height": ("to_dh", "ht", "th", "hr", "reflector height", "prism height"),
     **dict.fromkeys(("unit", "dx", "dy", "dz", "sx", "sy", "sz", "cxy", "cxz", "cyz"), ()),
 }
 _KINDS = {loose(kind): kind for kind in (*NEEDS, "vector")} | {
     "heightdifference": "dh",
+    "horizontaldistance": "distance",
     "slopedistance": "s-distance",
     "zenith": "z-angle",
     "zenithangle": "z-angle",
@@ -47,24 +49,49 @@ _KINDS = {loose(kind): kind for kind in (*NEEDS, "vector")} | {
 }
 _UNITS = {"gon": "gon", "grad": "gon", "deg": "deg", "degree": "deg", "degrees": "deg", "m": "m"}
 _YES, _NO = ("yes", "true", "1", "fixed"), ("", "no", "false", "0", "-")
+_COMPASS_AXES = {"en": "xy", "ne": "xy", "h": "z", "enh": "xyz", "neh": "xyz"}
+# The unit that a column's name may carry.
+_COLUMN_UNITS = {
+    **dict.fromkeys(("x", "y", "z", "east", "north", "dx", "dy", "dz", "value"), "m"),
+    **dict.fromkeys(("instrument_height", "target_height"), "m"),
+    **dict.fromkeys(("stdev", "sx", "sy", "sz"), "mm"),
+}
+
+
+def spellings(*names: str, unit: str | None = "m") -> list[str]:
+    """The names of a column, bare and with their unit."""
+    forms = ("{} {}", "{} [{}]", "{} ({})") if unit else ()
+    return [*names, *(form.format(name, unit) for name in names for form in forms)]
 
 
 class _Sheet:
     """A table whose columns go by our names, and read as empty where they are absent."""
 
     def __init__(self, path: Any, options: ReadOptions | None, names: dict[str, tuple]) -> None:
-        expected = [word for name, aliases in names.items() for word in (name, *aliases)]
+        self._names = {n: spellings(n, *names[n], unit=_COLUMN_UNITS.get(n)) for n in names}
+        expected = [word for words in self._names.values() for word in words]
         self.table: Table = read_table(path, options, expect=expected)
-        self._names = names
-        self.columns = {name: self.table.find(name, *names[name]) for name in names}
+        self.columns = {name: self.table.find(*self._names[name]) for name in names}
         absent = [name for name, column in self.columns.items() if column is None]
         if unused := [name for name in self.table.names if name not in self.columns.values()]:
+            self._refuse_other_units(unused, absent)
             hint = next(filter(None, (suggestion(name, absent) for name in unused)), "")
             tell(f"{self.table.source}: ignored the columns {listing(map(repr, unused))}{hint}")
 
+    def _refuse_other_units(self, unused: list[str], absent: list[str]) -> None:
+        wanted = {loose(word): name for name in absent for word in self._names[name]}
+        for column in unused:
+            name = wanted.get(loose(re.sub(r"[(\[].*[)\]]$|[ _][cm]?m$", "", column)))
+            if name in _COLUMN_UNITS:
+                raise InputError(
+                    f"{self.table.source}: the unit in {column!r} is not converted. Name the "
+                    f"column {name}, with lengths in m and standard deviations in mm, cc or "
+                    "arc seconds"
+                )
+
     def require(self, *names: str) -> None:
         for name in names:
-            self.table.column(name, *self._names[name])
+            self.table.column(*self._names[name])
 
     def text(self, name: str) -> list[str]:
         column = self.columns[name]
@@ -91,7 +118,12 @@ def read_tables(
 ) -> Network:
     """The network in two tables. Without `points`, a group for `Adjustment.add`."""
     sights = _Sheet(observations, options, _OBSERVATION_COLUMNS)
-    sights.require("kind", "from")
+    if not sights.columns["kind"]:
+        raise InputError(
+            f"{sights.table.source} has no column 'kind'. A table holds one observation to a row, "
+            f"under kind, from, to, value and stdev; this one has {listing(sights.table.names)}"
+        )
+    sights.require("from")
     marks = None if points is None else _Sheet(points, options, _POINT_COLUMNS)
     compass = marks is not None and bool(marks.columns["east"] or marks.columns["north"])
     if compass and axes not in (None, "en"):
@@ -116,7 +148,11 @@ def _add_points(network: Network, sheet: _Sheet, plan: tuple[str, str]) -> None:
         x, y, z = (None if math.isnan(value) else value for value in position)
         given = "xy" * (x is not None) + "z" * (z is not None)
         fix, datum = (
-            (given or "xyz") if word in _YES else "" if word in _NO else word
+            (given or "xyz")
+            if word in _YES
+            else ""
+            if word in _NO
+            else _COMPASS_AXES.get(word, word)
             for word in map(str.lower, words)
         )
         with sheet.reading(row):

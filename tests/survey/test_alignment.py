@@ -97,3 +97,14 @@ def test_bad_input():
         align([0, 1, 1], [0, 1, 1], rc.L2(), shape="arc")
     with pytest.raises(rc.InputError, match="no room at point"):
         align(X, Y, rc.L2(), left=-0.02, right=0.01)
+
+
+@pytest.mark.parametrize("loss", [rc.L2(), rc.L1(), rc.Power(8), rc.Minimax()], ids=repr)
+def test_points_that_lie_exactly_on_an_arc(loss):
+    arc = align([500, 400, 300, 0], [0, 300, 400, 500], loss, shape="arc")
+    assert (arc.fit.status, arc.radius) == ("stationary", pytest.approx(500))
+
+
+def test_a_limit_of_minus_infinity_leaves_no_room():
+    with pytest.raises(rc.InputError, match="no room"):
+        align(X, Y, rc.L2(), left=-np.inf)

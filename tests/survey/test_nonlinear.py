@@ -120,3 +120,18 @@ def test_a_wrong_jacobian_is_not_called_stationary():
 def test_bad_models(model, jacobian, message):
     with pytest.raises(rc.InputError, match=message):
         rc.fit_nonlinear(model, Y, START, rc.L1(), jacobian=jacobian)
+
+
+@pytest.mark.parametrize("blur", [np.float32, lambda values: values.round(6)])
+def test_a_model_with_few_digits(blur):
+    fit = rc.fit_nonlinear(lambda x: blur(decay(x)), Y, START, rc.L2(), tol=1e-5)
+    assert fit.x == pytest.approx(optimize.least_squares(lambda x: Y - decay(x), START).x, 1e-3)
+
+
+@pytest.mark.parametrize("loss", [rc.L2(), rc.Power(4)], ids=repr)
+def test_an_exact_implicit_fit_at_the_origin(loss):
+    rim = 7 * np.exp(1j * np.linspace(0, 3, 9))
+    fit = rc.fit_nonlinear(
+        lambda x: np.hypot(rim.real - x[0], rim.imag - x[1]) - 7, np.zeros(9), [1, 1], loss
+    )
+    assert fit.status == "stationary" and np.abs(fit.x).max() < 1e-12

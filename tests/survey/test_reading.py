@@ -143,3 +143,37 @@ def test_vectors_in_a_table(read):
     rows = "kind,from,to,dx,dy,dz,sx,sy,sz,cxy\nvector,A,B,1,2,3,2,2,5,3\n"
     point = read(rows, "id,x,y,z,fix\nA,0,0,0,yes\nB,,,,\n").adjust(rc.L2()).points["B"]
     assert (point.y, point.sz_mm, point.major_mm**2, point.azimuth) == pytest.approx((2, 5, 7, 50))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("<distance", "distance", "line 7: <obs> holds stray text: 'distance to="),
+        ('val="0-00-00"/>', 'val="0"><distance to="7" val="9"/></direction>', "cannot hold"),
+    ],
+)
+def test_no_observation_is_lost_in_well_formed_xml(read, old, new, message):
+    with pytest.raises(rc.InputError, match=message):
+        read(GKF.replace(old, new))
+
+
+def test_antenna_heights_are_not_ignored_in_silence(read):
+    vector = """<vectors><vec from="007" to="Věž" dx="500" dy="0" dz="1.5" to_dh="2"/>
+    <cov-mat dim="3" band="0">1 1 1</cov-mat></vectors><height-d"""
+    with pytest.warns(NetworkWarning, match="mark to mark"):
+        point = read(GKF.replace("<height-d", vector)).adjust(rc.L2()).points["Věž"]
+    assert point.z == pytest.approx(6.5)
+
+
+def test_headers_with_units_and_field_names(read):
+    points = "Point,Easting (m),Northing [m],H_m,fix\n007,0,0,5,ENH\n7,0,100,,EN\nVěž,,,,\n"
+    sights = "type,from,to,value,stdev (mm),HI,HT\nazimuth,007,Věž,90 00 00,3,,\n"
+    sights += "zenith,007,Věž,90 00 00,3,1.7,0.2\nslope distance,007,Věž,500,6,1.7,0.2\n"
+    point = read(sights, points).adjust(rc.L2()).points["Věž"]
+    assert (point.x, point.y, point.z) == pytest.approx((500, 0, 6.5), abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["stdev (m)", "stdev_cm"])
+def test_a_header_in_another_unit(read, name):
+    with pytest.raises(rc.InputError, match="is not converted"):
+        read(OBSERVATIONS.replace("stdev", name), POINTS)
