@@ -29,6 +29,7 @@ def restated(term: Term, natural: Array, weight: float, match: tuple[float, floa
     degree, logs = _degree(curve), np.log(natural)
     if match is not None:
         unit, log_cost = match
+        wanted: Array | float
         if degree is None:
             wanted = math.log(unit) - _log_unit(curve, log_cost - float(np.median(log_weights)))
         else:

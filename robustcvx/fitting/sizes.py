@@ -41,7 +41,9 @@ def spread(y: Array, unknowns: int = 0) -> float:
     zero, and say nothing of the rest.
     """
     distances = np.abs(y - lower_median(y))
-    passed = max(min(unknowns, 4 * len(y) // 5, len(y) - 5), len(y) - np.count_nonzero(distances))
+    passed = max(
+        min(unknowns, 4 * len(y) // 5, len(y) - 5), len(y) - int(np.count_nonzero(distances))
+    )
     if passed == len(y):
         return np.inf
     low, middle = passed + (len(y) - passed) // 10, (passed + len(y) - 1) // 2
