@@ -148,7 +148,7 @@ def _print(result: Adjustment, network: Network) -> None:
     if len(result.unchecked) <= 10:
         show("Cannot be checked", text.observation_rows(result.unchecked, ["observed"]), "")
     flagged = text.observation_rows(
-        text.by_severity(result), ["residual", "blunder", "test", "flag"]
+        text.by_severity(result), ["residual", "blunder", "test", "normalised", "flag"]
     )
     show("Suspect observations", flagged, "--observations FILE")
     say()

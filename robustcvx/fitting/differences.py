@@ -40,7 +40,7 @@ class CentralDifferences:
             if wider and (not size or bend / size >= wider[1]):
                 return self._above_the_noise(x, here, column, wider[0])
             if bend > 1e-4 * size and bend > 1e3 * noise:
-                wider = (step, bend / size if bend < size else np.inf) if size else None
+                wider = (step, float(bend / size) if bend < size else np.inf) if size else None
                 step, narrowed = step * max(1e-5 * size / bend, 1e-3), True
             elif size < 1e7 * noise and not narrowed:
                 step *= 30

@@ -113,7 +113,7 @@ def _maps(drawing: network_map.NetworkMap) -> list[Markup]:
 def _suspects(result: Adjustment, drawing: network_map.NetworkMap) -> list[Markup]:
     if result.outliers.empty:
         return []
-    columns = ("observed", "stdev", "residual", "blunder", "test", "flag")
+    columns = ("observed", "stdev", "residual", "blunder", "test", "normalised", "flag")
     parts = [_table(observation_rows(by_severity(result).head(_MOST_ROWS), columns))]
     if len(drawing.points) > _POINTS_ON_A_SHEET:
         worst = [entry for entry in drawing.flagged if entry[1]["flag"] != "alternative"]
