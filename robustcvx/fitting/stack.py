@@ -90,7 +90,10 @@ class Stack:
     def spread(self) -> Array:
         """The typical distance of y from a middle entry, ties aside; infinite if y is constant."""
         distances = np.abs(self.y - self.centre[:, None])
-        return _middle(distances, self.telling & (distances > 0))
+        among = self.telling & (distances > 0)
+        low, middle = _middle(distances, among, 10), _middle(distances, among)
+        # Beside many ties, fill values such as 1e20 can outnumber the true values.
+        return np.where(middle < 1e10 * low, middle, low)
 
     @cached_property
     def centre(self) -> Array:
@@ -105,7 +108,7 @@ class Stack:
     @cached_property
     def magnitude(self) -> Array:
         """A typical |y|, whose rounding also covers the rows where y is zero."""
-        return np.nan_to_num(_middle(np.abs(self.y), self.telling & (self.y != 0)), posinf=0.0)
+        return _middle(np.abs(self.y), self.telling)
 
     def at(self, x: Array, criterion: Criterion) -> _Point:
         sizes = np.abs(self.y) + times(np.abs(self.A), np.abs(x))
@@ -121,9 +124,9 @@ class Stack:
         return np.maximum(np.where(typical < np.inf, typical, 0.0), noise.min(axis=1)) + 1e-300
 
 
-def _middle(values: Array, among: Mask) -> Array:
-    """The lower median of each problem's chosen entries; infinite if there are none."""
-    places = np.maximum(np.count_nonzero(among, axis=1) - 1, 0) // 2
+def _middle(values: Array, among: Mask, parts: int = 2) -> Array:
+    """The lower median, or 1/parts quantile, of each problem's chosen entries; infinite of none."""
+    places = np.maximum(np.count_nonzero(among, axis=1) - 1, 0) // parts
     return np.sort(np.where(among, values, np.inf), axis=1)[np.arange(len(values)), places]
 
 
@@ -137,6 +140,9 @@ def solve_stack(
     count, size = len(y), A.shape[2]
     x, gaps, steps = np.zeros((count, size)), np.full(count, np.inf), np.zeros(count, dtype=np.intp)
     stack, is_regular = _standardise(A, y, np.sign(weights) if criterion.is_minimax else weights)
+    if criterion.curve.is_robust and not criterion.is_minimax:
+        # Where most of y is zero, only the ordinary solve can tell rounding from gross outliers.
+        is_regular = is_regular & (stack.magnitude > 0)
     live, stack = np.flatnonzero(is_regular), stack.select(is_regular)
     if not len(live):
         return x, gaps, steps

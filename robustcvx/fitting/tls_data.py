@@ -11,7 +11,8 @@ import numpy as np
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError, listing
 from robustcvx.fitting.layout import Layout
-from robustcvx.fitting.sizes import ROUNDING
+from robustcvx.fitting.sizes import ROUNDING, lower_median
+from robustcvx.fitting.solve import solve_quietly
 from robustcvx.fitting.start import rough_fit
 from robustcvx.fitting.text import printable
 from robustcvx.linalg.basis import find_basis
@@ -116,7 +117,12 @@ def in_column_order(sigma: Any, labels: Sequence[str], exact: Indices) -> Any:
 
 def rough_regression(matrix: Array, target: Array, weights: Array) -> Array:
     """Coefficients that gross outliers in the target do not derail."""
-    return rough_fit(Layout(Problem(matrix, target, L1(), weights=weights)))
+    problem = Problem(matrix, target, L1(), weights=weights)
+    x = rough_fit(Layout(problem))
+    if lower_median(np.abs(target - matrix @ x)) <= 1e3 * lower_median(np.abs(target)):
+        return x
+    # Where most of the target is zero, fill values such as 1e20 pass for typical in a rough fit.
+    return solve_quietly(problem)[0].x
 
 
 def _exact_columns(given: Any, problem: Problem) -> Indices:

@@ -123,3 +123,11 @@ def test_intervals_of_a_steep_power_cover_where_few_rows_carry_it():
         for fit in rc.fit_many(A, rng.standard_normal((400, 60)), rc.Power(8))
     ]
     assert_allclose((np.prod(ends, axis=3) < 0).mean(axis=(0, 2)), 0.95, atol=0.03)
+
+
+def test_the_error_of_a_median_resists_a_third_of_wild_rows_on_one_side():
+    y = np.random.default_rng(0).standard_normal(3000)
+    y[:900] = 1e20
+    # The median of the mixture has the density 0.7 φ(z), where 0.7 Φ(z) = 1/2.
+    expected = 0.5 / (0.7 * stats.norm.pdf(stats.norm.ppf(0.5 / 0.7))) / np.sqrt(3000)
+    assert_allclose(rc.fit(np.ones(3000), y, rc.L1()).standard_errors, expected, rtol=0.15)

@@ -144,3 +144,17 @@ def test_observations_labelled_in_another_order_are_refused():
     assert rc.fit_many(A, Y, rc.L1()).x.ravel() == pytest.approx([1, 2])
     with pytest.raises(rc.InputError, match="another order"):
         rc.fit_many(A, Y[[2, 1, 0]], rc.L1())
+
+
+@pytest.mark.parametrize("loss", [rc.L1(), rc.Quantile(0.55), rc.Huber(scale=0.3)], ids=repr)
+@pytest.mark.parametrize(("zeros", "fills"), [(0.7, 50), (0.9, 20), (0.6, 70)])
+def test_fill_values_beside_many_zeros_act_as_moderate_outliers(loss, zeros, fills):
+    rng = np.random.default_rng(1)
+    A = np.c_[np.ones(200), rng.normal(size=200)]
+    y = np.where(rng.random(200) < zeros, 0, rng.exponential(1, 200))
+    y[:fills] = 1e20
+    expected = rc.fit(A, np.minimum(y, 1e3), loss).x
+    assert rc.fit_many(A, [y], loss).x[0] == pytest.approx(expected, abs=1e-6)
+    if isinstance(loss, rc.Huber):
+        total = rc.robust_tls(A, y, scale=0.3, exact_columns=[0, 1])
+        assert total.x == pytest.approx(expected, abs=1e-6)

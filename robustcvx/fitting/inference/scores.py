@@ -14,6 +14,7 @@ from robustcvx.errors import InputError
 from robustcvx.fitting.inference.curves import row_curves
 from robustcvx.fitting.inference.density import bandwidth, robust_deviation
 from robustcvx.fitting.inference.sample import Sample
+from robustcvx.fitting.sizes import weighted_median
 from robustcvx.model.curve import Curve
 from robustcvx.model.parts import INF, Piece, PowerPiece
 
@@ -125,6 +126,11 @@ class Group:
         tau, free = self.tau or 0.5, self._free
         h = min(bandwidth(tau, self.count), 0.95 * min(tau, 1 - tau))
         deviation = robust_deviation(self.t[free], self.weights[free], self.closeness)
+        # A quarter of the rows, wild on one side, would carry a quartile away with them.
+        apart = np.abs(self.t) > self.closeness
+        if apart.any():
+            typical = weighted_median(np.abs(self.t[apart]), self.weights[apart])
+            deviation = min(deviation, 3 * typical)
         return max(_NARROWING * deviation * (ndtri(tau + h) - ndtri(tau - h)) / 2, self.closeness)
 
     @cached_property
