@@ -15,7 +15,8 @@ from robustcvx.cli.options import AsJson, reads_tables
 from robustcvx.cli.terminal import print_json, print_table, say
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InputError
-from robustcvx.tables import ReadOptions, check_outputs, write_table, write_text
+from robustcvx.tables import ReadOptions
+from robustcvx.tables.writers import check_outputs, write_table, write_text
 
 if TYPE_CHECKING:
     from robustcvx.survey import Adjustment, Network

@@ -15,14 +15,8 @@ from robustcvx.cli.losses import loss_forms, parse_loss
 from robustcvx.cli.options import AsJson, reads_tables
 from robustcvx.cli.terminal import note, print_json, print_table, say
 from robustcvx.errors import InputError
-from robustcvx.tables import (
-    ReadOptions,
-    Table,
-    check_outputs,
-    read_table,
-    write_figure,
-    write_table,
-)
+from robustcvx.tables import ReadOptions, Table, read_table
+from robustcvx.tables.writers import check_outputs, write_figure, write_table
 
 if TYPE_CHECKING:
     from robustcvx.survey import Alignment

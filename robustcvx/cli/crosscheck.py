@@ -14,7 +14,8 @@ from robustcvx.cli.options import AsJson, reads_tables
 from robustcvx.cli.terminal import note, print_json, print_table, say
 from robustcvx.errors import InputError
 from robustcvx.report.text import figure_of
-from robustcvx.tables import ReadOptions, check_outputs, write_figure, write_table, write_text
+from robustcvx.tables import ReadOptions
+from robustcvx.tables.writers import check_outputs, write_figure, write_table, write_text
 
 _MANY_ROWS = 50_000
 _SMALL = ("excess", "gap", "violation", "distance")

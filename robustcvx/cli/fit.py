@@ -12,7 +12,8 @@ from robustcvx.cli.guard import UNPROVEN, warnings_so_far
 from robustcvx.cli.options import AsJson, reads_tables
 from robustcvx.cli.terminal import print_json, print_table, say
 from robustcvx.errors import InputError
-from robustcvx.tables import ReadOptions, check_outputs, write_figure, write_table, write_text
+from robustcvx.tables import ReadOptions
+from robustcvx.tables.writers import check_outputs, write_figure, write_table, write_text
 
 if TYPE_CHECKING:
     from robustcvx.report.account import Account

@@ -13,7 +13,13 @@ _DECIMAL_WORDS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 class TableWarning(UserWarning):
-    """A file was read, but something in it was assumed or left out."""
+    """A file was read, but something in it was assumed or left out.
+
+    Examples
+    --------
+    >>> with warnings.catch_warnings(action="error", category=TableWarning):
+    ...     pass  # a file read here must be clean
+    """
 
 
 def tell(message: str) -> None:
@@ -39,6 +45,11 @@ class ReadOptions:
         Names, separated by commas, for a file that has no header.
     sheet : str
         The name of a worksheet, or its number counted from 1.
+
+    Examples
+    --------
+    >>> ReadOptions(separator="semicolon", decimal="comma").decimal
+    ','
     """
 
     separator: str | None = None

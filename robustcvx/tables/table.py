@@ -34,6 +34,15 @@ class Table:
         For each row, its line in the file (its row in a worksheet or Parquet file), from 1.
     line_word : str
         ``line`` or ``row``, whichever `lines` counts.
+
+    Examples
+    --------
+    >>> from robustcvx.tables import read_table
+    >>> file = getfixture("tmp_path") / "points.csv"
+    >>> _ = file.write_text("Point,Height\\n007,12.5\\n")
+    >>> table = read_table(file)
+    >>> table.text("point"), table.numbers("height")
+    (['007'], array([12.5]))
     """
 
     source: str

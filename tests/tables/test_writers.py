@@ -6,8 +6,8 @@ import openpyxl
 import pytest
 
 from robustcvx.errors import InputError
-from robustcvx.tables import check_outputs, read_table, write_table, write_text
-from robustcvx.tables.writers import replacing
+from robustcvx.tables import read_table
+from robustcvx.tables.writers import check_outputs, replacing, write_table, write_text
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\t=1", "\r=1", "a;=1+1", "-1+A1"]
 
