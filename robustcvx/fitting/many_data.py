@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from robustcvx.arrays import Array, Mask, Matrix
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_floats, as_matrix
-from robustcvx.model.problem import Problem, _check_alignment, as_loss
+from robustcvx.model.problem import Problem, as_loss, check_alignment
 
 
 class Problems:
@@ -27,7 +27,7 @@ class Problems:
         self.A = self._design(A)
         # A problem's observations run along the columns of a DataFrame.
         given = {"Y": Y, "sigma": sigma, "weights": weights}
-        _check_alignment(A, **{name: v.T for name, v in given.items() if hasattr(v, "iloc")})
+        check_alignment(A, **{name: v.T for name, v in given.items() if hasattr(v, "iloc")})
         self.sigma, self.weights = self._by_row(sigma, "sigma"), self._by_row(weights, "weights")
         if self.sigma is not None:
             _require(self.sigma > 0, self.sigma, "sigma", "positive")

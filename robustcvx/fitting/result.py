@@ -18,7 +18,7 @@ from robustcvx.fitting.outliers import Screening, screen
 from robustcvx.fitting.text import Text
 from robustcvx.fitting.uniqueness import is_unique
 from robustcvx.model.checks import as_floats, as_matrix
-from robustcvx.model.problem import Problem
+from robustcvx.model.problem import Problem, as_names
 
 if TYPE_CHECKING:
     from robustcvx.fitting.inference.prediction import Prediction
@@ -196,7 +196,7 @@ def new_rows(problem: Problem, A: Any) -> Any:
     size, names = problem.A.shape[1], problem.names
     if size > 1 and hasattr(A, "to_frame") and set(map(str, A.index)) >= set(names or [""]):
         A = A.to_frame().T
-    if hasattr(A, "columns") and names is not None and tuple(map(str, A.columns)) != names:
+    if hasattr(A, "columns") and names is not None and as_names(A.columns) != names:
         by_name = {str(column): column for column in A.columns}
         missing = [name for name in names if name not in by_name]
         if missing:

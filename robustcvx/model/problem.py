@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -73,8 +74,8 @@ class Problem:
     names: Any = None
 
     def __post_init__(self) -> None:
-        _check_alignment(self.A, y=self.y, sigma=self.sigma, weights=self.weights)
-        names = _as_names(
+        check_alignment(self.A, y=self.y, sigma=self.sigma, weights=self.weights)
+        names = as_names(
             self.names if self.names is not None else getattr(self.A, "columns", None)
         )
         A = as_matrix(self.A, "A", names)
@@ -196,15 +197,20 @@ def as_constraints(given: Any) -> tuple[Constraint, ...]:
     return tuple(constraints)
 
 
-def _as_names(names: Any) -> tuple[str, ...] | None:
+def as_names(names: Any) -> tuple[str, ...] | None:
     if names is None:
         return None
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise InputError(f"names must be a list with a name for each column, not {names!r}")
-    return tuple(str(name) for name in names)
+    # A repeated name gets a number, as pandas gives it in a file, so that no coefficient is lost.
+    unique: dict[str, None] = {}
+    for name in map(str, names):
+        numbered = (f"{name}.{number}" for number in itertools.count(1))
+        unique[next(n for n in itertools.chain([name], numbered) if n not in unique)] = None
+    return tuple(unique)
 
 
-def _check_alignment(A: Any, **columns: Any) -> None:
+def check_alignment(A: Any, **columns: Any) -> None:
     """Rows are matched by position, so refuse pandas objects whose labels say otherwise."""
     index: Any = getattr(A, "index", None)
     if not hasattr(index, "equals") or hasattr(A, "dask"):

@@ -107,3 +107,10 @@ def test_labels_in_another_order_are_not_taken_by_position():
             rc.fit(frame, Y, rc.L1(), **options)
     fit = rc.fit(frame, Y, rc.L1())
     assert fit.predict(shuffled) == pytest.approx([9 * fit.x[:2].sum()])
+
+
+def test_a_repeated_name_loses_no_coefficient():
+    frame = pd.DataFrame(A, columns=list("aba"))
+    fit = rc.fit(frame, Y, rc.L1())
+    assert fit.coefficients == dict(zip(["a", "b", "a.1"], fit.x, strict=True))
+    assert fit.predict(frame) == pytest.approx(A @ fit.x)

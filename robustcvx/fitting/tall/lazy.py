@@ -21,7 +21,7 @@ from robustcvx.model.checks import as_vector, require
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.losses import Minimax
 from robustcvx.model.penalties import as_penalty
-from robustcvx.model.problem import Problem, _as_names, as_constraints, as_loss
+from robustcvx.model.problem import Problem, as_constraints, as_loss, as_names
 
 _WHOLE = "anything but fit, solve and certify"
 
@@ -47,7 +47,7 @@ class LazyProblem(Problem):
         given = getattr(A, "columns", None) if self.names is None else self.names
         checked: dict[str, Any] = {
             "A": A if A.ndim == 2 else A.to_frame() if hasattr(A, "to_frame") else A[:, None],
-            "names": _as_names(given),
+            "names": as_names(given),
             "loss": as_loss(self.loss),
             "constraints": as_constraints(self.constraints),
             "penalty": None if self.penalty is None else as_penalty(self.penalty),
