@@ -111,7 +111,7 @@ def _remarks(problem: Problem, layout: Layout) -> list[str]:
             'The loss is not convex: its rows are reweighted from a Huber start, to "stationary".'
         )
     is_plain = not (problem.has_callables or is_sparse(problem.A) or problem.cov is not None)
-    if is_plain and type(problem.loss) in LOSSES and is_tall(*problem.A.shape):
+    if is_plain and type(problem.loss) in LOSSES and is_tall(problem):
         remarks.append(f"The data are tall, so {_PASSES}")
     return remarks
 

@@ -113,6 +113,10 @@ class Bowl:
         bend = 0.0 if self.stiffness is None else float(step @ self.stiffness @ step)
         pulls = self.weights * change
         short, long, length, before, after = 0.0, math.inf, 1.0, fall, -math.inf
+        if isinstance(part, Piece):
+            # Along a direction without curvature the step is far too long to start from.
+            width, reach = (part.high - part.low) * part.softness, float(np.abs(change).max())
+            length = 4 * width / reach if reach > 1e5 * width else 1.0
         for trial in range(70):
             left = force - length * bend + float(part.slope(t - length * change) @ pulls)
             if abs(left) <= 0.25 * fall:

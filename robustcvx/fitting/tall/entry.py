@@ -22,7 +22,7 @@ from robustcvx.fitting.tall.search import MOST_PASSES, pilot_size
 from robustcvx.fitting.tall.steps import Infeasible, Unsolved
 from robustcvx.fitting.tall.survey import Census, take_census, take_poll
 from robustcvx.model.constraints import MaxShift
-from robustcvx.model.losses import Minimax
+from robustcvx.model.losses import L1, Minimax, Power, Quantile
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Solver
 
@@ -32,9 +32,12 @@ def problem_class(*data: Any) -> type[Problem]:
     return LazyProblem if is_lazy(*data) else Problem
 
 
-def is_tall(count: int, size: int) -> bool:
-    """Whether a few passes beat working on all rows."""
-    return count > max(10_000, 50 * size)
+def is_tall(problem: Problem) -> bool:
+    """Whether a few passes beat working on all rows, which is dearest at a kink."""
+    count = len(problem.y) if problem.weights is None else np.count_nonzero(problem.weights)
+    least = 5_000 if isinstance(problem.loss, L1 | Quantile) else 10_000
+    per_column = 150 if isinstance(problem.loss, Power) else 50
+    return bool(count > max(least, per_column * problem.A.shape[1]))
 
 
 def _goal(problem: Problem) -> Goal:
@@ -49,7 +52,7 @@ def _source(problem: Problem) -> Source | None:
         return problem.source()
     if not (
         isinstance(problem.A, np.ndarray)
-        and is_tall(*problem.A.shape)
+        and is_tall(problem)
         and problem.cov is None
         and type(problem.loss) in LOSSES
         and all(type(item) in CONSTRAINTS for item in problem.constraints)
@@ -69,8 +72,6 @@ def _source(problem: Problem) -> Source | None:
             return None
     if weights is not None and isinstance(problem.loss, Minimax):
         weights = np.sign(weights)
-    if weights is not None and not is_tall(int(np.count_nonzero(weights)), problem.A.shape[1]):
-        return None
     return InMemory(Rows(problem.A, problem.y, problem.sigma, weights, lower, upper))
 
 

@@ -65,14 +65,15 @@ class Pass:
             return np.zeros(len(t))
         if not gauge.goal.has_kink:
             return part.slope(t if self.tilt is None else t - rows.image(self.tilt / gauge.unit))
+        if self.sieve.thins_ties:
+            # Any residual but a tie saturates the clip. This has no branch to mispredict.
+            z = t.clip(-1, 1) * (np.abs(t) > gauge.tie) * 1e100
+            return np.clip(
+                z if self.tilt is None else z - rows.image(self.tilt), part.low, part.high
+            )
         middle = (part.high + part.low) / 2
         z = np.copysign(part.high - middle, t)
-        if middle:
-            z += middle
-        if self.sieve.thins_ties:
-            leaning = 0.0 if self.tilt is None else rows.image(-self.tilt)
-            z = np.where(np.abs(t) <= gauge.tie, np.clip(leaning, part.low, part.high), z)
-        return z
+        return z + middle if middle else z
 
     def __call__(self, rows: Rows) -> Fold:
         gauge, part = self.gauge, self.gauge.part
@@ -105,8 +106,11 @@ class Pass:
 
     def _objective(self, rows: Rows, t: Array, z: Array) -> float:
         part = self.gauge.part
-        if self.is_idle or self.tilt is not None or self.sieve.thins_ties:
+        if self.is_idle or (self.tilt is not None and not self.gauge.goal.has_kink):
             return rows.total(part.value(t))
+        if self.gauge.goal.has_kink and self.sieve.thins_ties:
+            half = (part.high - part.low) / 2
+            return half * rows.total(np.abs(t)) + (part.high - half) * rows.total(t)
         forces = rows.weighted(z)
         if isinstance(part, Piece):
             return float(forces @ t - (part.softness and part.softness / 2 * (forces @ z)))
@@ -115,6 +119,12 @@ class Pass:
     def _gap(self, rows: Rows, t: Array, z: Array, kept: np.ndarray) -> float:
         gauge, part = self.gauge, self.gauge.part
         assert self.judged is not None
+        if gauge.goal.has_kink and self.judged is self.anchor and not self.is_idle:
+            # Only the ties can have a gap, and mostly too little to look into.
+            sizes = np.abs(t)
+            bound = (part.high - part.low) * rows.total(sizes * (sizes <= gauge.tie))
+            if bound <= 1e-13 * rows.total(np.ones(len(t))):
+                return bound
         if isinstance(part, Piece):
             # The gap of a piece in closed form. Only where it shows is rounding allowed for.
             slope = part.slope(t)

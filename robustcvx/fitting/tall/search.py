@@ -61,13 +61,15 @@ class Search:
         """Make at most `most` passes, until one proves its point."""
         self.objectives: list[float] = []
         self.iterates: list[Array] = []
-        self.setbacks = 0
+        self.setbacks = wholes = failures = 0
         self.guide = Guide(self.ruler, self.frame, self.pilot, self.is_even, self.may_vanish)
         self.point = self.guide.start
         if self._is_perfect(tol) or len(self.objectives) == most:
             return
         while True:
-            point, is_last = self.point, len(self.objectives) == most - 1
+            # Once every row is kept, further passes have nothing more to find.
+            point, wholes = self.point, wholes + self._keeps_all
+            is_last = len(self.objectives) == most - 1 or wholes > 5
             self._scan(self._plan(point.is_final or is_last))
             is_judged, is_thorough = self.recipe.judged is not None, is_last or self.setbacks > 3
             if is_judged and (self._proves(tol, is_thorough, is_last) or is_last):
@@ -76,7 +78,8 @@ class Search:
                 following = self.guide.next_point(point, self.recipe, self.fold, self._medians())
                 stalls = len(self.objectives) > 2 and following.error > point.error / 2
             except Unsolved:
-                if isinstance(self.census, Poll):
+                failures += 1
+                if isinstance(self.census, Poll) or self._keeps_all or failures > 4:
                     raise
                 following, stalls = replace(point, is_final=False), True
             # A point that its own model cannot better is worth the search for a dual point.
@@ -89,6 +92,10 @@ class Search:
             if (stalls and not following.is_final) or (is_judged and self.setbacks > 1):
                 self.budget = min(2 * self.budget, max(_MOST_CELLS / len(point.x), self.budget))
             self.point = following
+
+    @property
+    def _keeps_all(self) -> bool:
+        return self.census.rows <= 2 * self.budget
 
     def _is_perfect(self, tol: float) -> bool:
         """Whether every residual is rounding, which dual values of zero prove."""
@@ -105,8 +112,12 @@ class Search:
         point, goal, count, step = self.point, self.goal, self.census.rows, len(self.objectives)
         leverage, gauge = self.guide.leverage, self.ruler.at(point.x, point.scale, point.peak)
         floor = 0.0 if goal.is_minimax else self.budget / (8 if goal.has_kink else 3) / count
-        floor = 1.0 if count <= 2 * self.budget else floor
+        floor = 1.0 if self._keeps_all else floor
         budget, error = self.budget, point.error / gauge.unit
+        if step and not (gauge.is_sharp or goal.is_minimax or self._keeps_all or self.setbacks):
+            # The Hessian speaks for the folded rows, so fewer need be kept where rows are few.
+            thrift = min(count / (12 * budget), 1.0)
+            budget, floor = thrift * budget, thrift * floor
         if point.is_final and leverage is None and not self.setbacks:
             error = 0.0
             if point.tilt is None:
@@ -115,7 +126,7 @@ class Search:
         sieve = sieve.fitted(self.pilot, point.x, budget, error)
         window = None
         if point.scale is not None:
-            share = 2 * self.budget / count
+            share = min(2 * self.budget / count, 0.08 * (1 + self.setbacks))
             window = Window.around(point.scale * NORMAL_MEDIAN, self.pilot, point.x, share)
         is_curved = not (goal.has_kink or goal.is_minimax or goal.is_quadratic)
         stiffens = is_curved and step > 0 and (self.setbacks > 0 or not point.is_final)
@@ -126,6 +137,7 @@ class Search:
         return Pass(point.x, sieve, self.frame, tilt, point.x if judges else None, window, stiffens)
 
     def _scan(self, recipe: Pass) -> None:
+        vars(self).pop("fold", None)  # Its rows would otherwise be held through the pass.
         fold, gauge, x = self.source.scan(recipe), recipe.gauge, recipe.anchor
         if self.goal.is_quadratic:
             assert isinstance(gauge.part, Piece)

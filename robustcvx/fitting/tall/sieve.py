@@ -30,7 +30,7 @@ class Net:
         """The net that catches about `budget` rows, going by a sample's distances.
 
         It reaches as far as residuals that are off by about `error` will move. If a few times the
-        budget buys every row that may change side, it takes them all.
+        budget, and a fifth of all rows at most, buy every row that may change side, it takes them.
         """
         tie_rate = min(budget / 2 / max(float(counts @ tied), 1.0), 1.0)
         usable = np.flatnonzero(~tied & (distances < 1e60))
@@ -45,7 +45,7 @@ class Net:
         distances, caught = np.append(0.0, distances), np.append(0.0, caught)
         reach = float(np.interp(budget, caught, distances))
         rough, safe = np.interp([1.5 * error, SAFE_ERRORS * error], distances, caught)
-        if safe <= 3 * budget:
+        if safe <= min(3 * budget, max(budget, counts.sum() / 5)):
             return Net(max(reach, SAFE_ERRORS * error), 1.0, tie_rate)
         return Net(max(reach, 1.5 * error), min(budget / rough, 1.0), tie_rate)
 
@@ -134,8 +134,8 @@ class Sieve:
         else:
             chance = self.corners.chances(corners, squares, boost)
             if self.thins_ties:
-                tied = np.abs(corners) <= gauge.tie
-                chance = np.where(tied, self.corners.tie_rate * boost, chance)
+                apart = np.abs(corners) > gauge.tie
+                np.minimum(chance, apart + self.corners.tie_rate * boost, out=chance)
         slack = slacks(gauge, rows, t, self.peak)
         if self.limits is not None and slack is not None:
             near = self.limits.chances(slack, squares, boost)
