@@ -148,6 +148,12 @@ def test_dependent_columns_are_named(loss):
     assert passes(fit) and fit.objective == pytest.approx(rc.fit(A, y, loss).objective, rel=1e-9)
 
 
+def test_a_huge_x_along_an_unseen_direction_earns_no_allowance():
+    A, y, _ = draw()
+    problem = rc.Problem(np.c_[A, A[:, 1]], y, rc.L1())
+    assert not rc.certify(problem, [0, 1e17, 0, 0, 0, -1e17]).ok
+
+
 def test_one_huge_row_does_not_hide_the_rank():
     A, y, _ = draw()
     A[3], y[3] = A[3] * 1e15, y[3] * 1e15

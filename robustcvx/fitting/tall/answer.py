@@ -76,6 +76,9 @@ def _weight_at_zero(gauge: Gauge, x: Array, rows: Rows) -> float:
 def judge(source: Source, census: Census, goal: Goal, x: Array, tol: float) -> Certificate:
     """The certificate of any x: solve for a dual point, and measure x against that in one pass."""
     search = Search(source, census, goal, may_vanish=False)
+    A = search.pilot.A
+    if search.frame.rank < len(x) and (np.abs(A) @ np.abs(x)).max() > 1e6 * np.abs(A @ x).max():
+        raise Unsolved("an x that is huge along a direction that no row sees hides its residuals")
     if goal.estimates_scale:
         loss: Loss = L1()
         if goal.penalties or not _scale_is_zero(search, x):

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.fitting.sizes import lower_median, noise_floor, spread, typical_size
+from robustcvx.fitting.sizes import ROUNDING, lower_median, noise_floor, spread, typical_size
 from robustcvx.fitting.tall.rows import Rows
 from robustcvx.model.constraints import Bounds, Constraint, Linear, MaxShift
 from robustcvx.model.curve import Curve
@@ -141,7 +141,14 @@ class Ruler:
         self.few = pilot.spaced(len(pilot) // 300 + 1)
         step = 1 if goal.exponent > 2 else len(pilot) // (1000 + 5 * pilot.A.shape[1]) or 1
         self._some = pilot.spaced(step)
-        self.y_spread, self.floor = spread(y), noise_floor(y)
+        self.y_spread, self.floor = spread(y, pilot.A.shape[1]), noise_floor(y)
+        self._cap, corner = self.y_spread, float(np.abs(goal.loss.curve().corners).max())
+        if not self.floor:
+            # Most of y is zero. Those rows are fitted no better than the others allow, and the
+            # spread may be that of outliers alone.
+            self.floor = ROUNDING * min(self.y_spread, float(np.abs(y).max()))
+            if corner and not goal.estimates_scale:
+                self._cap = min(self.y_spread, 1e3 * corner)
 
     def at(self, x: Array, scale: float | None, peak: float = 0.0) -> Gauge:
         """The gauge at x. `peak` is the largest residual known, which a steep loss goes by."""
@@ -150,7 +157,7 @@ class Ruler:
         if self.goal.exponent > 2:
             unit = max(float(np.abs(t).max()), peak, typical) or 1.0
         else:
-            unit = typical_size(t, typical, len(x), self.y_spread)
+            unit = typical_size(t, typical, len(x), self._cap)
         tie = max(noise[int(0.99 * (len(noise) - 1))] / unit, 1e-11)
         log_factor = _curve(self.goal, scale).log_size(unit)
         return Gauge(self.goal, unit, log_factor, scale, typical / unit, self.floor / unit, tie)

@@ -125,7 +125,7 @@ class Guide:
             is_final = step.is_exact and is_whole and moved <= trusted * gauge.unit
         else:
             bend = max(goal.exponent - 2, 1.0)
-            is_final = fold.stiffness is not None and bend * moved <= 3e-5 * gauge.unit
+            is_final = bend * moved <= (1e-7 if fold.stiffness is None else 3e-5) * gauge.unit
         is_final = is_settled and (is_final or moved <= gauge.tie * gauge.unit)
         found = self._point(model, step, scale, error)
         pinned = np.union1d(point.pinned, found.pinned)

@@ -69,7 +69,7 @@ def _power(G: Array, weights: Array, exponent: float) -> Array:
     moments = cross_product(G * np.sqrt(weights)[:, None])
     if exponent == -1:
         moments /= moments.diagonal().max()
-        return np.linalg.inv(moments + 1e-12 * np.eye(len(moments)))
+        return np.asarray(np.linalg.inv(moments + 1e-12 * np.eye(len(moments))), dtype=float)
     values, vectors = np.linalg.eigh(moments)
     return vectors * np.maximum(values / values[-1], 1e-12) ** exponent @ vectors.T
 

@@ -93,11 +93,10 @@ class Medians:
 
 
 def find_median(
-    source: Source, pilot: Rows, census: Census, values: Callable[[Rows], Array], skipped: int = 0
+    source: Source, pilot: Rows, census: Census, values: Callable[[Rows], Array], lost: float = 0.0
 ) -> float:
-    """The median of `values` over all rows but the `skipped` lowest, mostly in one pass."""
+    """The median of `values` over all rows but the lowest of weight `lost`, mostly in one pass."""
     sizes, ranks = _distribution(pilot, values(pilot))
-    lost = skipped * census.weight / census.rows
     margin = 2 / math.sqrt(len(pilot))
     while True:
         low, high = np.interp([0.5 - margin, 0.5 + margin], ranks, sizes, -np.inf, np.inf)

@@ -23,10 +23,13 @@ class _Flagged(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """Flags the rows with |t − centre| above `cutoff`. Under Huber's loss it `trims` that off."""
+    """Flags the rows with |t − centre| above `cutoff`. Under Huber's loss it `trims` that off.
+
+    A size within `least` of a row's own rounding is not flagged.
+    """
 
     x: Array
-    level: float
+    least: float
     trims: bool
     centre: float = 0.0
     scale: float = 1.0
@@ -36,18 +39,25 @@ class Screen:
     def of(search: Search, loss: Loss, is_known: bool, fitted_scale: float | None) -> Screen:
         x, pilot = search.point.x, search.pilot
         level = typical_size(pilot.y - pilot.A @ x, 0.0, len(x), search.ruler.y_spread)
-        screen = Screen(x, level, isinstance(loss, Huber))
+        screen = Screen(x, 1e-8 * level, isinstance(loss, Huber))
         if isinstance(loss, Huber):
             scale = (loss.scale or 1.0) if fitted_scale is None else fitted_scale
-            return replace(screen, scale=scale, cutoff=scale and loss.threshold * scale)
+            screen = screen.at_scale(scale, 0.0 if is_known else search.ruler.floor)
+            return replace(screen, cutoff=scale and loss.threshold * scale)
         source, census = search.source, search.census
         if isinstance(loss, Quantile) and loss.tau != 0.5:
             screen = replace(screen, centre=find_median(source, pilot, census, screen.centred))
         if not is_known:
             skipped = len(x) if isinstance(loss, L1 | Quantile) and census.rows > len(x) else 0
-            median = find_median(source, pilot, census, screen.distances, skipped)
-            screen = replace(screen, scale=median / NORMAL_MEDIAN)
+            # The trace of weight added below makes it the lower of two middle values.
+            lost = skipped * min(census.weight / census.rows, 1.0) - 1e-11 * census.weight
+            scale = find_median(source, pilot, census, screen.distances, lost) / NORMAL_MEDIAN
+            screen = screen.at_scale(scale, search.ruler.floor)
         return replace(screen, cutoff=FLAGGED_SCALES * screen.scale)
+
+    def at_scale(self, scale: float, floor: float) -> Screen:
+        # Where most rows fit exactly, x is only as good as the rounding in all of them allows.
+        return replace(self, scale=scale, least=self.least + 100 * floor * (scale <= 2 * floor))
 
     def centred(self, rows: Rows) -> Array:
         return rows.residuals(self.x) - self.centre
@@ -59,7 +69,7 @@ class Screen:
         rows = rows.take(np.flatnonzero(self.distances(rows) > self.cutoff))
         t, sigma = rows.residuals(self.x), 1.0 if rows.sigma is None else rows.sigma
         sizes = sigma * (t - np.sign(t) * self.cutoff if self.trims else t)
-        real = np.abs(sizes) > 4 * sigma * rows.noise(self.x) + 1e-8 * self.level
+        real = np.abs(sizes) > sigma * rows.noise(self.x) + self.least
         return _Flagged([rows.numbers[real]], [sizes[real]])
 
     def run(self, source: Source) -> Screening:

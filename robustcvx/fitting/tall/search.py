@@ -87,7 +87,7 @@ class Search:
             if is_judged and stays and not is_thorough and self._proves(tol, True):
                 return
             self.setbacks += is_judged
-            if isinstance(self.census, Poll) and (self.setbacks > 2 or len(self.objectives) > 5):
+            if isinstance(self.census, Poll) and (self.setbacks > 2 or len(self.objectives) > 8):
                 raise Unsolved
             if (stalls and not following.is_final) or (is_judged and self.setbacks > 1):
                 self.budget = min(2 * self.budget, max(_MOST_CELLS / len(point.x), self.budget))
@@ -114,7 +114,8 @@ class Search:
         floor = 0.0 if goal.is_minimax else self.budget / (8 if goal.has_kink else 3) / count
         floor = 1.0 if self._keeps_all else floor
         budget, error = self.budget, point.error / gauge.unit
-        if step and not (gauge.is_sharp or goal.is_minimax or self._keeps_all or self.setbacks):
+        is_round = 2 <= goal.exponent < math.inf and not gauge.is_sharp
+        if step and is_round and not (self._keeps_all or self.setbacks):
             # The Hessian speaks for the folded rows, so fewer need be kept where rows are few.
             thrift = min(count / (12 * budget), 1.0)
             budget, floor = thrift * budget, thrift * floor
@@ -130,9 +131,10 @@ class Search:
             window = Window.around(point.scale * NORMAL_MEDIAN, self.pilot, point.x, share)
         is_curved = not (goal.has_kink or goal.is_minimax or goal.is_quadratic)
         stiffens = is_curved and step > 0 and (self.setbacks > 0 or not point.is_final)
-        if goal.exponent < 1.5 and sieve.corners is not None and sieve.corners.rate < 1:
+        if goal.exponent < 2 and (net := sieve.corners) and not self._keeps_all:
             # Where rows that may pass zero are folded, Newton's step overshoots by 1/(m − 1).
-            stiffens = False
+            is_crowded = leverage is None and net.reach < 0.05 * budget / count
+            stiffens &= not (is_crowded or (goal.exponent < 1.5 and net.rate < 1))
         tilt = point.tilt if goal.has_kink or gauge.noise > 1e-10 else None
         return Pass(point.x, sieve, self.frame, tilt, point.x if judges else None, window, stiffens)
 
