@@ -19,6 +19,7 @@ from robustcvx.fitting.tall.model import Model
 from robustcvx.fitting.tall.rows import Rows, Source
 from robustcvx.fitting.tall.search import MOST_PASSES, Search
 from robustcvx.fitting.tall.sieve import NO_ROWS
+from robustcvx.fitting.tall.steps import Unsolved
 from robustcvx.fitting.tall.survey import Census
 from robustcvx.model.losses import L1, Loss
 

@@ -36,7 +36,7 @@ class Leverage:
         mass, sizes = rows.mass, None if t is None else np.abs(t[::step])
         root = np.eye(frame.rank) if sizes is None else _inverse_firmness(G, mass, sizes, 1.0)
         squares = row_squares(G if sizes is None else G @ root)
-        if is_even and are_alike(squares, frame.rank):
+        if (is_even or pilot.weights is None) and are_alike(squares, frame.rank):
             return None
         if sizes is not None:
             root = _scatter(G, mass, sizes)

@@ -15,6 +15,7 @@ from robustcvx.fitting.tall.rows import Rows, Source, multiply
 from robustcvx.linalg.basis import whitening_transform
 
 _PROBES = 8
+_SKETCH_CELLS = 15 << 10
 _RANK_TOLERANCE = 1e-13
 # BLAS multiplies matrices of up to this many rows and columns without first repacking them.
 _SMALL_ROWS, _SMALL_COLUMNS = 1024, 30
@@ -115,9 +116,13 @@ class Frame:
 
 def squared_lengths(rows: Rows, probes: Array) -> Array:
     """|aᵀ probes|²/σ² for each row a."""
-    image = multiply(rows.A, probes)
-    image *= image
-    return rows.standardised(rows.standardised(image @ np.ones(probes.shape[1])))
+    squares, ones = np.empty(len(rows)), np.ones(probes.shape[1])
+    step = max(_SKETCH_CELLS // len(ones), 256)
+    for start in range(0, len(rows), step):
+        image = rows.A[start : start + step] @ probes
+        image *= image
+        np.matmul(image, ones, out=squares[start : start + step])
+    return rows.standardised(rows.standardised(squares))
 
 
 def find_frame(source: Source, census: Census) -> Frame:
