@@ -27,8 +27,10 @@ def read(folder, index):
     rng, turn = np.random.default_rng(index), np.eye(COLUMNS)
     turn[1:, 1:] = np.linalg.qr(rng.standard_normal((COLUMNS - 1, COLUMNS - 1)))[0]
     A = np.load(folder / "columns.npy", mmap_mode="r") @ turn
-    shifts = (rng.random(ROWS) < 0.1) * rng.normal(10, 20, ROWS)
-    return A, A @ TRUTH + rng.standard_normal(ROWS) + shifts
+    y = rng.standard_normal(ROWS)
+    y[rng.integers(0, ROWS, ROWS // 10)] += rng.normal(10, 20, ROWS // 10)
+    y += A @ TRUTH
+    return A, y
 
 
 def lazy_data(folder, partitions):

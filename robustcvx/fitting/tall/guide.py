@@ -83,7 +83,11 @@ class Guide:
         share = 2 * math.sqrt(tail * (1 - tail) * size / len(pilot))
         sizes = np.abs(pilot.residuals(step.x)) / self._lengths(pilot)
         rank = min(int(share * len(sizes)) + size, len(sizes) - 1)
-        return self._point(model, step, scale, float(np.partition(sizes, rank)[rank]))
+        point = self._point(model, step, scale, float(np.partition(sizes, rank)[rank]))
+        if self.leverage is None or pilot.counts is None:
+            return point
+        # A row so long that the pilot could not do without it can overturn any model.
+        return replace(point, pinned=np.union1d(point.pinned, pilot.numbers[pilot.counts == 1]))
 
     def _peak(self, model: Model, x: Array) -> float:
         return float(np.abs(model.rows.residuals(x)).max()) if self.goal.exponent > 2 else 0.0

@@ -52,7 +52,9 @@ class Leverage:
 
     def boosts(self, rows: Rows, squares: Array) -> Array:
         """How many times an average row's chance each row should have."""
-        return np.maximum(rows.weighted(squares**self.power) / self.mean, 1.0)
+        boosts = rows.weighted(squares**self.power) / self.mean
+        # The very longest rows are few, and none of them may be missed.
+        return np.maximum(boosts * np.maximum(boosts / 30, 1.0), 1.0)
 
 
 def _typical(squares: Array) -> float:
