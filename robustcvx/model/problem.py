@@ -75,9 +75,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         check_alignment(self.A, y=self.y, sigma=self.sigma, weights=self.weights)
-        names = as_names(
-            self.names if self.names is not None else getattr(self.A, "columns", None)
-        )
+        names = as_names(self.names if self.names is not None else getattr(self.A, "columns", None))
         A = as_matrix(self.A, "A", names)
         count, size = A.shape
         if names is not None and len(names) != size:

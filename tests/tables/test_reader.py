@@ -85,7 +85,9 @@ def test_lines_count_blank_lines_and_cells_of_several_lines(read):
 
 
 def test_gzip_and_standard_input(monkeypatch):
-    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(b"y\n1\n2\n", mtime=0))))
+    monkeypatch.setattr(
+        "sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(b"y\n1\n2\n", mtime=0)))
+    )
     assert read_table("-").numbers("y").tolist() == [1, 2]
 
 
