@@ -193,11 +193,11 @@ def _pattern(matrix: Matrix) -> tuple[Indices, Matrix | None]:
     first = np.repeat(entries, partners)
     second = first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
     one, other = matrix.indices[first].astype(np.int64), matrix.indices[second].astype(np.int64)
-    cells = np.maximum(one, other) * size + np.minimum(one, other)
-    keys, places = np.unique(np.concatenate([cells, diagonal]), return_inverse=True)
-    table = (
-        matrix.data[first] * matrix.data[second],
-        places[: len(cells)],
-        np.r_[0, pairs.cumsum()],
-    )
+    # Most pairs of short rows lie on the diagonal, and need no sorting.
+    apart = np.flatnonzero(one != other)
+    cells = np.maximum(one[apart], other[apart]) * size + np.minimum(one[apart], other[apart])
+    keys, found = np.unique(np.concatenate([diagonal, cells]), return_inverse=True)
+    places = found[one]
+    places[apart] = found[size:]
+    table = matrix.data[first] * matrix.data[second], places, np.r_[0, pairs.cumsum()]
     return keys, sp.csc_array(table, shape=(len(keys), rows))

@@ -73,7 +73,7 @@ class Qdldl:
 
 
 class Cholmod:
-    """SuiteSparse's supernodal Cholesky, through CVXOPT."""
+    """SuiteSparse's Cholesky, through CVXOPT: supernodal, or LDLᵀ where there is little fill."""
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         import cvxopt
@@ -82,7 +82,14 @@ class Cholmod:
         self._dense, self._cholmod, self._size = cvxopt.matrix, cvxopt.cholmod, size
         as_index = [cvxopt.matrix(index.astype(np.int64)) for index in (rows, columns)]
         self._upper = cvxopt.spmatrix(1.0, *as_index, (size, size))
-        self._factor = self._cholmod.symbolic(self._upper, uplo="U")
+        # The options are a global of CVXOPT's, so the caller's are put back.
+        theirs = self._cholmod.options
+        self._cholmod.options = {"supernodal": 1}
+        try:
+            self._factor = self._cholmod.symbolic(self._upper, uplo="U")
+        finally:
+            self._cholmod.options = theirs
+        self._is_supernodal: bool | None = None
 
     def update(self, values: Array) -> bool:
         self._upper.V = self._dense(values)
@@ -90,14 +97,29 @@ class Cholmod:
             self._cholmod.numeric(self._upper, self._factor)
         except ArithmeticError:
             return False
-        return True
+        if self._is_supernodal is None:
+            self._is_supernodal = self._root_diagonal() is not None
+        # LDLᵀ goes on past a negative pivot.
+        return self._is_supernodal or bool((self._ordered_pivots() > 0).all())
 
     def solve(self, rhs: Array) -> Array:
         return self._apply(rhs, 0)
 
     def pivots(self) -> Array:
         # System 8 undoes the fill-reducing permutation.
-        return self._apply(np.asarray(self._cholmod.diag(self._factor)).ravel() ** 2, 8)
+        return self._apply(self._ordered_pivots(), 8)
+
+    def _ordered_pivots(self) -> Array:
+        root = self._root_diagonal()
+        # System 6 divides by D.
+        return 1 / self._apply(np.ones(self._size), 6) if root is None else root**2
+
+    def _root_diagonal(self) -> Array | None:
+        """The diagonal of L, which CVXOPT gives only of a supernodal factor."""
+        try:
+            return np.asarray(self._cholmod.diag(self._factor)).ravel()
+        except ValueError:
+            return None
 
     def _apply(self, vector: Array, system: int) -> Array:
         result = self._dense(np.ascontiguousarray(vector))

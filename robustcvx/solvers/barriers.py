@@ -36,6 +36,11 @@ class Side:
     d_room: Array = field(init=False)
     d_excess: Array = field(init=False)
 
+    def correction(self, primal: float, dual: float, centre: float) -> Array:
+        """What would bring the products after steps of these lengths within tenfold of `centre`."""
+        products = (self.room + dual * self.d_room) * (self.excess + primal * self.d_excess)
+        return np.maximum(products.clip(centre / 10, 10 * centre) - products, -10 * centre)
+
 
 class Barrier:
     """A piece or a limit on some rows: t − knot − softness z = Σ sign · excess."""
@@ -91,9 +96,11 @@ class Barrier:
     def follow(self, dt: Array) -> None:
         """Find the step of every variable here from the step of t."""
         self.dz = self.stiffness * dt[self.rows] + self.pull
+        back = -self.dz
         for index, side in enumerate(self.sides):
-            side.d_room = -self.dz if side.sign > 0 else self.dz
-            side.d_excess = -self._ratios[index] * side.d_room - side.excess
+            side.d_room = back if side.sign > 0 else self.dz
+            side.d_excess = self._ratios[index] * (self.dz if side.sign > 0 else back)
+            side.d_excess -= side.excess
             if self._aims is not None:
                 side.d_excess += self._aims[index]
             drift = self._drifts[index]

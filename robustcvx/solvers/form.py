@@ -34,6 +34,11 @@ class Design:
         return normal_equations(self.G)
 
     @cached_property
+    def transposed(self) -> Matrix:
+        """Gᵀ. For z @ G, SciPy would build it anew each time."""
+        return self.G.T
+
+    @cached_property
     def column_lengths(self) -> Array:
         return np.sqrt(column_squares(self.G, self.metric))
 

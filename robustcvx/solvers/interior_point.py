@@ -114,7 +114,9 @@ class _Path:
         # Stiff rows magnify the rounding in a step, which one round of refinement takes out.
         self.refines = False
         self.normal = form.design.normal
-        self.may_thin = is_worth_thinning(form)
+        self.may_thin = self.recentres = is_worth_thinning(form)
+        is_alone = len(self.barriers) == 1 and form.plain_part is not None
+        self.only_barrier = self.barriers[0] if is_alone else None
 
     def follow(self, tol: float, budget: int) -> Outcome:
         form = self.form
@@ -198,6 +200,8 @@ class _Path:
 
     def _total(self, name: str) -> Array:
         """Add up one weighted per-row quantity over everything that has it."""
+        if self.only_barrier is not None:
+            return self.only_barrier.weights * getattr(self.only_barrier, name)
         total = np.zeros(len(self.t))
         for item in (*self.barriers, *self.smooth, self.equality):
             values = getattr(item, name, None)
@@ -229,7 +233,7 @@ class _Path:
         if not np.isfinite(self.stiffness.sum()):
             return np.inf
         force = z + self._total("pull")
-        self.dx = self.normal.solve(force @ self.form.G)
+        self.dx = self.normal.solve(self.form.design.transposed @ force)
         self.dt = self.form.G @ -self.dx
         if isinstance(self.normal, PartialNormal) and not self.normal.suffices(
             self.stiffness, self.dt
@@ -253,6 +257,33 @@ class _Path:
             primal = dual = max(primal, dual)
         return share / max(primal, share), share / max(dual, share)
 
+    def _aim(self, z: Array, targets: list[list[Array]]) -> float:
+        """`_direct`, for a step that aims each side's products at these targets."""
+        for barrier, own in zip(self.barriers, targets, strict=True):
+            barrier.aim(own)
+        return self._direct(z)
+
+    def _recentre(
+        self,
+        z: Array,
+        targets: list[list[Array]],
+        centre: float,
+        lengths: tuple[float, float],
+        share: float,
+    ) -> tuple[float, float]:
+        """Gondzio's corrector, which trades a solve for a longer step. Returns the new lengths."""
+        primal, dual = (min(length + 0.3, 1.0) for length in lengths)
+        mended = [
+            [aim + s.correction(primal, dual, centre) for aim, s in zip(own, b.sides, strict=True)]
+            for own, b in zip(targets, self.barriers, strict=True)
+        ]
+        self._aim(z, mended)
+        longer = self._longest_steps(share)
+        if sum(longer) >= 0.95 * sum(lengths):
+            return longer
+        self._aim(z, targets)
+        return self._longest_steps(share)
+
     def _step(self, z: Array, gap: float, energy: float) -> tuple[float, float]:
         primal = dual = 1.0
         if self.sides:
@@ -271,10 +302,15 @@ class _Path:
             target = min(centring, 1.0) * gap / self.count
             # The second-order term is trusted only as far as the predictor could go.
             trust = 1.0 if min(primal, dual) > 0.01 else primal * dual
-            for barrier in self.barriers:
-                barrier.aim([target - trust * s.d_room * s.d_excess for s in barrier.sides])
-            energy = self._direct(z)
-            primal, dual = self._longest_steps(min(max(0.995, 1 - centring), 0.99995))
+            targets = [
+                [target - trust * s.d_room * s.d_excess for s in barrier.sides]
+                for barrier in self.barriers
+            ]
+            share = min(max(0.995, 1 - centring), 0.99995)
+            energy = self._aim(z, targets)
+            primal, dual = self._longest_steps(share)
+            if self.recentres and min(primal, dual) < 0.9 and np.isfinite(energy):
+                primal, dual = self._recentre(z, targets, target, (primal, dual), share)
         for _ in range(200 if self.curved else 0):
             surplus = sum(item.surplus(self.t, primal * self.dt) for item in self.curved)
             if surplus <= 0.75 * primal * energy:
