@@ -12,13 +12,14 @@ from robustcvx.errors import (
 from robustcvx.fitting.certificate import Certificate
 from robustcvx.fitting.crosscheck import Comparison, crosscheck
 from robustcvx.fitting.explain import explain
+from robustcvx.fitting.handover import to_cvxpy
 from robustcvx.fitting.inference.result import Inference
 from robustcvx.fitting.many import Fits, fit_many
 from robustcvx.fitting.nonlinear import fit_nonlinear
 from robustcvx.fitting.quantiles import QuantileFits, fit_quantiles
 from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
-from robustcvx.fitting.solve import certify, fit, solve, to_cvxpy
+from robustcvx.fitting.solve import certify, fit, solve
 from robustcvx.fitting.study import study
 from robustcvx.fitting.tls import robust_tls, tls
 from robustcvx.fitting.tls_result import TLSFit

@@ -15,9 +15,10 @@ from robustcvx.fitting.infeasible import diagnose
 from robustcvx.fitting.layout import Layout
 from robustcvx.fitting.progress import progress
 from robustcvx.fitting.result import Fit
-from robustcvx.fitting.scale import value_of
 from robustcvx.fitting.tall.entry import certify_tall, problem_class, solve_tall
 from robustcvx.fitting.text import printable
+from robustcvx.linalg.matrices import is_sparse
+from robustcvx.linalg.threads import threads_for
 from robustcvx.model.checks import as_positive, as_vector
 from robustcvx.model.losses import Loss
 from robustcvx.model.problem import Problem
@@ -138,7 +139,7 @@ def solve_quietly(
     if max_iter is not None and not (isinstance(max_iter, numbers.Integral) and max_iter >= 1):
         raise InputError(f"max_iter must be a whole number from 1 up, not {max_iter!r}")
     start = None if x0 is None else as_point(problem, x0, "x0")
-    with progress():
+    with progress(), threads_for(_dense_width(problem)):
         if not problem.loss.is_convex:
             from robustcvx.fitting.descent import descend
 
@@ -149,6 +150,12 @@ def solve_quietly(
         answer = find_answer(Driver(layout, start), choice, tol, max_iter, keep_iterates)
     result = as_fit(answer)
     return result, [*rank_notices(problem, layout.dependent), *convergence_notices(result)]
+
+
+def _dense_width(problem: Problem) -> int:
+    """The most columns that a dense matrix of the problem has."""
+    matrices = [problem.A] if problem.cov is None else [problem.A, problem.cov]
+    return max((matrix.shape[1] for matrix in matrices if not is_sparse(matrix)), default=0)
 
 
 def find_answer(
@@ -285,44 +292,8 @@ def certify(problem: Problem, x: Any, *, tol: float | None = None) -> Certificat
     """
     check_problem(problem)
     point, tol = as_point(problem, x, "x"), CERTIFY_TOL if tol is None else as_positive(tol, "tol")
-    if (verdict := certify_tall(problem, point, tol)) is not None:
-        return verdict
-    layout = Layout(problem)
-    return Driver(layout).judge(Examination(layout, point), tol)
-
-
-def to_cvxpy(problem: Problem) -> tuple[Any, Any]:
-    """State a problem in cvxpy, to extend by hand.
-
-    The statement is standardised: its variable is a well-scaled correction to a rough fit, and its
-    objective is a rescaling of yours with the same minimiser. So add constraints here, and declare
-    penalties with ``penalty=``. An estimated scale is first found by solving the problem.
-
-    Returns
-    -------
-    problem : cvxpy.Problem
-    x : cvxpy.Expression
-        The coefficients, in your units.
-
-    Examples
-    --------
-    >>> import cvxpy as cp
-    >>> import robustcvx as rc
-    >>> stated, x = rc.to_cvxpy(rc.Problem([1, 1, 1], [1, 2, 9], rc.L1()))
-    >>> _ = cp.Problem(stated.objective, [*stated.constraints, x >= 3]).solve()
-    >>> x.value.round(5)
-    array([3.])
-    """
-    from robustcvx.solvers.reference.statement import state
-
-    check_problem(problem)
-    layout = Layout(problem, keep_all_unknowns=True)
-    driver = Driver(layout)
-    scale = find_answer(driver, "auto").examination.scale if problem.estimates_scale else None
-    task = layout.task(driver.start, value_of(scale), least_unit=0.0)
-    if task.unit <= 1e3 * layout.residuals(driver.start)[1][layout.observed].mean():
-        # After a perfect fit, the residuals say nothing of how far an added constraint may move it.
-        unit = layout.y_spread if layout.y_spread < float("inf") else 1.0
-        task = layout.task(driver.start, value_of(scale), least_unit=unit)
-    statement = state(task, reach=1e5, keep_far_limits=True)
-    return statement.problem, statement.x
+    with threads_for(_dense_width(problem)):
+        if (verdict := certify_tall(problem, point, tol)) is not None:
+            return verdict
+        layout = Layout(problem)
+        return Driver(layout).judge(Examination(layout, point), tol)

@@ -16,6 +16,7 @@ from robustcvx.fitting.sizes import NORMAL_MEDIAN, lower_median, weighted_median
 from robustcvx.fitting.solve import as_point, warn
 from robustcvx.fitting.tls_data import TLSData, rough_regression
 from robustcvx.fitting.tls_result import TLSFit
+from robustcvx.linalg.threads import threads_for
 from robustcvx.model.losses import Huber
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.total_least_squares import Cloud, Plane, descend, narrow
@@ -130,7 +131,7 @@ def robust_tls(
     known = loss.scale or (None if sigma is None else 1.0)
     plain, is_single = _singular_plane(data.cloud)
     starts = []
-    with np.errstate(over="ignore", under="ignore"):
+    with np.errstate(over="ignore", under="ignore"), threads_for(len(plain)):
         if loss.threshold == math.inf:
             found = _Found(*descend(Plane(data.cloud, plain, math.inf)))
         else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.errors import InputError
+from robustcvx.linalg.threads import threads_for
 
 # Smaller matrices are copied, so that later changes to the input cannot reach a problem.
 _COPIED_CELLS = 1 << 16
@@ -100,7 +102,8 @@ def _as_sparse(values: Any, name: str) -> Matrix:
 def _first_not_finite(matrix: Matrix) -> tuple[int, int] | None:
     dense = isinstance(matrix, np.ndarray)
     cells = matrix if dense else matrix.data
-    with np.errstate(over="ignore", invalid="ignore"):
+    threads = threads_for(1) if cells.size > _COPIED_CELLS else nullcontext()
+    with np.errstate(over="ignore", invalid="ignore"), threads:
         # One product reads the data at memory speed; only a failure needs the slow search.
         flat = cells.ravel(order="K") if cells.flags.forc else cells @ np.ones(cells.shape[1])
         if math.isfinite(flat @ flat):

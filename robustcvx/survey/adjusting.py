@@ -18,6 +18,7 @@ from robustcvx.errors import (
 )
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import solve_quietly, warn
+from robustcvx.linalg.threads import threads_for
 from robustcvx.model.losses import L2, Huber
 from robustcvx.model.problem import Problem
 from robustcvx.survey.assessing import assess
@@ -57,7 +58,8 @@ def adjust(network: Network, options: Options) -> Adjustment:
 def finish(state: State, fit: Fit | None = None) -> Adjustment:
     """Complete an adjustment from the start `state.x`, which solves it if `fit` is given."""
     try:
-        result = _finished(state, fit)
+        with threads_for(0):
+            result = _finished(state, fit)
     except np.linalg.LinAlgError:
         raise SolverError(
             "the adjustment did not converge: it ran into a geometry that leaves points "

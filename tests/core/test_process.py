@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import robustcvx as rc
 from robustcvx.fitting.history import Recorder
@@ -28,6 +29,29 @@ def test_native_fits_load_no_heavy_library():
         [sys.executable, "-c", NATIVE_FITS], cwd=root, capture_output=True, text=True
     )
     assert (result.returncode, result.stdout.strip()) == (0, ""), result.stderr
+
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpool_info() if "numpy" in pool["filepath"]]
+
+
+def test_blas_threads_rest_during_a_narrow_fit_and_come_back_after_an_error(monkeypatch):
+    during = []
+
+    def interrupted(*arguments):
+        # A fit inside a fit must not hand the threads back early.
+        rc.certify(rc.Problem([1, 1, 1], [1, 2, 3], rc.L2()), [2])
+        during.extend(blas_threads())
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("robustcvx.fitting.solve.find_answer", interrupted)
+    with threadpool_limits(2, user_api="blas"):
+        before = blas_threads()
+        if before != [2]:
+            pytest.skip("NumPy has no BLAS threads of its own here")
+        with pytest.raises(KeyboardInterrupt):
+            rc.fit(*regression(), rc.L1())
+        assert (during, blas_threads()) == ([1], [2])
 
 
 class Terminal(io.StringIO):
