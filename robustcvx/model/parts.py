@@ -194,8 +194,12 @@ class Smooth:
         return self._apply(self.second_derivative, t, 2)
 
     def log_size(self, unit: float) -> float:
-        steepest = float(np.abs(self.slope(np.array([-unit, unit]))).max())
-        return min(_log(steepest), 700.0) + math.log(unit)
+        slopes = np.abs(self.slope(unit * np.outer(0.5 ** np.arange(64), [-1.0, 1.0])))
+        # A fit keeps off a side that rises exponentially, so that side's size would hide any gap.
+        # It counts only as far out as it rises like a power, unless the other side is no better.
+        is_tame = np.isfinite(slopes[:-1]) & (slopes[:-1] / 64 <= slopes[1:])
+        tame = (slopes[own.argmax(), side] for side, own in enumerate(is_tame.T) if own.any())
+        return min(_log(float(max([slopes[0].min(), *tame]))), 700.0) + math.log(unit)
 
     def scaled(self, stretch: float, log_weight: float) -> Smooth:
         weight = self.weight * safe_exp(log_weight)
