@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,10 +20,12 @@ from robustcvx.model.translate.pieces import shared_shapes, take_apart
 from robustcvx.model.translate.probes import probes, require_agreement
 from robustcvx.model.translate.reader import Reader
 from robustcvx.model.translate.rows import Rows, align, cleaned_sum, squeezed
-from robustcvx.model.translate.separable import MINUS, Function, Separable
+from robustcvx.model.translate.separable import MINUS, Function, Separable, is_off_centre
 from robustcvx.model.translate.spline import Spline
 
 _ZERO = np.zeros(1)
+#: A function, its argument and its weights.
+_Item: TypeAlias = tuple[Function, Rows, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +96,14 @@ class _Ledger:
         self.gradient = total.linear.matrix.toarray()[0]
         self.constant = float(total.linear.constant[0])
         self.costs: list[Cost] = []
-        bundles: list[list[tuple[Function, Rows, Array]]] = []
+        bundles: list[list[_Item]] = []
         for summand in total.summands:
             item = summand.function, summand.argument, summand.mix.toarray()[0]
             if not (item[2] >= 0).all():
                 raise Untranslatable("a convex term with a negative factor")
             if isinstance(item[0], Spline) and not item[0].is_uniform:
                 self._add_by_row(item[0], *item[1:])
-            elif bundle := next((b for b in bundles if _can_merge(b[0][1:], item[1:])), None):
+            elif bundle := next((b for b in bundles if _can_merge(b, item)), None):
                 bundle.append(item)
             else:
                 bundles.append([item])
@@ -135,7 +137,7 @@ class _Ledger:
             if (own := weights[shape.index] * shape.weights).any():
                 self.costs.append(Cost(moved, own, Curve.of(shape.piece)))
 
-    def _add_bundle(self, bundle: list[tuple[Function, Rows, Array]]) -> None:
+    def _add_bundle(self, bundle: list[_Item]) -> None:
         aligned = align([rows for _, rows, _ in bundle])
         assert aligned is not None
         (base, maps), top = aligned, bundle[0][2].max()
@@ -151,13 +153,17 @@ class _Ledger:
             self.constant += sum(f.value(_ZERO)[0] for f in functions) * float(weights.sum())
 
 
-def _can_merge(first: tuple[Rows, Array], second: tuple[Rows, Array]) -> bool:
-    """Whether one curve on one set of weighted rows can hold both."""
-    (rows, weights), (other, own) = first, second
+def _can_merge(bundle: list[_Item], item: _Item) -> bool:
+    """Whether one curve on one set of weighted rows can hold them all."""
+    (_, rows, weights), (_, other, own) = bundle[0], item
     if len(rows) != len(other) or cleaned_sum(weights / weights.max(), -own / own.max()).any():
         return False
-    aligned = align([rows, other])
-    return aligned is not None and all(len(a) == len(b) == 1 and a[0] for a, b in aligned[1])
+    functions, arguments, _ = zip(*bundle, item, strict=True)
+    aligned = align(arguments)
+    return aligned is not None and all(
+        len(a) == len(b) == 1 and a[0] and not is_off_centre(function, b)
+        for function, (a, b) in zip(functions, aligned[1], strict=True)
+    )
 
 
 def curve_of(functions: list[Function]) -> Curve | None:

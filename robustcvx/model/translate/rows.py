@@ -122,10 +122,13 @@ class Rows:
         return sp.csr_array((data, self.matrix.indices, self.matrix.indptr), self.matrix.shape)
 
 
-def align(vectors: Sequence[Rows]) -> tuple[Rows, list[tuple[Array, Array]]] | None:
+def align(
+    vectors: Sequence[Rows], *, keep_shift: bool = False
+) -> tuple[Rows, list[tuple[Array, Array]]] | None:
     """One vector s, and for each given one the α and β that make it α s + β, row by row.
 
-    α and β have one entry where all rows share them. None if there is no such s.
+    α and β have one entry where all rows share them. None if there is no such s. With
+    `keep_shift`, s is zero where the first vector is.
     """
     moving = [vector for vector in vectors if vector.matrix.nnz] or [vectors[0]]
     first = moving[0]
@@ -144,7 +147,7 @@ def align(vectors: Sequence[Rows]) -> tuple[Rows, list[tuple[Array, Array]]] | N
         shifts = [squeezed(v.constant / v.lead) for v in moving if v.lead.all()]
         # Rows keep the first vector's own scale and shift, unless all lie around the plain ones.
         uniform = np.concatenate(shifts) if all(len(one) == 1 for one in shifts) else None
-        if uniform is None or uniform.min() > 0 or uniform.max() < 0:
+        if keep_shift or uniform is None or uniform.min() > 0 or uniform.max() < 0:
             shift = first.constant / first.lead
         if len(squeezed(first.lead)) > 1:
             scale = first.lead

@@ -30,6 +30,8 @@ from robustcvx.model.translate.spline import ABS, SQUARED, Spline, huber
 
 Function: TypeAlias = Spline | Ramp | Patchwork
 MINUS = -np.ones(1)
+# A curved function that is this large at zero has lost digits where it is small.
+_FAR = 1e4
 _SMOOTH = {"exp": exponential, "logistic": logistic}
 
 
@@ -91,8 +93,10 @@ def univariate(vectors: Sequence[Separable]) -> tuple[Rows, list[Function]] | No
             argument = argument if factors.all() else argument.times(factors != 0)
             picked.append((place, summand.function.take(index), argument, squeezed(factors)))
     # The base follows the first argument, which suits a function that all rows must share.
-    picked.sort(key=lambda item: isinstance(item[1], Spline))
-    aligned = align([*(item[2] for item in picked), *(vector.linear for vector in vectors)])
+    picked.sort(key=lambda item: (isinstance(item[1], Spline), not _is_curved(item[1])))
+    arguments = [*(item[2] for item in picked), *(vector.linear for vector in vectors)]
+    is_far = bool(picked) and is_off_centre(picked[0][1], picked[0][2].constant)
+    aligned = align(arguments, keep_shift=is_far)
     if aligned is None:
         return None
     base, maps = aligned
@@ -100,6 +104,18 @@ def univariate(vectors: Sequence[Separable]) -> tuple[Rows, list[Function]] | No
     for (place, function, _, factors), line in zip(picked, maps, strict=False):
         functions[place] = plus(functions[place], function.after(*line).times(factors))
     return base, functions
+
+
+def _is_curved(function: Function) -> bool:
+    return not (isinstance(function, Spline) and function.is_linear)
+
+
+def is_off_centre(function: Function, shift: Array) -> bool:
+    """Whether f(s + shift), written out in s, would lose what f does around its own zero."""
+    if not _is_curved(function):
+        return False
+    there, here = (np.abs(function.value(s)) for s in (shift, 0 * shift))
+    return not (there <= _FAR * (1 + here)).all()
 
 
 def plus(first: Function, second: Function) -> Function:

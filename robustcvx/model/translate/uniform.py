@@ -5,6 +5,7 @@ It needs no matrices, so its cost hardly grows with the number of rows.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -16,7 +17,16 @@ from robustcvx.model.term import Untranslatable
 from robustcvx.model.translate.costs import curve_of
 from robustcvx.model.translate.linear import flat, kind
 from robustcvx.model.translate.probes import require_agreement
-from robustcvx.model.translate.separable import MINUS, Function, largest, outer_atom, plus, powered
+from robustcvx.model.translate.separable import (
+    MINUS,
+    Function,
+    is_off_centre,
+    largest,
+    outer_atom,
+    plus,
+    powered,
+    squared,
+)
 from robustcvx.model.translate.spline import Spline
 
 _MOST_EVALUATIONS = 12
@@ -82,6 +92,15 @@ def _addends(node: Any, t: Any) -> list[Function]:
         sign = MINUS if name == "minimum" else -MINUS
         return [largest([_function(a, t).times(sign) for a in arguments]).times(sign)]
     if name == "Power" and (exponent := float(_number(node.p)[0])) > 1:
-        sides = powered(_function(arguments[0], t), exponent)
+        sides = powered(_centred(squared, node, t), exponent)
         return [side.after(-MINUS, -knot).times(weight) for side, knot, weight in sides]
-    return [outer_atom(node)(_function(arguments[0], t))]
+    outer = outer_atom(node)
+    return [outer(_centred(outer, node, t))]
+
+
+def _centred(outer: Callable[[Function], Function], node: Any, t: Any) -> Function:
+    """An atom's argument. One that is far off centre is for the general way, which shifts rows."""
+    inner = _function(node.args[0], t)
+    if (shift := inner.value(np.zeros(1))).any() and is_off_centre(outer(Spline.line(1.0)), shift):
+        raise Untranslatable("a curve that is far off centre")
+    return inner

@@ -1,0 +1,41 @@
+"""Callables whose constants or data are far from the size of one."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import robustcvx as rc
+
+
+def plain(cost, size=4):
+    x = cp.Variable(size)
+    best = cp.Problem(cp.Minimize(cost(x))).solve("CLARABEL")
+    return x.value, best
+
+
+@pytest.mark.parametrize("unit", [10, 30])
+def test_an_exponential_side_does_not_blind_the_certificate(data, unit):
+    A, y = data[0], unit * np.clip(data[1], -9, 9)
+    problem = rc.Problem(A, y, rc.Custom(lambda t: cp.exp(t) - t))
+    x, best = plain(lambda x: cp.sum(cp.exp(y - A @ x) - (y - A @ x)))
+    fit = rc.solve(problem)
+    assert fit.status == "optimal" and fit.objective == pytest.approx(best, rel=1e-6)
+    assert not rc.certify(problem, x + np.array([unit / 10, 0, 0, 0])).ok
+
+
+@pytest.mark.parametrize(
+    ("f", "centre"),
+    [
+        (lambda s, t: cp.exp(s) - s, -50.0),
+        (lambda s, t: cp.exp(s) + cp.neg(s) + 1e-12 * cp.abs(t), -50.0),
+        (lambda s, t: cp.pos(cp.square(s) - 0.5), 5e6 + 0.123),
+        (lambda s, t: cp.maximum(cp.square(s), 0.5), 5e6 + 0.123),
+        (lambda s, t: cp.maximum(cp.square(s), -1e-20 * t + 0.5), 5e6 + 0.123),
+    ],
+)
+def test_a_loss_far_off_centre_only_moves_the_intercept(data, f, centre):
+    A, y = data
+    x, best = plain(lambda x: cp.sum(f(y - A @ x, 0)))
+    fit = rc.fit(A, y + centre, rc.Custom(lambda t: f(t - centre, t)))
+    assert fit.status == "optimal" and fit.objective == pytest.approx(best, rel=1e-6)
+    np.testing.assert_allclose(fit.x, x, atol=1e-3)
