@@ -39,3 +39,13 @@ def test_a_loss_far_off_centre_only_moves_the_intercept(data, f, centre):
     fit = rc.fit(A, y + centre, rc.Custom(lambda t: f(t - centre, t)))
     assert fit.status == "optimal" and fit.objective == pytest.approx(best, rel=1e-6)
     np.testing.assert_allclose(fit.x, x, atol=1e-3)
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5])
+def test_a_quadratic_form_keeps_its_entries_in_small_units(data, correlation):
+    (A, y), units = data, np.array([1e-6, 1, 1e6, 1])
+    prior = 10 * (np.eye(4) + correlation)
+    stated = cp.psd_wrap(prior * np.outer(units, units))
+    fit = rc.fit(A * units, y, rc.L2(), penalty=lambda x: cp.quad_form(x, stated) / 2)
+    assert fit.status == "optimal"
+    np.testing.assert_allclose(fit.x * units, np.linalg.solve(A.T @ A + prior, A.T @ y), rtol=1e-6)

@@ -34,6 +34,13 @@ def flat(values: Any) -> Array:
     return np.ravel(values.toarray() if sp.issparse(values) else values, order="F").astype(float)
 
 
+def diagonal_of(matrix: Any) -> Array | None:
+    """The diagonal of a constant matrix, if it has nothing else."""
+    values = matrix.value
+    cells = sp.coo_array(values if sp.issparse(values) else np.atleast_2d(values))
+    return None if cells.data[cells.row != cells.col].any() else flat(cells.diagonal())
+
+
 def _places(shape: tuple[int, ...]) -> Indices:
     return np.arange(math.prod(shape)).reshape(shape, order="F")
 

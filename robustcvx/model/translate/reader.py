@@ -15,6 +15,7 @@ from robustcvx.arrays import Array, Indices
 from robustcvx.model.term import Untranslatable
 from robustcvx.model.translate import patchwork, separable
 from robustcvx.model.translate.linear import (
+    diagonal_of,
     flat,
     groups,
     is_affine_atom,
@@ -137,14 +138,19 @@ class Reader:
 
     def _read_quadform(self, node: Any) -> Separable:
         vector, matrix = node.args
-        if not matrix.is_constant() or vector.size > 3000:
+        if not matrix.is_constant() or matrix.is_complex():
             raise Untranslatable("the atom quad_form")
-        values, vectors = np.linalg.eigh(flat(matrix.value).reshape(vector.size, -1))
+        if (diagonal := diagonal_of(matrix)) is not None:
+            return self.read(diagonal @ cp.square(cp.vec(vector, order="F")))
+        if vector.size > 3000:
+            raise Untranslatable("the atom quad_form")
+        cells = flat(matrix.value).reshape(vector.size, -1)
+        # Unless the diagonal is even, an entry in small units passes for rounding.
+        units = np.sqrt(np.where(cells.diagonal() != 0, np.abs(cells.diagonal()), 1.0))
+        values, vectors = np.linalg.eigh(cells / np.outer(units, units))
         sign = 1.0 if values.sum() >= 0 else -1.0
         kept = sign * values > 1e-15 * np.abs(values).max()
-        if not kept.any():
-            return self.read(cp.Constant(0.0))
-        turned = sp.csr_array(vectors[:, kept].T) @ cp.vec(vector, order="F")
+        turned = sp.csr_array(vectors[:, kept].T * units) @ cp.vec(vector, order="F")
         return self.read(values[kept] @ cp.square(turned))
 
     def _lanes(self, node: Any) -> list[Separable]:
