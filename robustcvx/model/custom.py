@@ -70,7 +70,7 @@ class Custom(Loss):
         t = cp.Variable(len(seen.offset), name="t")
         if (curve := uniform_curve(self._stated(t), t)) is not None:
             return [replace(seen, curve=curve, translated=True)]
-        return loss_terms(self.expression(t, seen.weights), t, seen)
+        return loss_terms(self._total(t, seen.weights), t, seen)
 
     def terms(self, problem: Problem) -> list[Term]:
         return self._terms(problem.whitened)
@@ -96,31 +96,47 @@ class Custom(Loss):
     def influence(self, t: Any) -> Array:
         return self._entrywise(t, 1)
 
-    def expression(self, t: Any, weights: Array) -> Any:
+    def _total(self, t: Any, weights: Array) -> Any:
+        """The weighted loss in the variable t."""
         import cvxpy as cp
 
         from robustcvx.model.translate.weighing import weighed
 
         value = self._stated(t)
-        if value.shape == weights.shape:
-            return weights @ value
         if (weights == 1).all():
             return cp.sum(value)
-        plain = cp.Variable(len(weights), name="t")
         try:
-            return cp.sum(weighed(self._stated(plain), plain, weights)).tree_copy({id(plain): t})
+            return weighed(value, t, weights)
         except Untranslatable as obstacle:
-            if not np.isin(weights, (0, 1)).all():
-                raise InputError(
-                    "weights other than 0 and 1 need a loss that is a sum over the rows, "
-                    f"but {obstacle} ties several together"
-                ) from None
-        return cp.sum(self._stated(t[np.flatnonzero(weights)]))
+            cause = f"{obstacle} ties several together"
+        if not np.isin(weights, (0, 1)).all():
+            raise InputError(
+                f"weights other than 0 and 1 need a loss that is a sum over the rows, but {cause}"
+            )
+        try:
+            return cp.sum(self._stated(t[np.flatnonzero(weights)]))
+        except InputError as error:
+            raise InputError(
+                f"rows of weight 0 are left out of t, since {cause}; {error}"
+            ) from None
+
+    def expression(self, t: Any, weights: Array) -> Any:
+        import cvxpy as cp
+
+        from robustcvx.model.translate.weighing import without_rows
+
+        if (weights == 1).all():
+            return self._total(t, weights)
+        plain = cp.Variable(len(weights), name="t")
+        total = self._total(plain, weights)
+        if weights.all():
+            return total.tree_copy({id(plain): t})
+        return without_rows(total, plain, t, weights > 0)
 
     def check(self, problem: Problem) -> None:
         import cvxpy as cp
 
-        self.expression(cp.Variable(len(problem.y), name="t"), problem.row_weights)
+        self._total(cp.Variable(len(problem.y), name="t"), problem.row_weights)
         object.__setattr__(self, "_rows", len(problem.y))
 
 
@@ -178,6 +194,7 @@ class CustomConstraint(Constraint):
                 raise InputError(f"{self.label} is not convex: {item}")
             _check_parameters(item, self.label)
             _check_atoms(item, self.label)
+            _check_reachable(item, self.label)
         return items
 
     def check(self, problem: Problem) -> None:
@@ -227,15 +244,38 @@ def _check_parameters(node: Any, label: str) -> None:
             raise InputError(f"in {label}, the parameter {parameter.name()} has no value")
 
 
+def _cells(constant: Any) -> Any:
+    value = constant.value
+    return value.data if sp.issparse(value) else value
+
+
+def _check_reachable(constraint: Any, label: str) -> None:
+    """An infinite side may stand for no limit, but no number equals it or lies beyond it."""
+    import cvxpy as cp
+
+    if not isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
+        return
+    is_equality = isinstance(constraint, cp.constraints.Equality)
+    for side, beyond in zip(constraint.args, (np.inf, -np.inf), strict=True):
+        cells = _cells(side) if side.is_constant() else 0.0
+        if np.any(np.isinf(cells) if is_equality else cells == beyond):
+            raise InputError(f"{label} has an infinite limit that no number can meet")
+
+
 def _check_atoms(node: Any, label: str) -> None:
     """Refuse what cvxpy would accept with a meaning that the user cannot have meant."""
     import cvxpy as cp
+    from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
     from cvxpy.atoms.elementwise.power import Power
 
-    if isinstance(node, cp.Constant):
-        cells = node.value.data if sp.issparse(node.value) else node.value
-        if np.isnan(cells).any():
-            raise InputError(f"{label} has a constant with NaN in it")
+    if isinstance(node, cp.Constant) and np.isnan(_cells(node)).any():
+        raise InputError(f"{label} has a constant with NaN in it")
+    if isinstance(node, DivExpression | MulExpression) and not node.is_constant():
+        factors = [_cells(factor) for factor in node.args if factor.is_constant()]
+        if isinstance(node, DivExpression) and node.args[1].is_constant() and not np.all(factors):
+            raise InputError(f"{label} divides by a constant with 0 in it")
+        if isinstance(node, MulExpression) and any(np.isinf(cells).any() for cells in factors):
+            raise InputError(f"{label} multiplies by a constant with infinity in it")
     if isinstance(node, Power) and not node.is_constant():
         exponent = float(node.p.value)
         if exponent > 1 and node.domain and not node.args[0].is_nonneg():

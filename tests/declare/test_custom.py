@@ -160,6 +160,37 @@ def test_weights_need_a_sum_over_rows(data):
     assert rc.fit(*data, loss, weights=np.arange(40) >= 5).objective == pytest.approx(without)
 
 
+@pytest.mark.parametrize(
+    ("f", "by_row"),
+    [
+        (
+            lambda t: cp.hstack([cp.abs(t[15:]), t[:15] ** 2]),
+            lambda t: cp.hstack([t[:15] ** 2, cp.abs(t[15:])]),
+        ),
+        (lambda t: cp.quad_form(t, np.diag(EACH)), lambda t: cp.multiply(EACH, t**2)),
+    ],
+)
+def test_a_weight_follows_its_row_wherever_that_stands(data, f, by_row):
+    weights = np.arange(40) % 3
+    best = plain(*data, lambda t: weights @ by_row(t))
+    assert_native_and_reference_reach(rc.Problem(*data, rc.Custom(f), weights=weights), best)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t: cp.square(t - cp.mean(t)) + cp.abs(t),
+        lambda t: -cp.log(40 - t) - cp.log(40 + t),
+        lambda t: cp.inv_pos(t) + t,
+        lambda t: cp.square(t - (u := cp.Variable(t.size))) + cp.abs(u),
+    ],
+)
+def test_a_row_without_weight_has_no_say_at_all(data, f):
+    A, y = data
+    fit = rc.fit(A, np.r_[-1e12, y[1:]], rc.Custom(f), weights=np.arange(40) > 0)
+    assert fit.objective == pytest.approx(plain(A[1:], y[1:], f), rel=1e-6)
+
+
 def test_what_cannot_be_translated_goes_to_cvxpy_beside_what_can(data):
     def ball(x, r):
         return [cp.norm(x) <= 2]
@@ -207,11 +238,19 @@ def test_a_budget_on_many_shifts_goes_with_a_minimax_loss():
         (lambda t: cp.huber(t, cp.Parameter(name="h", nonneg=True)), "h has no value"),
         (lambda t: cp.abs(t) - cp.square(t), "not convex"),
         (lambda t: t**1.5, "put cp.abs"),
+        (lambda t: cp.abs(t) / np.arange(40), "divides by"),
+        (lambda t: np.inf * cp.abs(t), "multiplies by"),
     ],
 )
 def test_mistakes_are_named(data, f, message):
     with pytest.raises(rc.InputError, match=message):
         rc.Problem(*data, rc.Custom(f))
+
+
+@pytest.mark.parametrize("limit", [lambda x, r: x[0] == np.inf, lambda x, r: x <= -np.inf])
+def test_an_infinite_limit_on_the_wrong_side_is_refused(data, limit):
+    with pytest.raises(rc.InputError, match="no number can meet"):
+        rc.Problem(*data, rc.L1(), constraints=[limit])
 
 
 def test_free_helpers_do_not_pass_for_a_second_optimum(data):
@@ -250,3 +289,8 @@ def test_value_and_influence(data, f, value, influence):
     loss = rc.Problem(*data, rc.Custom(f)).loss
     np.testing.assert_allclose(loss.value([-3, 0, 1]), value, atol=1e-12)
     np.testing.assert_allclose(loss.influence([-3, 0, 1]), influence, atol=1e-7)
+
+
+def test_the_value_at_one_number_is_the_first_rows(data):
+    loss = rc.Problem(*data, rc.Custom(lambda t: cp.multiply(EACH, cp.abs(t)))).loss
+    assert loss.value(2.0) == pytest.approx(2 * EACH[0])

@@ -22,6 +22,9 @@ def entrywise(f: Callable[[Any], Any], t: Array, order: int, fitted_size: int) -
     """
     if not len(t):
         return np.zeros(0)
+    if len(t) == 1 < fitted_size:
+        # One entry would be broadcast against constants that differ by row.
+        return entrywise(f, np.repeat(t, 2), order, fitted_size)[:1]
     variable = cp.Variable(len(t))
     with contextlib.suppress(InputError, Untranslatable):
         expression = f(variable)
