@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import robustcvx as rc
+from robustcvx.model.term import Untranslatable
 
 
 def plain(cost, size=4):
@@ -49,3 +50,11 @@ def test_a_quadratic_form_keeps_its_entries_in_small_units(data, correlation):
     fit = rc.fit(A * units, y, rc.L2(), penalty=lambda x: cp.quad_form(x, stated) / 2)
     assert fit.status == "optimal"
     np.testing.assert_allclose(fit.x * units, np.linalg.solve(A.T @ A + prior, A.T @ y), rtol=1e-6)
+
+
+@pytest.mark.parametrize("f", [lambda t: cp.abs(t - cp.mean(t)), lambda t: cp.abs(cp.cumsum(t))])
+def test_rows_that_would_fill_a_huge_square_are_left_to_cvxpy(f):
+    rng = np.random.default_rng(0)
+    problem = rc.Problem(rng.normal(size=(7000, 1)), rng.normal(size=7000), rc.Custom(f))
+    with pytest.raises(Untranslatable, match="too many rows"):
+        problem.loss.terms(problem)

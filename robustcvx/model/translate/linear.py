@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.model.term import Untranslatable
-from robustcvx.model.translate.rows import gather, tidy
+from robustcvx.model.translate.rows import MOST_CELLS, gather, tidy
 
 _REARRANGING = {"index", "special_index", "reshape", "transpose", "Promote", "broadcast_to"}
 _JOINING = {"Hstack", "Vstack", "Concatenate"}
@@ -106,6 +106,8 @@ def _product_map(node: Any, name: str, moving: Any) -> Matrix:
 
 def _gradient(node: Any, moving: Any) -> Matrix:
     """Ask cvxpy, which is slower but knows every affine atom."""
+    if kind(node) == "cumsum" and node.size * node.shape[node.axis or 0] > 2 * MOST_CELLS:
+        raise Untranslatable("the atom cumsum over too many rows")
     stand_in = cp.Variable(moving.shape, value=np.zeros(moving.shape))
     try:
         twin = node.copy([stand_in if argument is moving else argument for argument in node.args])

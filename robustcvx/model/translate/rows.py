@@ -12,9 +12,12 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.linalg.matrices import scale_rows
+from robustcvx.model.term import Untranslatable
 
 #: Numbers this close, relatively, differ only by the rounding in a few operations.
 SAME = 1e-13
+#: The entries that a matrix may have beyond those that the user gave.
+MOST_CELLS = 20_000_000
 
 
 def squeezed(values: Array) -> Array:
@@ -100,6 +103,11 @@ class Rows:
     def mapped(self, linear: Matrix) -> Rows:
         if not self.matrix.nnz:
             return Rows.fixed(linear @ self.constant, self.matrix.shape[1])
+        # Rows such as t − mean(t) fill a square, which cvxpy, working on x alone, never forms.
+        products = np.diff(self.matrix.indptr)[linear.tocsr().indices].sum(dtype=float)
+        cells = min(products, linear.shape[0] * self.matrix.shape[1])
+        if cells > MOST_CELLS + 20 * (linear.nnz + self.matrix.nnz):
+            raise Untranslatable("too many rows that each depend on many others")
         return Rows(linear @ self.matrix, linear @ self.constant)
 
     def take(self, index: Indices) -> Rows:
