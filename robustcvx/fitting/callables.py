@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
+from typing import Any
 
 import numpy as np
 
 from robustcvx.model.custom import CustomConstraint
+from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Task
 
 
@@ -15,21 +18,37 @@ def _least_value(expression: object, constraints: list[object]) -> float:
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(expression), constraints)
-    return float(problem.solve() if problem.variables() else problem.objective.value)
+    with warnings.catch_warnings():
+        # The back end's doubts are about a problem that the user never stated.
+        warnings.simplefilter("ignore")
+        return float(problem.solve() if problem.variables() else problem.objective.value)
+
+
+def _costs(problem: Problem, x: Any) -> list[Any]:
+    """The callables in the objective, at a cvxpy x."""
+    costs = [p.expression(x) for p in problem.penalties if hasattr(p, "expression")]
+    if problem.loss.is_custom:
+        seen = problem.whitened
+        costs.append(problem.loss.expression(seen.offset - seen.matrix @ x, seen.weights))
+    return costs
+
+
+def domain_limits(problem: Problem) -> list[CustomConstraint]:
+    """The constraint that atoms such as log impose from within the objective, if any do."""
+    import cvxpy as cp
+
+    def domain(x: Any, _: Any = None) -> list[Any]:
+        return [limit for cost in _costs(problem, x) for limit in cost.domain if limit.is_dcp()]
+
+    is_limited = domain(cp.Variable(problem.A.shape[1]))
+    return [CustomConstraint(domain, "the objective's domain")] if is_limited else []
 
 
 def callable_objective(task: Task) -> float:
     """The callables' share of the objective at the task's centre."""
     import cvxpy as cp
 
-    problem, x = task.problem, task.centre
-    costs = [p.expression(cp.Constant(x)) for p in problem.penalties if hasattr(p, "expression")]
-    if problem.loss.is_custom:
-        seen = problem.whitened
-        costs.append(
-            problem.loss.expression(cp.Constant(seen.offset - seen.matrix @ x), seen.weights)
-        )
-    return sum(_least_value(cost, []) for cost in costs)
+    return sum(_least_value(cost, []) for cost in _costs(task.problem, cp.Constant(task.centre)))
 
 
 def callable_violation(task: Task) -> float:

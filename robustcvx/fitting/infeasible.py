@@ -8,14 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Mask
-from robustcvx.errors import InfeasibleError, listing
+from robustcvx.errors import InfeasibleError, SolverError, listing
+from robustcvx.fitting.callables import domain_limits
 from robustcvx.fitting.driver import Driver
 from robustcvx.fitting.layout import Layout
 from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import append_columns, is_sparse, product, scale_rows, stack_rows
-from robustcvx.model.constraints import MaxShift
+from robustcvx.model.constraints import Constraint, MaxShift
 from robustcvx.model.curve import Curve
-from robustcvx.model.losses import Minimax
+from robustcvx.model.losses import L1, Minimax
 from robustcvx.model.parts import Piece
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Control, Task
@@ -48,15 +49,30 @@ def diagnose(driver: Driver, back_end_agrees: bool) -> InfeasibleError | None:
             return _shift_error(layout, conflict, is_shift, widening)
     if not (layout.obstacles and back_end_agrees):
         return None
+    limits = (*problem.constraints, *domain_limits(problem))
+    # A gross outlier in a callable loss is enough to make a back end say "infeasible".
+    if _can_be_met(problem, limits):
+        return None
     limit, rows = _smallest_limit(problem, None) if is_shift.any() else (None, np.zeros(0, int))
     if limit is None:
-        names = listing(getattr(item, "label", type(item).__name__) for item in problem.constraints)
+        names = listing(getattr(item, "label", type(item).__name__) for item in limits)
         return InfeasibleError(f"no x meets the constraints: {names} cannot hold, says cvxpy")
     message = (
         f"no x meets MaxShift and the other constraints: the limits on rows {listing(rows)} "
         f"conflict. The smallest limit that can be met is {_rounded_up(limit)}"
     )
     return InfeasibleError(message, rows=rows.tolist(), smallest_limit=limit)
+
+
+def _can_be_met(problem: Problem, limits: tuple[Constraint, ...]) -> bool:
+    """Whether the limits give a fit under L1, which the back ends get in a form that they trust."""
+    if not limits:
+        return True
+    plain = Problem(problem.A, problem.y, L1(), weights=problem.weights, constraints=limits)
+    try:
+        return Driver(Layout(plain)).solve("auto").is_accepted
+    except SolverError:
+        return False
 
 
 def _without_data(layout: Layout, task: Task) -> Task:

@@ -253,6 +253,12 @@ def test_an_infinite_limit_on_the_wrong_side_is_refused(data, limit):
         rc.Problem(*data, rc.L1(), constraints=[limit])
 
 
+def test_a_domain_that_no_fit_keeps_to_is_named(data):
+    assert rc.fit(*data, rc.Minimax()).objective > 1
+    with pytest.raises(rc.InfeasibleError, match="the objective's domain"):
+        rc.fit(*data, rc.Custom(lambda t: -cp.log(1 - t) - cp.log(1 + t)))
+
+
 def test_free_helpers_do_not_pass_for_a_second_optimum(data):
     assert rc.fit(*data, rc.L1(), constraints=[lambda x, r: cp.norm1(x) <= 99]).unique is not False
 

@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 import robustcvx as rc
+from robustcvx.fitting.driver import Driver
+from robustcvx.fitting.infeasible import diagnose
+from robustcvx.fitting.layout import Layout
 from robustcvx.model.term import Untranslatable
 
 
@@ -58,3 +61,16 @@ def test_rows_that_would_fill_a_huge_square_are_left_to_cvxpy(f):
     problem = rc.Problem(rng.normal(size=(7000, 1)), rng.normal(size=7000), rc.Custom(f))
     with pytest.raises(Untranslatable, match="too many rows"):
         problem.loss.terms(problem)
+
+
+@pytest.mark.parametrize(
+    ("loss", "limits"),
+    [
+        (rc.Custom(lambda t: cp.sum_largest(cp.abs(t), 30)), []),
+        (rc.LogCosh(), [lambda x, r: cp.norm(x) <= 3]),
+    ],
+)
+def test_a_back_ends_word_alone_makes_no_conflict(data, loss, limits):
+    # x = 0 meets these, but an outlier of this size makes Clarabel say "infeasible".
+    problem = rc.Problem(data[0], data[1] + 1e12 * (np.arange(40) == 3), loss, constraints=limits)
+    assert diagnose(Driver(Layout(problem)), back_end_agrees=True) is None
