@@ -52,8 +52,8 @@ class Study:
     rows: tuple[StudyRow, ...]
     runs: int
 
-    def __getitem__(self, name: str) -> StudyRow:
-        return {row.name: row for row in self.rows}[name]
+    def __getitem__(self, name: object) -> StudyRow:
+        return {row.name: row for row in self.rows}[str(name)]
 
     def __iter__(self) -> Iterator[StudyRow]:
         return iter(self.rows)

@@ -60,3 +60,8 @@ def test_a_terminal_shows_a_bar(monkeypatch, capsys):
 def test_mistakes_are_named(options, message):
     with pytest.raises(rc.InputError, match=message):
         rc.study(**{"losses": [rc.L1()], "A": np.ones(5), **options})
+
+
+def test_a_row_is_found_by_the_key_that_named_it():
+    result = rc.study({h: rc.Huber(h, 1) for h in (1.5, 99)}, np.ones(9), runs=3)
+    assert result[99].efficiency == pytest.approx(1)
