@@ -188,10 +188,18 @@ def as_positive(value: Any, name: str, *, infinite: bool = False) -> float:
     return number
 
 
+def is_mask(rows: Any) -> bool:
+    """Whether rows are given as an array or a Series of truth values."""
+    return getattr(getattr(rows, "dtype", None), "kind", "") == "b"
+
+
 def as_rows(rows: Any, name: str, count: int) -> Indices:
     """Row indices from indices, a slice or a mask. Negative indices count from the end."""
     if isinstance(rows, slice):
-        return np.arange(count)[rows]
+        try:
+            return np.arange(count)[rows]
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a slice of row numbers, not {rows!r}") from None
     try:
         chosen = np.atleast_1d(np.asarray(rows))
     except ValueError:

@@ -14,7 +14,7 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError, listing
-from robustcvx.model.checks import as_number, as_rows
+from robustcvx.model.checks import as_number, as_rows, is_mask
 from robustcvx.model.curve import Curve
 from robustcvx.model.losses import Loss
 from robustcvx.model.parts import INF, Part, Piece
@@ -43,6 +43,10 @@ class _Combined(Loss):
     @property
     def has_free_scale(self) -> bool:
         return any(loss.has_free_scale for _, loss in self.pairs)
+
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        return tuple(mask for _, loss in self.pairs for mask in loss.masks)
 
     def at_scale(self, scale: float) -> Loss:
         return self._changed(lambda loss: loss.at_scale(scale))
@@ -106,16 +110,19 @@ class LossSum(_Combined):
             factor, loss = self.pairs[0]
             return [_times(term, factor) for term in loss.terms(problem)]
         seen = problem if problem.cov is None else _on_rows(problem, slice(None), self)
+        # A curve holds its constants within about 1e±150, so a far common factor goes to the rows.
+        top = max(factor for factor, _ in self.pairs)
+        common = 1.0 if 1e-30 < top < 1e30 else top
         shared, others = [], []
         for factor, loss in self.pairs:
             for term in loss.terms(seen):
                 is_plain = term.shares_rows(seen.whitened) and term.weights is seen.row_weights
                 if term.curve and is_plain and not term.worst:
-                    shared.append(term.curve.scaled(1.0, math.log(factor)))
+                    shared.append(term.curve.scaled(1.0, math.log(factor) - math.log(common)))
                 else:
                     others.append(_times(term, factor))
         first = [replace(seen.whitened, curve=_merged(reduce(add, shared)))] if shared else []
-        return self._arranged(first + others)
+        return self._arranged([t if common == 1 else _times(t, common) for t in first] + others)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,11 +155,13 @@ class Blocks(_Combined):
         given = list(self.pairs) if isinstance(self.pairs, Iterable) else []
         if not given or not all(isinstance(p, list | tuple) and len(p) == 2 for p in given):
             raise InputError(f"Blocks takes a list of (rows, loss) pairs, not {self.pairs!r}")
-        pairs = (
-            (rows if isinstance(rows, slice) else np.array(rows), as_loss(loss))
-            for rows, loss in given
-        )
+        pairs = ((copy.deepcopy(rows), as_loss(loss)) for rows, loss in given)
         object.__setattr__(self, "pairs", tuple(pairs))
+
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        # An inner loss sees only its block, so its masks are not on A's rows.
+        return tuple(rows for rows, _ in self.pairs if is_mask(rows))
 
     def __repr__(self) -> str:
         return f"Blocks({', '.join(repr(loss) for _, loss in self.pairs)})"

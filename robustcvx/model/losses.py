@@ -69,6 +69,11 @@ class Loss:
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this loss cannot be used on."""
 
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        """The masks by which it picks rows, as given, so that their labels can be checked."""
+        return ()
+
     def terms(self, problem: Problem) -> list[Term]:
         """The loss on a problem's observations."""
         return [replace(problem.whitened, curve=self.curve())]

@@ -14,8 +14,8 @@ import numpy as np
 from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import InputError
 from robustcvx.linalg.matrices import scale_rows
-from robustcvx.model.checks import as_matrix, as_vector, require
-from robustcvx.model.constraints import Constraint
+from robustcvx.model.checks import as_matrix, as_vector, is_mask, require
+from robustcvx.model.constraints import Constraint, MaxShift
 from robustcvx.model.covariance import Covariance
 from robustcvx.model.custom import CustomConstraint
 from robustcvx.model.losses import Loss
@@ -94,6 +94,9 @@ class Problem:
         checked["loss"] = as_loss(self.loss)
         checked["constraints"] = as_constraints(self.constraints)
         checked["penalty"] = None if self.penalty is None else as_penalty(self.penalty)
+        shifts = [item.rows for item in checked["constraints"] if isinstance(item, MaxShift)]
+        for mask in (*checked["loss"].masks, *filter(is_mask, shifts)):
+            check_alignment(self.A, **{"a mask of rows": mask})
         self.__dict__.update(checked)
         if self.covariance is not None:
             self.__dict__["cov"] = self.covariance.matrix

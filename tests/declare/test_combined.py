@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 import robustcvx as rc
@@ -97,3 +98,32 @@ def test_blocks_give_each_row_its_own_value(data):
 def test_mistakes_are_named(data, make, message):
     with pytest.raises(rc.InputError, match=message):
         rc.fit(*data, make())
+
+
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+def test_a_common_factor_only_scales_the_objective(data, factor):
+    A, y = data
+    x = cp.Variable(4)
+    best = cp.Problem(cp.Minimize(cp.norm1(y - A @ x) + cp.sum_squares(y - A @ x) / 2)).solve()
+    fit = rc.fit(A, y, factor * (rc.L1() + rc.L2()))
+    assert fit.objective / factor == pytest.approx(best, rel=1e-6)
+
+
+def test_a_mask_with_the_labels_in_another_order_is_refused(data):
+    A, mask = pd.DataFrame(data[0]), pd.Series(np.arange(40) < 15)
+
+    def blocks(mask):
+        return rc.Blocks([(mask, rc.L1()), (~mask, rc.L2())])
+
+    by_position = rc.fit(*data, blocks(mask.to_numpy())).x
+    np.testing.assert_allclose(rc.fit(A, data[1], blocks(mask)).x, by_position)
+    with pytest.raises(rc.InputError, match="another order"):
+        rc.Problem(A, data[1], 2 * blocks(mask[::-1]))
+    with pytest.raises(rc.InputError, match="another order"):
+        rc.Problem(A, data[1], rc.L1(), constraints=rc.MaxShift(9, rows=mask[::-1]))
+
+
+@pytest.mark.parametrize("rows", [[[0], [1, 2]], slice("a", "b"), slice(None, None, 0)])
+def test_rows_that_make_no_sense_are_named(data, rows):
+    with pytest.raises(rc.InputError, match="block 0 must be"):
+        rc.Problem(*data, rc.Blocks([(rows, rc.L1())]))
