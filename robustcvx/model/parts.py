@@ -194,12 +194,19 @@ class Smooth:
         return self._apply(self.second_derivative, t, 2)
 
     def log_size(self, unit: float) -> float:
+        return min(_log(self._typical_slope(unit)), 700.0) + math.log(unit)
+
+    def _typical_slope(self, unit: float) -> float:
+        """A fit keeps off a side that rises exponentially, whose size would hide any gap."""
         slopes = np.abs(self.slope(unit * np.outer(0.5 ** np.arange(64), [-1.0, 1.0])))
-        # A fit keeps off a side that rises exponentially, so that side's size would hide any gap.
-        # It counts only as far out as it rises like a power, unless the other side is no better.
+        if ends := [abs(end) for end in (self.low, self.high) if 0 < abs(end) < INF]:
+            return min(float(slopes[0].max()), *ends)
+        if self.low and self.high and slopes[0].all():
+            return float(slopes[0].min())
+        # With one side flat, the other counts as far out as it rises like a power.
         is_tame = np.isfinite(slopes[:-1]) & (slopes[:-1] / 64 <= slopes[1:])
         tame = (slopes[own.argmax(), side] for side, own in enumerate(is_tame.T) if own.any())
-        return min(_log(float(max([slopes[0].min(), *tame]))), 700.0) + math.log(unit)
+        return float(max(tame, default=0.0))
 
     def scaled(self, stretch: float, log_weight: float) -> Smooth:
         weight = self.weight * safe_exp(log_weight)

@@ -32,6 +32,7 @@ def test_an_exponential_side_does_not_blind_the_certificate(data, unit):
     [
         (lambda s, t: cp.exp(s) - s, -50.0),
         (lambda s, t: cp.exp(s) + cp.neg(s) + 1e-12 * cp.abs(t), -50.0),
+        (lambda s, t: cp.square(cp.exp(s / 2)) + cp.abs(s) + 1e-12 * cp.abs(t), -45.0),
         (lambda s, t: cp.pos(cp.square(s) - 0.5), 5e6 + 0.123),
         (lambda s, t: cp.maximum(cp.square(s), 0.5), 5e6 + 0.123),
         (lambda s, t: cp.maximum(cp.square(s), -1e-20 * t + 0.5), 5e6 + 0.123),
@@ -74,3 +75,13 @@ def test_a_back_ends_word_alone_makes_no_conflict(data, loss, limits):
     # x = 0 meets these, but an outlier of this size makes Clarabel say "infeasible".
     problem = rc.Problem(data[0], data[1] + 1e12 * (np.arange(40) == 3), loss, constraints=limits)
     assert diagnose(Driver(Layout(problem)), back_end_agrees=True) is None
+
+
+@pytest.mark.parametrize("factor", [1e5, 1e22])
+def test_a_factor_on_an_exponential_only_moves_the_intercept(data, factor):
+    A, y = data
+    x, _ = plain(lambda x: cp.sum(cp.exp(y - A @ x) - (y - A @ x)))
+    problem = rc.Problem(A, y, rc.Custom(lambda t: factor * cp.exp(t) - t))
+    shift = np.array([np.log(factor), 0, 0, 0])
+    assert not rc.certify(problem, x + shift + 0.05).ok
+    np.testing.assert_allclose(rc.solve(problem).x, x + shift, atol=1e-3)

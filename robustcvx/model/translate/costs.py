@@ -15,7 +15,7 @@ from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.parts import Part, Piece, PowerPiece
 from robustcvx.model.term import Untranslatable
 from robustcvx.model.translate.linear import flat, is_affine_atom, kind, linear_maps
-from robustcvx.model.translate.patchwork import Patchwork, Ramp
+from robustcvx.model.translate.patchwork import GRID, Patchwork, Ramp
 from robustcvx.model.translate.pieces import shared_shapes, take_apart
 from robustcvx.model.translate.probes import probes, require_agreement
 from robustcvx.model.translate.reader import Reader
@@ -168,12 +168,13 @@ def _can_merge(bundle: list[_Item], item: _Item) -> bool:
 
 def curve_of(functions: list[Function]) -> Curve | None:
     """The sum of functions that all rows share, or None if it is a constant."""
-    parts, at_zero = _parts(functions), sum(f.value(_ZERO)[0] for f in functions)
-    constant = float(cleaned_sum(at_zero, -sum(part.value(_ZERO)[0] for part in parts)))
+    origin = _bottom(functions) if any(isinstance(f, Patchwork) for f in functions) else _ZERO
+    parts, level = _parts(functions, origin), sum(f.value(origin)[0] for f in functions)
+    constant = float(cleaned_sum(level, -sum(part.value(origin)[0] for part in parts)))
     return Curve(tuple(parts), constant) if parts else None
 
 
-def _parts(functions: list[Function]) -> list[Part]:
+def _parts(functions: list[Function], origin: Array) -> list[Part]:
     """The fewest parts whose sum is that of the functions, up to a constant."""
     spline = reduce(add, [f for f in functions if isinstance(f, Spline)] or [Spline.line(0.0)])
     patches = [function for function in functions if isinstance(function, Patchwork)]
@@ -186,7 +187,7 @@ def _parts(functions: list[Function]) -> list[Part]:
     if patches:
         patch += Patchwork.of(kinks.times(MINUS) + Spline.line(rest))
         # Gaps are measured against the parts' sizes, which a constant must not inflate.
-        parts.append((patch + Patchwork.of(Spline.line(0.0, -patch.value(_ZERO)))).smooth())
+        parts.append((patch + Patchwork.of(Spline.line(0.0, -patch.value(origin)))).smooth())
     elif found:
         found[0] = found[0].tilted(rest)
     elif rest[0]:
@@ -200,3 +201,13 @@ def _parts(functions: list[Function]) -> list[Part]:
             part, left=part.left + twin.left, right=part.right + twin.right
         )
     return [*(pieces.single() for pieces in found), *powers.values(), *parts]
+
+
+def _bottom(functions: list[Function]) -> Array:
+    """About where the sum of the functions is least; zero if it falls all the way."""
+    points = np.r_[-GRID[::-1], 0.0, GRID]
+    values = sum(function.value(np.r_[points, 2 * points]) for function in functions)
+    at, beyond = np.split(np.where(np.isnan(values), np.inf, values), 2)
+    index = int(at.argmin())
+    drop, rise = at[len(GRID)] - at[index], beyond[index] - at[index]
+    return points[index : index + 1] if rise > 0 and drop > 1e-9 * abs(at[index]) else _ZERO

@@ -20,7 +20,7 @@ from robustcvx.model.translate.spline import Spline
 
 #: Maps s to the value, the slope and the curvature there.
 Jet: TypeAlias = Callable[[Array], tuple[Any, Any, Any]]
-_GRID = np.geomspace(1e-15, 1e15, 901)
+GRID = np.geomspace(1e-15, 1e15, 901)
 
 
 def _one(values: Array) -> float:
@@ -233,7 +233,7 @@ def _distinct(*lists: Any) -> Array:
 
 
 def _samples(start: float, end: float) -> Array:
-    points = np.unique(np.r_[-_GRID, 0.0, _GRID, start + _GRID, end - _GRID])
+    points = np.unique(np.r_[-GRID, 0.0, GRID, start + GRID, end - GRID])
     return points[(points > start) & (points < end)]
 
 

@@ -30,7 +30,7 @@ from robustcvx.model.translate.spline import ABS, SQUARED, Spline, huber
 
 Function: TypeAlias = Spline | Ramp | Patchwork
 MINUS = -np.ones(1)
-# A curved function that is this large at zero has lost digits where it is small.
+# A curved function that a shift makes this much larger at zero loses digits where it is small.
 _FAR = 1e4
 _SMOOTH = {"exp": exponential, "logistic": logistic}
 
@@ -115,7 +115,7 @@ def is_off_centre(function: Function, shift: Array) -> bool:
     if not _is_curved(function):
         return False
     there, here = (np.abs(function.value(s)) for s in (shift, 0 * shift))
-    return not (there <= _FAR * (1 + here)).all()
+    return not (there <= _FAR * np.where(here > 0, here, 1.0)).all()
 
 
 def plus(first: Function, second: Function) -> Function:
