@@ -43,12 +43,13 @@ def connected(address: str | None) -> Iterator[None]:
     if address is None:
         yield
         return
-    distributed = require("distributed", "--scheduler", "dask")
+    dask, distributed = (require(name, "--scheduler", "dask") for name in ("dask", "distributed"))
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+        # A default client that fails to connect stays the default, and later work waits for it.
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"--scheduler: no Dask scheduler answers at {address} ({error})") from None
-    with client:
+    with client, dask.config.set(scheduler=client):
         yield
 
 

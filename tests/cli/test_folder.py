@@ -73,6 +73,14 @@ def test_refusals(run, data, arguments, cause):
     assert ran.code == 1 and cause in ran.err.splitlines()[-1]
 
 
+def test_a_bad_scheduler_address_does_not_outlive_its_command(run, data):
+    import dask
+
+    with dask.config.set(scheduler="threads"):
+        assert run("fit", "d", "y ~ x", "--scheduler", "nonsense://").code == 1
+        assert dask.config.get("scheduler") == "threads"
+
+
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
