@@ -8,16 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from robustcvx.arrays import Array, Matrix
+from robustcvx.arrays import Array
 from robustcvx.fitting.conditioning import condition, on_a_par
 from robustcvx.fitting.declared import declare, loss_terms, merge_shift_limits
 from robustcvx.fitting.lift import Lift
 from robustcvx.fitting.penalty_units import restated
 from robustcvx.fitting.sizes import ROUNDING, lower_median, noise_floor, spread, typical_size
-from robustcvx.linalg.matrices import (
-    is_sparse,
-    stack_rows,
-)
+from robustcvx.linalg.matrices import is_sparse, magnitudes, stack_rows
 from robustcvx.model.curve import Curve
 from robustcvx.model.helpers import HelperColumns
 from robustcvx.model.losses import SQUARE
@@ -100,10 +97,6 @@ class Layout:
         return list(zip(self.terms, self.spans, strict=True))[self.losses : self.costs]
 
     @cached_property
-    def _magnitudes(self) -> Matrix:
-        return abs(self.matrix)
-
-    @cached_property
     def exponent(self) -> float:
         """How steeply the loss rises: its highest power, infinite for minimax."""
         if self.terms[0].worst:
@@ -120,10 +113,10 @@ class Layout:
 
     def residuals(self, x: Array) -> tuple[Array, Array]:
         """Every row's t at the user's x, in the user's units, and the rounding in it."""
-        fitted, products = self.matrix @ x, self._magnitudes @ np.abs(x)
+        fitted, products = self.matrix @ x, magnitudes(self.matrix, x)
         if self.transform.shape[1] < len(x) and products.max() > 1e6 * np.abs(fitted).max():
             # An x that is huge along a direction that nothing sees must earn no allowance by it.
-            products = np.minimum(products, 1e3 * (self._magnitudes @ np.abs(self.shortest(x))))
+            products = np.minimum(products, 1e3 * magnitudes(self.matrix, self.shortest(x)))
         noise = ROUNDING * (np.abs(self.offset) + products)
         # Where most of y is zero, those rows are still fitted no better than the others allow.
         noise[self.observed] += self.noise_floor or ROUNDING * min(

@@ -65,7 +65,19 @@ def row_squares(matrix: Matrix) -> Array:
 
 def column_squares(matrix: Matrix, weights: Array) -> Array:
     """The diagonal of matrixᵀ diag(weights) matrix."""
-    return weights @ (matrix.power(2) if is_sparse(matrix) else matrix * matrix)
+    if is_sparse(matrix):
+        return weights @ matrix.power(2)
+    if (weights == 1).all():
+        return np.einsum("ij,ij->j", matrix, matrix)
+    return weights @ (matrix * matrix)
+
+
+def magnitudes(matrix: Matrix, x: Array) -> Array:
+    """|matrix| @ |x|, without a copy of a dense matrix."""
+    step, x = max(BLOCK_CELLS // max(len(x), 1), 1), np.abs(x)
+    if is_sparse(matrix) or len(matrix) <= step:
+        return abs(matrix) @ x
+    return np.concatenate([np.abs(matrix[k : k + step]) @ x for k in range(0, len(matrix), step)])
 
 
 def column_peaks(matrix: Matrix) -> Array:
@@ -84,13 +96,14 @@ def upper_factor(matrix: Array) -> Array:
 
 def gram(matrix: Array, weights: Array | None = None) -> Array:
     """Return matrixᵀ diag(weights) matrix for a dense matrix and weights ≥ 0, in row blocks."""
-    if weights is None:
+    if weights is None or (weights == 1).all():
         return matrix.T @ matrix
     rows, columns = matrix.shape
     step = max(BLOCK_CELLS // max(columns, 1), 8 * columns)
     roots = np.sqrt(weights)[:, None]
-    total = np.zeros((columns, columns))
+    total, space = np.zeros((columns, columns)), np.empty_like(matrix[:step], dtype=float)
     for first in range(0, rows, step):
-        block = matrix[first : first + step] * roots[first : first + step]
+        part = slice(first, first + step)
+        block = np.multiply(matrix[part], roots[part], out=space[: rows - first])
         total += block.T @ block
     return total

@@ -49,13 +49,19 @@ class Piece:
         return tuple(self.knot + self.softness * end for end in ends)
 
     def value(self, t: Array) -> Array:
-        slope, shifted = self.slope(t), t - self.knot
-        return slope * (shifted - 0.5 * self.softness * slope if self.softness else shifted)
+        shifted = t - self.knot
+        if self.softness:
+            slope = np.clip(shifted / self.softness, self.low, self.high)
+            return slope * (shifted - 0.5 * self.softness * slope)
+        if self.low and self.high:
+            # Several times faster than choosing each row's slope.
+            return np.maximum(self.low * shifted, self.high * shifted)
+        return self.slope(t) * shifted
 
     def slope(self, t: Array, side: int = 1) -> Array:
         """The derivative from the right (`side` 1) or from the left (−1)."""
         if self.softness:
-            return np.minimum(np.maximum((t - self.knot) / self.softness, self.low), self.high)
+            return np.clip((t - self.knot) / self.softness, self.low, self.high)
         return np.where(t >= self.knot if side > 0 else t > self.knot, self.high, self.low)
 
     def curvature(self, t: Array) -> Array:

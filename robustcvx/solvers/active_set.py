@@ -17,6 +17,8 @@ from robustcvx.solvers.form import Form, Group
 # Rows are pinned by springs this much stiffer than any curvature.
 _STIFF = 1e7
 _EXACT = 1e-12
+#: A corner that is rounded over more than this share of a typical residual is no kink.
+SOFT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,30 @@ def finish(
     A few revisions mend what the interior point cannot see, such as a row 1e-7 from its kink or an
     edge whose slope is 1e-7. On a linear programme they are simplex steps.
     """
-    guesses = _guesses(*variables)
+    return _settle(form, normal, x, _guesses(*variables), revisions)
+
+
+def finish_at_once(form: Form) -> Exact | None:
+    """The finish from x = 0, where it tends to succeed: many rows an unknown, no kink, no limit."""
+    count, size = form.G.shape
+    if form.lower is not None or form.is_linear or count < max(100 * size, 1000):
+        return None
+    guesses = []
+    for group in form.groups:
+        rows = group.rows
+        for part in group.curve.parts:
+            if not isinstance(part, Piece) or (part.softness <= SOFT and part.low < part.high):
+                return None
+            z = part.slope(form.b[rows])
+            piece = part.knot, part.softness, part.low, part.high
+            free = (z > part.low) & (z < part.high)
+            guesses.append(_Guess(rows, form.weights[rows], *piece, z, free))
+    return _settle(form, form.design.normal, np.zeros(size), guesses, 6)
+
+
+def _settle(
+    form: Form, normal: Normal, x: Array, guesses: list[_Guess], revisions: int
+) -> Exact | None:
     for _ in range(revisions + 1):
         found, surplus = _solve_guess(form, normal, x, guesses)
         x, t = found.x, form.residuals(found.x)

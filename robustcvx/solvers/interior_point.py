@@ -13,7 +13,7 @@ import numpy as np
 from robustcvx.arrays import Array
 from robustcvx.model.curve import Curve
 from robustcvx.model.parts import Piece, PowerPiece
-from robustcvx.solvers.active_set import face_form, finish, is_determined
+from robustcvx.solvers.active_set import SOFT, face_form, finish, finish_at_once, is_determined
 from robustcvx.solvers.barriers import Barrier, Differentiable, set_up
 from robustcvx.solvers.base import Control, Outcome, Solver, Stop, Task
 from robustcvx.solvers.form import Form
@@ -54,6 +54,9 @@ def minimise(form: Form, control: Control, *, vertex: bool = True) -> Outcome:
     budget = _MAX_ITER if control.max_iter is None else control.max_iter
     x, used = np.zeros(form.G.shape[1]), 0
     with np.errstate(over="ignore", under="ignore", invalid="ignore", divide="ignore"):
+        if budget and (exact := finish_at_once(form)) is not None:
+            control.record(exact.x, form.residuals(exact.x))
+            return Outcome(exact.x, exact.z, 1)
         for exponent in () if control.warm else _easier_exponents(form):
             path = _Path(_with_exponent(form.moved(x), exponent), x, control)
             outcome = path.follow(1e-3, budget - used)
@@ -127,7 +130,9 @@ class _Path:
         least_error, closest = np.inf, (self.x, np.zeros(len(self.t)))
         stop: Stop = "iteration_limit"
         # With no kink or limit, the finish is Newton's method, which can take over much sooner.
-        is_soft = all(barrier.softness > 0.1 for barrier in self.barriers) and self.equality is None
+        is_soft = (
+            all(barrier.softness > SOFT for barrier in self.barriers) and self.equality is None
+        )
         finish_from = 1e-2 if is_soft else _FINISH_FROM
         for iteration in range(budget + 1):
             self._linearise()
