@@ -125,7 +125,7 @@ class _Path:
         form = self.form
         size = first_size = form.size(self.t)
         # The shares of the starting infeasibilities that are left.
-        primal_left = dual_left = 1.0
+        primal_left = dual_left = marked_left = 1.0
         best, since_best, tries, first_gap = np.inf, 0, 0, 0.0
         least_error, closest = np.inf, (self.x, np.zeros(len(self.t)))
         stop: Stop = "iteration_limit"
@@ -165,6 +165,9 @@ class _Path:
             if error <= tol and (not form.is_piecewise or tries > 3 or error < 1e-15):
                 stop = "converged"
                 break
+            if 1e-6 < (left := max(primal_left, dual_left)) < 0.8 * marked_left:
+                # On the way to a far optimum the gap grows, and only these shares show progress.
+                marked_left, best = left, np.inf
             progress = max(gap, error * size)
             best, since_best = (progress, 0) if progress < 0.9 * best else (best, since_best + 1)
             diverges = gap > 1e12 * first_gap and primal_left > 1e-9 and form.is_piecewise

@@ -85,3 +85,16 @@ def test_a_factor_on_an_exponential_only_moves_the_intercept(data, factor):
     shift = np.array([np.log(factor), 0, 0, 0])
     assert not rc.certify(problem, x + shift + 0.05).ok
     np.testing.assert_allclose(rc.solve(problem).x, x + shift, atol=1e-3)
+
+
+@pytest.mark.parametrize("limits", [[], [rc.Bounds(lower=-1e6)]])
+def test_an_optimum_far_from_the_start_is_reached(limits):
+    # Quadratic above and straight below: one outlier drags the fit thousands of sigmas away.
+    rng = np.random.default_rng(0)
+    A, y = np.c_[np.ones(3000), rng.standard_t(3, (3000, 6))], rng.standard_cauchy(3000)
+    y[7] = 15_000
+    loss = rc.Custom(lambda t: cp.square(cp.pos(t)) - t)
+    fit = rc.fit(A, y, loss, constraints=limits, solver="interior-point")
+    slopes = 2 * np.maximum(y - A @ fit.x, 0) - 1
+    assert fit.status == "optimal"
+    np.testing.assert_allclose(slopes @ A, 0, atol=1e-4)
