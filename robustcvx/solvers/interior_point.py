@@ -25,7 +25,7 @@ _FINISH_FROM = 1e-8
 # How often the first, second and later tries may revise their guess.
 _REVISIONS = (3, 6, 20)
 _PATIENCE = 25
-# A start outside the limits can jam unless its products are large, so a failure is tried again.
+# A start outside the limits, or far from the optimum, can jam unless its products are large.
 _BOLDNESS = (1.0, 1e3, 1e6)
 
 
@@ -62,10 +62,11 @@ def minimise(form: Form, control: Control, *, vertex: bool = True) -> Outcome:
             outcome = path.follow(1e-3, budget - used)
             x, used = x + outcome.x, used + outcome.iterations
         here = form.moved(x) if used else form
-        for boldness in _BOLDNESS if form.lower is not None else _BOLDNESS[:1]:
-            outcome = _Path(here, x, control, boldness).follow(control.tol / 100, budget - used)
+        for boldness in _BOLDNESS:
+            path = _Path(here, x, control, boldness)
+            outcome = path.follow(control.tol / 100, budget - used)
             used += outcome.iterations
-            if outcome.stop != "infeasible" or used >= budget:
+            if not (outcome.stop == "infeasible" or path.is_jammed) or used >= budget:
                 break
         outcome = replace(outcome, x=x + outcome.x, iterations=used)
         return _on_to_vertex(form, outcome) if vertex and outcome.unique is False else outcome
@@ -112,7 +113,7 @@ class _Path:
         self.count = sum(float(weights.sum()) for weights, _ in self.sides)
         self.curved = [item for item in self.smooth if not isinstance(item.part, Piece)]
         self.one_step_length = not form.is_linear
-        self.is_timid = form.lower is not None and form.is_piecewise and boldness < _BOLDNESS[-1]
+        self.is_timid, self.is_jammed = form.is_piecewise and boldness < _BOLDNESS[-1], False
         self.base_stiffness = 0.0
         # Stiff rows magnify the rounding in a step, which one round of refinement takes out.
         self.refines = False
@@ -171,10 +172,11 @@ class _Path:
             progress = max(gap, error * size)
             best, since_best = (progress, 0) if progress < 0.9 * best else (best, since_best + 1)
             diverges = gap > 1e12 * first_gap and primal_left > 1e-9 and form.is_piecewise
-            # A start that is too timid creeps towards the limits, and a bolder one is quicker.
-            diverges |= self.is_timid and iteration >= 15 and primal_left > 0.01
+            # A start that is too timid only creeps, and a bolder one is quicker.
+            creeps = primal_left > 0.01 if form.lower is not None else left > 0.5
+            self.is_jammed = self.is_timid and iteration >= 15 and creeps
             patience = 3 if least_error < _FINISH_FROM else _PATIENCE
-            if since_best > patience or diverges or iteration == budget:
+            if since_best > patience or diverges or self.is_jammed or iteration == budget:
                 stop = (
                     "converged" if least_error <= tol else "stalled" if iteration < budget else stop
                 )

@@ -98,3 +98,12 @@ def test_an_optimum_far_from_the_start_is_reached(limits):
     slopes = 2 * np.maximum(y - A @ fit.x, 0) - 1
     assert fit.status == "optimal"
     np.testing.assert_allclose(slopes @ A, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [14, 15, 21])
+def test_a_dead_zone_that_few_rows_leave_does_not_jam_the_interior_point(seed):
+    rng = np.random.default_rng(seed)
+    A, y = np.c_[np.ones(10_000), rng.normal(size=(10_000, 9))], rng.normal(size=10_000)
+    y[:30] = rng.standard_cauchy(30).clip(-20, 20) * 100
+    loss = rc.Custom(lambda t: cp.square(cp.pos(cp.abs(t) - 100)))
+    assert rc.fit(A, y, loss, solver="interior-point").status == "optimal"
