@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustcvx.model.losses import L2
+from robustcvx.survey.assessing import is_rescaled
 from robustcvx.survey.causes import datum_moves
 from robustcvx.survey.result import Adjustment, Point
 
@@ -121,7 +122,7 @@ def summary(result: Adjustment) -> dict[str, str]:
                 f"{sizes.max():.2f}{without}, no. {worst.name + 1}: {worst['kind']} {sight(worst)}"
             )
     facts["Precisions"] = "scaled by the a " + (
-        "posteriori s₀" if network.rescale and test else "priori σ₀"
+        "posteriori s₀" if is_rescaled(network.rescale, test) else "priori σ₀"
     )
     if not (options.reject or isinstance(options.loss, L2)):
         facts["Precisions"] = f"those of least squares, {facts['Precisions']}"

@@ -29,11 +29,16 @@ _POWER = 0.8
 _NOISELESS = 1e-6
 
 
+def is_rescaled(is_wanted: bool, test: GlobalTest | None) -> bool:
+    """Whether precisions are scaled by the a posteriori s₀, which needs some noise to measure."""
+    return is_wanted and test is not None and test.ratio > _NOISELESS
+
+
 def assess(state: State, fit: Fit, findings: Findings) -> Adjustment:
     screening, system = state.screening, findings.system
     network, equations = screening.network, screening.equations
     test = _global_test(system, network.confidence)
-    scale = test.ratio if test and network.rescale and test.ratio > _NOISELESS else 1.0
+    scale = test.ratio if test and is_rescaled(network.rescale, test) else 1.0
     residuals = equations.residuals(state.x)
     weights = system.weights if state.options.reject else inverse(equations.cov)
     return Adjustment(

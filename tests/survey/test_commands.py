@@ -129,3 +129,12 @@ def test_a_column_that_looks_like_a_limit_is_not_ignored_in_silence(capsys):
     write("rail.csv", [("x", "y", "left_mm"), *((x, y, 5) for x, y in zip(X, Y, strict=True))])
     assert main(["align", "rail.csv"]) == 0
     assert "'left_mm' sets no limit" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("second", "wording"), [(2.0, "a priori σ₀"), (2.002, "a posteriori s₀")])
+def test_the_summary_names_the_scale_that_the_precisions_have(capsys, second, wording):
+    write("points.csv", [("id", "z", "fix"), ("A", 10, "z"), ("B", "", "")])
+    sights = [("dh", "A", "B", rise, 2) for rise in (2.0, second)]
+    write("sights.csv", [("kind", "from", "to", "value", "stdev"), *sights])
+    assert main([*ADJUST, "--loss", "l2"]) == 0
+    assert f"scaled by the {wording}" in capsys.readouterr().out
