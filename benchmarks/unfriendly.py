@@ -91,7 +91,7 @@ def growth(count):
     (A, y), small = dense((10 * count, 20)), slice(count)
     spread = {"sigma": np.linspace(1, 2, count), "weights": np.arange(count) % 3}
     for name, loss in {**LOSSES, "L2": rc.L2(), "ℓ8": rc.Power(8), "minimax": rc.Minimax()}.items():
-        short, long = measure(A[small], y[small], loss, 4), measure(A, y, loss, 2)
+        short, long = measure(A[small], y[small], loss, 4), measure(A, y, loss, 4)
         copies = (extra_copies(A[small], y[small], loss, **given) for given in ({}, spread))
         yield [name, *copies, f"{long[0] / short[0]:.1f}×"]
 
