@@ -8,7 +8,7 @@ from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import InfeasibleError, SolverError
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.linalg.basis import find_basis
-from robustcvx.linalg.matrices import as_dense
+from robustcvx.linalg.matrices import as_dense, magnitudes
 from robustcvx.model.constraints import Bounds, Linear
 from robustcvx.model.losses import L2
 from robustcvx.model.problem import Problem
@@ -54,5 +54,5 @@ def shortest_within(problem: Problem, x: Array, *, has_intercept: bool) -> Array
 
 def _if_same_fit(A: Matrix, result: Array, x: Array) -> Array:
     # Columns in very different units blur the directions, and the fit matters more than the norm.
-    is_same = np.abs(A @ (result - x)).max() <= 1e-12 * (abs(A) @ np.abs(x)).max()
+    is_same = np.abs(A @ (result - x)).max() <= 1e-12 * magnitudes(A, x).max()
     return result if is_same else x

@@ -20,6 +20,7 @@ from robustcvx.fitting.sizes import ROUNDING
 from robustcvx.fitting.solve import convergence_notices, find_answer, rank_notices
 from robustcvx.fitting.text import printable
 from robustcvx.linalg.basis import find_basis
+from robustcvx.linalg.matrices import magnitudes
 from robustcvx.model.losses import Loss
 from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import LEAST_WEIGHT, Redescending
@@ -138,7 +139,7 @@ class _Sequence:
 
     def repeat(self, step: Callable[[], float]) -> None:
         seen, used = self.problem.whitened, self.problem.row_weights > 0
-        noise = 4 * ROUNDING * (np.abs(seen.offset) + abs(seen.matrix) @ np.abs(self.x))
+        noise = 4 * ROUNDING * (np.abs(seen.offset) + magnitudes(seen.matrix, self.x))
         level = self.opening.level(*self.opening.residuals(self.x))
         t, previous = self._residuals(), math.inf
         while not self.settled and len(self.objectives) < self.budget:

@@ -12,6 +12,7 @@ from robustcvx.arrays import EPS, Array, Matrix
 from robustcvx.fitting.certificate import Examination
 from robustcvx.fitting.declared import declare
 from robustcvx.fitting.layout import Layout
+from robustcvx.linalg.matrices import magnitudes
 from robustcvx.model.custom import CustomConstraint
 from robustcvx.model.losses import Loss, Power
 from robustcvx.model.problem import Problem
@@ -42,7 +43,7 @@ class Linearisation:
     @cached_property
     def noise(self) -> Array:
         """The rounding in the residuals."""
-        return 16 * EPS * (np.abs(self.declared.y) + abs(self.jacobian) @ np.abs(self.x))
+        return 16 * EPS * (np.abs(self.declared.y) + magnitudes(self.jacobian, self.x))
 
     def through(self, x: Array, residuals: Array) -> Problem:
         """The linear problem with these slopes that has these residuals at x."""

@@ -101,9 +101,8 @@ def gram(matrix: Array, weights: Array | None = None) -> Array:
     rows, columns = matrix.shape
     step = max(BLOCK_CELLS // max(columns, 1), 8 * columns)
     roots = np.sqrt(weights)[:, None]
-    total, space = np.zeros((columns, columns)), np.empty_like(matrix[:step], dtype=float)
+    total = np.zeros((columns, columns))
     for first in range(0, rows, step):
-        part = slice(first, first + step)
-        block = np.multiply(matrix[part], roots[part], out=space[: rows - first])
+        block = matrix[first : first + step] * roots[first : first + step]
         total += block.T @ block
     return total

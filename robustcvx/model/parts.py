@@ -51,7 +51,7 @@ class Piece:
     def value(self, t: Array) -> Array:
         shifted = t - self.knot
         if self.softness:
-            slope = np.clip(shifted / self.softness, self.low, self.high)
+            slope = self.slope(t)
             return slope * (shifted - 0.5 * self.softness * slope)
         if self.low and self.high:
             # Several times faster than choosing each row's slope.

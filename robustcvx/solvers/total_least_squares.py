@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from robustcvx.arrays import EPS, Array
-from robustcvx.linalg.matrices import column_squares, gram
+from robustcvx.linalg.matrices import column_squares, gram, magnitudes
 from robustcvx.linalg.normal import cholesky_solve
 
 _MAX_ITER = 300
@@ -73,7 +73,7 @@ class Plane:
     @cached_property
     def noise(self) -> Array:
         """The rounding in t."""
-        return 4 * EPS * (np.abs(self.cloud.M) @ np.abs(self.z))
+        return 4 * EPS * magnitudes(self.cloud.M, self.z)
 
     @cached_property
     def free(self) -> Array:

@@ -12,7 +12,14 @@ from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.errors import InputError
 from robustcvx.fitting.inference.frame import Frame
 from robustcvx.fitting.sizes import ROUNDING, lower_median, spread, typical_size
-from robustcvx.linalg.matrices import as_dense, product, row_squares, scale_rows, stack_rows
+from robustcvx.linalg.matrices import (
+    as_dense,
+    magnitudes,
+    product,
+    row_squares,
+    scale_rows,
+    stack_rows,
+)
 from robustcvx.model.combined import LossSum
 from robustcvx.model.covariance import Covariance
 from robustcvx.model.losses import L2, Huber
@@ -113,7 +120,7 @@ class Sample:
             moves = product(term.matrix, self.frame.transform)
             # A solver leaves an active limit a little slack, in proportion to how far ξ moves it.
             play = 1e-6 * self.level * np.sqrt(row_squares(moves))
-            rounding = 4 * ROUNDING * (np.abs(term.offset) + abs(term.matrix) @ np.abs(x))
+            rounding = 4 * ROUNDING * (np.abs(term.offset) + magnitudes(term.matrix, x))
             if ((slack <= play + rounding) & (term.lower < term.upper) & (play > 0)).any():
                 names.append(term.label or "a constraint")
         return list(dict.fromkeys(names))

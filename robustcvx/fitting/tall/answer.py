@@ -21,6 +21,7 @@ from robustcvx.fitting.tall.search import MOST_PASSES, Search
 from robustcvx.fitting.tall.sieve import NO_ROWS
 from robustcvx.fitting.tall.steps import Unsolved
 from robustcvx.fitting.tall.survey import Census
+from robustcvx.linalg.matrices import magnitudes
 from robustcvx.model.losses import L1, Loss
 
 
@@ -78,7 +79,7 @@ def judge(source: Source, census: Census, goal: Goal, x: Array, tol: float) -> C
     """The certificate of any x: solve for a dual point, and measure x against that in one pass."""
     search = Search(source, census, goal, may_vanish=False)
     A = search.pilot.A
-    if search.frame.rank < len(x) and (np.abs(A) @ np.abs(x)).max() > 1e6 * np.abs(A @ x).max():
+    if search.frame.rank < len(x) and magnitudes(A, x).max() > 1e6 * np.abs(A @ x).max():
         raise Unsolved("an x that is huge along a direction that no row sees hides its residuals")
     if goal.estimates_scale:
         loss: Loss = L1()

@@ -12,6 +12,7 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.fitting.sizes import ROUNDING
+from robustcvx.linalg.matrices import magnitudes
 
 Summary = TypeVar("Summary")
 
@@ -109,7 +110,7 @@ class Rows:
 
     def noise(self, x: Array) -> Array:
         """A bound on the rounding in (y − A x)/σ."""
-        return self.standardised(ROUNDING * (np.abs(self.y) + np.abs(self.A) @ np.abs(x)))
+        return self.standardised(ROUNDING * (np.abs(self.y) + magnitudes(self.A, x)))
 
     def image(self, directions: Array) -> Array:
         """A @ directions, over σ."""

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
+from robustcvx.linalg.matrices import magnitudes
 from robustcvx.model.parts import INF
 from robustcvx.model.term import Untranslatable
 from robustcvx.model.translate.linear import flat, groups, is_affine_atom, kind, linear_maps, spread
@@ -90,9 +91,9 @@ def read_limits(reader: Reader, constraint: Any) -> list[Limit]:
 
 
 def _size(vector: Separable, z: Array) -> Array:
-    size = abs(vector.linear.matrix) @ np.abs(z) + np.abs(vector.linear.constant)
+    size = magnitudes(vector.linear.matrix, z) + np.abs(vector.linear.constant)
     for s in vector.summands:
-        size += abs(s.mix) @ np.abs(s.function.value(s.argument.value(z)))
+        size += magnitudes(s.mix, s.function.value(s.argument.value(z)))
     return size
 
 
