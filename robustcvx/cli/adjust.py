@@ -91,7 +91,7 @@ def adjust(
 
 def _limits(network: Network, max_shift: float | None) -> list[Any]:
     from robustcvx.model.constraints import MaxShift
-    from robustcvx.survey.records import ANGULAR, NEEDS
+    from robustcvx.survey.model.records import ANGULAR, NEEDS
 
     if max_shift is None:
         return []

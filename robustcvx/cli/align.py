@@ -52,7 +52,7 @@ def align(
     """Fit a line or an arc to rail points, and give each point's shift."""
     from robustcvx import survey
     from robustcvx.report.alignment import plot_alignment
-    from robustcvx.survey.tabular import EAST_NAMES, ID_NAMES, NORTH_NAMES, spellings
+    from robustcvx.survey.formats.tabular import EAST_NAMES, ID_NAMES, NORTH_NAMES, spellings
 
     criterion = parse_loss(loss)
     check_outputs([output], [file], figures=[plot])

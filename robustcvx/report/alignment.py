@@ -9,7 +9,7 @@ import numpy as np
 
 from robustcvx.report.text import plot_label
 from robustcvx.survey.alignment import Alignment
-from robustcvx.survey.records import compass
+from robustcvx.survey.model.records import compass
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from robustcvx.arrays import Indices
 from robustcvx.report.network_text import by_severity, sight
 from robustcvx.report.text import printable
-from robustcvx.survey.records import ANGLE_UNITS, compass
+from robustcvx.survey.model.records import ANGLE_UNITS, compass
 from robustcvx.survey.result import Adjustment
 
 STYLE = """

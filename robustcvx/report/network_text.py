@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustcvx.model.losses import L2
-from robustcvx.survey.assessing import is_rescaled
-from robustcvx.survey.causes import datum_moves
-from robustcvx.survey.result import Adjustment, Point
+from robustcvx.survey import Adjustment, Point
+from robustcvx.survey.assessment.tables import is_rescaled
+from robustcvx.survey.estimation.causes import datum_moves
 
 _COMPASS = {"n": "north", "s": "south", "e": "east", "w": "west"}
 

@@ -1,10 +1,10 @@
 """Survey networks and alignments."""
 
-from robustcvx.survey.adjusting import NetworkWarning
 from robustcvx.survey.alignment import Alignment, align
+from robustcvx.survey.assessment.records import GlobalTest, Point
+from robustcvx.survey.formats.reading import read_network
 from robustcvx.survey.network import Network
-from robustcvx.survey.reading import read_network
-from robustcvx.survey.result import Adjustment, GlobalTest, Point
+from robustcvx.survey.result import Adjustment, NetworkWarning
 
 __all__ = [
     "Adjustment",

@@ -18,7 +18,7 @@ from robustcvx.fitting.result import Fit
 from robustcvx.model.checks import as_vector
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.losses import Loss
-from robustcvx.survey.records import compass
+from robustcvx.survey.model.records import compass
 
 _UNKNOWNS = {"line": ("offset", "rotation"), "arc": ("offset", "rotation", "curvature")}
 

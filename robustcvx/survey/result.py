@@ -5,85 +5,33 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from robustcvx.survey.records import LeftOut
+import numpy as np
+
+from robustcvx.errors import SolverError, listing
+from robustcvx.fitting.result import Fit
+from robustcvx.fitting.solve import warn
+from robustcvx.linalg.threads import threads_for
+from robustcvx.survey.assessment.records import GlobalTest, Point
+from robustcvx.survey.assessment.tables import (
+    adjusted_points,
+    global_test,
+    is_rescaled,
+    notes_on,
+    observation_table,
+)
+from robustcvx.survey.estimation.adjusting import State, estimate
+from robustcvx.survey.estimation.blunders import Findings
+from robustcvx.survey.estimation.groups import add_group
+from robustcvx.survey.model.covariance import inverse
+from robustcvx.survey.model.data import NetworkData
+from robustcvx.survey.model.records import LeftOut
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from robustcvx.fitting.result import Fit
-    from robustcvx.survey.adjusting import State
-    from robustcvx.survey.network import Network
 
-
-@dataclass(frozen=True)
-class Point:
-    """A point after the adjustment, in the network's axes. What it lacks is None.
-
-    Attributes
-    ----------
-    x, y, z : float or None
-        In metres.
-    fixed : str
-        The axes that were held, such as "xy".
-    sx_mm, sy_mm, sz_mm : float or None
-        Standard deviations of the adjusted coordinates.
-    major_mm, minor_mm : float or None
-        The semi-axes of the standard error ellipse.
-    azimuth : float or None
-        Of the major axis: from north, in the network's sense and `angle_unit`.
-
-    Examples
-    --------
-    >>> import robustcvx as rc
-    >>> from robustcvx.survey import Network
-    >>> network = Network()
-    >>> network.add_point("A", z=10.0, fix="z")
-    >>> network.add_point("B")
-    >>> _ = [network.add("dh", "A", "B", rise, stdev=2) for rise in (1.999, 2.003)]
-    >>> point = network.adjust(rc.L2()).points["B"]
-    >>> point.x, round(point.z, 4), round(point.sz_mm, 1)
-    (None, 12.001, 2.0)
-    """
-
-    id: str
-    x: float | None
-    y: float | None
-    z: float | None
-    fixed: str
-    sx_mm: float | None
-    sy_mm: float | None
-    sz_mm: float | None
-    major_mm: float | None
-    minor_mm: float | None
-    azimuth: float | None
-
-
-@dataclass(frozen=True)
-class GlobalTest:
-    """The two-sided χ² test of least squares, without the observations found to be blunders.
-
-    `ratio` is the a posteriori over the a priori standard deviation of unit weight. It has
-    `passed` if it lies between `lower` and `upper`.
-
-    Examples
-    --------
-    >>> import robustcvx as rc
-    >>> from robustcvx.survey import Network
-    >>> network = Network()
-    >>> network.add_point("A", z=10.0, fix="z")
-    >>> network.add_point("B")
-    >>> _ = [network.add("dh", "A", "B", rise, stdev=2) for rise in (1.998, 2.000, 2.002)]
-    >>> test = network.adjust(rc.L2()).global_test
-    >>> round(test.ratio, 3), test.dof, test.passed
-    (1.0, 2, True)
-    """
-
-    ratio: float
-    lower: float
-    upper: float
-    passed: bool
-    dof: int
-    confidence: float
+class NetworkWarning(UserWarning):
+    """A network was adjusted, but something in it was left out or assumed."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,7 +102,7 @@ class Adjustment:
         """The rows of `observations` in which no blunder could show."""
         return self.observations[self.observations["flag"] == "unchecked"]
 
-    def add(self, group: Network) -> Adjustment:
+    def add(self, group: NetworkData) -> Adjustment:
         """The adjustment of this network together with a further group of observations.
 
         `group` needs to declare only its new points. The loss and options stay the same. Under
@@ -173,6 +121,44 @@ class Adjustment:
         >>> round(monday.adjust(rc.L1()).add(tuesday).points["B"].z, 4)
         12.001
         """
-        from robustcvx.survey.groups import add_group
+        return conclude(*add_group(self._state, group))
 
-        return add_group(self._state, group)
+
+def conclude(state: State, fit: Fit | None = None) -> Adjustment:
+    """Complete an adjustment from the start `state.x`, which solves it if `fit` is given."""
+    try:
+        with threads_for(0):
+            result = _assessed(*estimate(state, fit))
+    except np.linalg.LinAlgError:
+        raise SolverError(
+            "the adjustment did not converge: it ran into a geometry that leaves points "
+            "undetermined. Look for a gross blunder with a robust loss, and check the approximate "
+            "coordinates, the axes and the angle units"
+        ) from None
+    for note in result._state.screening.notes:
+        warn(NetworkWarning(note))
+    if result.left_out:
+        shown = listing((f"{entry.what} ({entry.reason})" for entry in result.left_out), 3)
+        warn(NetworkWarning(f"left out: {shown}"))
+    return result
+
+
+def _assessed(state: State, fit: Fit, findings: Findings) -> Adjustment:
+    screening, system = state.screening, findings.system
+    network, equations = screening.network, screening.equations
+    test = global_test(system, network.confidence)
+    scale = test.ratio if test and is_rescaled(network.rescale, test) else 1.0
+    residuals = equations.residuals(state.x)
+    weights = system.weights if state.options.reject else inverse(equations.cov)
+    return Adjustment(
+        points=adjusted_points(state, system, scale),
+        observations=observation_table(state, findings, residuals, scale, test),
+        dof=system.dof if state.options.reject else len(residuals) - system.design.shape[1],
+        sum_of_squares=network.sigma0**2 * float(residuals @ (weights @ residuals)),
+        defect=screening.datum.defect,
+        global_test=test,
+        left_out=tuple(screening.left_out),
+        notes=(*screening.notes, *notes_on(state, fit, findings, test)),
+        fit=fit,
+        _state=state,
+    )

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustcvx as rc
-from robustcvx.survey.approximate import start_values
+from robustcvx.survey.model.approximate import start_values
 from tests.survey.networks import grid, simulate, worst_error
 
 TRUTH = {

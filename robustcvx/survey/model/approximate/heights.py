@@ -12,7 +12,7 @@ from statistics import median_low
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.survey.records import Observation
+from robustcvx.survey.model.records import Observation
 
 
 def place_in_height(

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.linalg.selected_inverse import SparseInverse
-from robustcvx.survey.equations import Equations
+from robustcvx.survey.model.equations import Equations
 
 MOST_MOTIONS = 256
 _SHIFTS = ("shift along x", "shift along y", "shift along z")

@@ -12,9 +12,9 @@ from scipy import sparse
 
 from robustcvx.arrays import Matrix
 from robustcvx.errors import InputError, listing
-from robustcvx.survey.markup import Element, parse
+from robustcvx.survey.formats.markup import Element, parse
+from robustcvx.survey.model.records import AXES, Mark, number, point_id
 from robustcvx.survey.network import Network
-from robustcvx.survey.records import AXES, Mark, number, point_id
 
 _SIGHT = {"from", "to", "val", "stdev", "from_dh", "to_dh"}
 _DEFAULT_STDEV = {

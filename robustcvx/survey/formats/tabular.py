@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from robustcvx.errors import InputError, listing
+from robustcvx.survey.model.records import ANGLE_UNITS, ANGULAR, AXES, NEEDS, LeftOut, sexagesimal
 from robustcvx.survey.network import Network
-from robustcvx.survey.records import ANGLE_UNITS, ANGULAR, AXES, NEEDS, LeftOut, sexagesimal
 from robustcvx.tables import ReadOptions, Table, read_table
 from robustcvx.tables.names import loose, suggestion
 from robustcvx.tables.options import tell

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.linalg.selected_inverse import SparseInverse
-from robustcvx.survey.covariance import inverse, inverse_factor
+from robustcvx.survey.model.covariance import inverse, inverse_factor
 
 # Below this share of its weight, the other observations do not check an observation.
 CHECKED = 1e-3

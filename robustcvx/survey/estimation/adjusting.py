@@ -14,30 +14,22 @@ from robustcvx.errors import (
     ConvergenceWarning,
     RankWarning,
     SolverError,
-    listing,
 )
 from robustcvx.fitting.result import Fit
-from robustcvx.fitting.solve import solve_quietly, warn
-from robustcvx.linalg.threads import threads_for
+from robustcvx.fitting.solve import solve_quietly
 from robustcvx.model.losses import L2, Huber
 from robustcvx.model.problem import Problem
-from robustcvx.survey.assessing import assess
-from robustcvx.survey.blunders import Findings, find_blunders, noise_level
-from robustcvx.survey.causes import angle_alarms, datum_alarms
-from robustcvx.survey.network import Network
-from robustcvx.survey.restarting import first_corrections
-from robustcvx.survey.result import Adjustment
-from robustcvx.survey.screening import Screening
-from robustcvx.survey.solving import Options, solve
-from robustcvx.survey.statistics import Linearised
+from robustcvx.survey.estimation.blunders import Findings, find_blunders, noise_level
+from robustcvx.survey.estimation.causes import angle_alarms, datum_alarms
+from robustcvx.survey.estimation.restarting import first_corrections
+from robustcvx.survey.estimation.solving import Options, solve
+from robustcvx.survey.model.data import NetworkData
+from robustcvx.survey.model.linearised import Linearised
+from robustcvx.survey.model.screening import Screening
 
 # An error of this size, in radians or as a share of the sight's length, is beyond what a convex
 # loss is sure to resist.
 _WILD = 0.05
-
-
-class NetworkWarning(UserWarning):
-    """A network was adjusted, but something in it was left out or assumed."""
 
 
 @dataclass(frozen=True)
@@ -50,31 +42,13 @@ class State:
     recursion: Any = None
 
 
-def adjust(network: Network, options: Options) -> Adjustment:
+def initial_state(network: NetworkData, options: Options) -> State:
     screening = Screening(network, options.skip_unusable, {})
-    return finish(State(screening, options, first_corrections(screening)))
+    return State(screening, options, first_corrections(screening))
 
 
-def finish(state: State, fit: Fit | None = None) -> Adjustment:
-    """Complete an adjustment from the start `state.x`, which solves it if `fit` is given."""
-    try:
-        with threads_for(0):
-            result = _finished(state, fit)
-    except np.linalg.LinAlgError:
-        raise SolverError(
-            "the adjustment did not converge: it ran into a geometry that leaves points "
-            "undetermined. Look for a gross blunder with a robust loss, and check the approximate "
-            "coordinates, the axes and the angle units"
-        ) from None
-    for note in result._state.screening.notes:
-        warn(NetworkWarning(note))
-    if result.left_out:
-        shown = listing((f"{entry.what} ({entry.reason})" for entry in result.left_out), 3)
-        warn(NetworkWarning(f"left out: {shown}"))
-    return result
-
-
-def _finished(state: State, fit: Fit | None) -> Adjustment:
+def estimate(state: State, fit: Fit | None) -> tuple[State, Fit, Findings]:
+    """The solution from the start `state.x`, which solves the network if `fit` is given."""
     screening, options, x = state.screening, state.options, state.x
     equations, datum = screening.equations, screening.datum
     if fit is None:
@@ -101,7 +75,7 @@ def _finished(state: State, fit: Fit | None) -> Adjustment:
     assert fit is not None
     screening.notes += angle_alarms(equations, x)
     screening.notes += datum_alarms(equations, x) if datum.defect else []
-    return assess(replace(state, options=options, x=x), fit, findings)
+    return replace(state, options=options, x=x), fit, findings
 
 
 def _first_fit(screening: Screening, options: Options, x: Array) -> tuple[Fit | None, Array]:

@@ -17,7 +17,7 @@ from robustcvx.fitting.result import Fit
 from robustcvx.model.constraints import Constraint, Linear, MaxShift
 from robustcvx.model.losses import L2, Loss, Minimax, Power
 from robustcvx.model.problem import Problem, as_constraints, as_loss
-from robustcvx.survey.screening import Screening
+from robustcvx.survey.model.screening import Screening
 
 
 @dataclass(frozen=True)

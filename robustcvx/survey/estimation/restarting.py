@@ -11,9 +11,9 @@ import numpy as np
 
 from robustcvx.arrays import Array, Mask
 from robustcvx.errors import InputError
-from robustcvx.survey.approximate import start_values
-from robustcvx.survey.equations import Equations, wrap
-from robustcvx.survey.screening import Screening, named_points
+from robustcvx.survey.model.approximate import start_values
+from robustcvx.survey.model.equations import Equations, wrap
+from robustcvx.survey.model.screening import Screening, named_points
 
 # In radians, or as a share of the sight's length. The iteration recovers from less.
 _FAR_OFF = 0.2

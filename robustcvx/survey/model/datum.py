@@ -13,8 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from robustcvx.arrays import Array, Indices, Mask
-from robustcvx.survey.equations import Equations
-from robustcvx.survey.statistics import Linearised
+from robustcvx.survey.model.equations import Equations
+from robustcvx.survey.model.linearised import Linearised
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from scipy import sparse
 
 from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.errors import InputError
-from robustcvx.survey.covariance import assemble
-from robustcvx.survey.network import Network
-from robustcvx.survey.records import ANGULAR, AXES, NEEDS, compass
+from robustcvx.survey.model.covariance import assemble
+from robustcvx.survey.model.data import NetworkData
+from robustcvx.survey.model.records import ANGULAR, AXES, NEEDS, compass
 
 
-def bearing_frame(network: Network) -> Array:
+def bearing_frame(network: NetworkData) -> Array:
     """The matrix that turns (x, y) into (u, v), where an azimuth is atan2(v, u)."""
     return compass(network.axes) * np.array([[1], [1 if network.clockwise else -1]])
 
@@ -29,7 +29,7 @@ class Equations:
     Corrections stay small where coordinates are large, which keeps their digits.
     """
 
-    def __init__(self, network: Network, rows: Indices, start: dict[str, list[float]]) -> None:
+    def __init__(self, network: NetworkData, rows: Indices, start: dict[str, list[float]]) -> None:
         self.network, self.rows = network, rows
         self.observations = used = [network._observations[row] for row in rows]
         self.ids = list(network._marks)

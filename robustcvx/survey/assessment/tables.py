@@ -10,18 +10,17 @@ from scipy.special import chdtri, ndtri, stdtrit
 
 from robustcvx.arrays import Array
 from robustcvx.fitting.result import Fit
-from robustcvx.survey.blunders import Findings
-from robustcvx.survey.causes import doubtful_points
-from robustcvx.survey.covariance import inverse
-from robustcvx.survey.equations import bearing_frame
-from robustcvx.survey.records import ANGLE_UNITS, AXES
-from robustcvx.survey.result import Adjustment, GlobalTest, Point
-from robustcvx.survey.statistics import Linearised
+from robustcvx.survey.assessment.records import GlobalTest, Point
+from robustcvx.survey.estimation.adjusting import State
+from robustcvx.survey.estimation.blunders import Findings
+from robustcvx.survey.estimation.causes import doubtful_points
+from robustcvx.survey.model.equations import bearing_frame
+from robustcvx.survey.model.linearised import Linearised
+from robustcvx.survey.model.records import ANGLE_UNITS, AXES
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from robustcvx.survey.adjusting import State
 
 # The chance that a blunder of the `detectable` size is flagged.
 _POWER = 0.8
@@ -34,28 +33,7 @@ def is_rescaled(is_wanted: bool, test: GlobalTest | None) -> bool:
     return is_wanted and test is not None and test.ratio > _NOISELESS
 
 
-def assess(state: State, fit: Fit, findings: Findings) -> Adjustment:
-    screening, system = state.screening, findings.system
-    network, equations = screening.network, screening.equations
-    test = _global_test(system, network.confidence)
-    scale = test.ratio if test and is_rescaled(network.rescale, test) else 1.0
-    residuals = equations.residuals(state.x)
-    weights = system.weights if state.options.reject else inverse(equations.cov)
-    return Adjustment(
-        points=_points(state, system, scale),
-        observations=_observations(state, findings, residuals, scale, test),
-        dof=system.dof if state.options.reject else len(residuals) - system.design.shape[1],
-        sum_of_squares=network.sigma0**2 * float(residuals @ (weights @ residuals)),
-        defect=screening.datum.defect,
-        global_test=test,
-        left_out=tuple(screening.left_out),
-        notes=(*screening.notes, *_notes(state, fit, findings, test)),
-        fit=fit,
-        _state=state,
-    )
-
-
-def _global_test(system: Linearised, confidence: float) -> GlobalTest | None:
+def global_test(system: Linearised, confidence: float) -> GlobalTest | None:
     if not (dof := system.dof):
         return None
     ratio = math.sqrt(system.sum_of_squares / dof)
@@ -63,7 +41,7 @@ def _global_test(system: Linearised, confidence: float) -> GlobalTest | None:
     return GlobalTest(ratio, lower, upper, lower <= ratio <= upper, dof, confidence)
 
 
-def _points(state: State, system: Linearised, scale: float) -> dict[str, Point]:
+def adjusted_points(state: State, system: Linearised, scale: float) -> dict[str, Point]:
     equations, network = state.screening.equations, state.screening.network
     cov = state.screening.datum.point_covariances(equations, state.x, system) * (1e3 * scale) ** 2
     fixed = (equations.roles == "fixed") & ~np.isnan(equations.start)
@@ -87,7 +65,7 @@ def _points(state: State, system: Linearised, scale: float) -> dict[str, Point]:
     return points
 
 
-def _observations(
+def observation_table(
     state: State, findings: Findings, residuals: Array, scale: float, test: GlobalTest | None
 ) -> pd.DataFrame:
     import pandas as pd
@@ -139,7 +117,7 @@ def _tau(dof: int, significance: float) -> float:
     return float(student * math.sqrt(dof / (dof - 1 + student**2)))
 
 
-def _notes(state: State, fit: Fit, findings: Findings, test: GlobalTest | None) -> list[str]:
+def notes_on(state: State, fit: Fit, findings: Findings, test: GlobalTest | None) -> list[str]:
     notes = []
     if fit.status not in ("stationary", "optimal"):
         notes.append(

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from robustcvx.arrays import Array
-from robustcvx.survey.approximate.locating import GROSS, consensus, turn
-from robustcvx.survey.records import Observation
+from robustcvx.survey.model.approximate.locating import GROSS, consensus, turn
+from robustcvx.survey.model.records import Observation
 
 
 @dataclass

@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from robustcvx.survey.approximate.heights import place_in_height, place_in_space
-from robustcvx.survey.approximate.plan import place_in_plan
-from robustcvx.survey.approximate.ties import Ties
-from robustcvx.survey.equations import bearing_frame
-from robustcvx.survey.network import Network
-from robustcvx.survey.records import AXES, NEEDS, Observation
+from robustcvx.survey.model.approximate.heights import place_in_height, place_in_space
+from robustcvx.survey.model.approximate.plan import place_in_plan
+from robustcvx.survey.model.approximate.ties import Ties
+from robustcvx.survey.model.data import NetworkData
+from robustcvx.survey.model.equations import bearing_frame
+from robustcvx.survey.model.records import AXES, NEEDS, Observation
 
 
 def start_values(
-    network: Network, observations: Sequence[Observation], known: dict[str, list[float]]
+    network: NetworkData, observations: Sequence[Observation], known: dict[str, list[float]]
 ) -> dict[str, list[float]]:
     """x, y and z of every point: as given, else computed where needed and possible, else NaN.
 

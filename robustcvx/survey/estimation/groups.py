@@ -12,15 +12,15 @@ from robustcvx.errors import InputError
 from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.model.losses import L1
-from robustcvx.survey.adjusting import State, finish
-from robustcvx.survey.equations import Equations, wrap
-from robustcvx.survey.network import Network
-from robustcvx.survey.records import AXES
-from robustcvx.survey.result import Adjustment
-from robustcvx.survey.screening import Screening
+from robustcvx.survey.estimation.adjusting import State
+from robustcvx.survey.model.data import NetworkData
+from robustcvx.survey.model.equations import Equations, wrap
+from robustcvx.survey.model.records import AXES
+from robustcvx.survey.model.screening import Screening
 
 
-def add_group(state: State, group: Network) -> Adjustment:
+def add_group(state: State, group: NetworkData) -> tuple[State, Fit | None]:
+    """Where the joint adjustment starts, with its fit if the recursion gives that."""
     old = state.screening.equations
     network = _joined(state.screening.network, group)
     known = dict(zip(old.ids, old.start.tolist(), strict=True))
@@ -28,8 +28,8 @@ def add_group(state: State, group: Network) -> Adjustment:
     x = _carried_over(old, state.x, screening.equations)
     grown = State(screening, state.options, x)
     if not _can_continue(state, screening):
-        return finish(grown)
-    return finish(*_continued(grown, state.recursion or _begun(screening, x, len(old.rows))))
+        return grown, None
+    return _continued(grown, state.recursion or _begun(screening, x, len(old.rows)))
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,8 @@ def _continued(state: State, earlier: _Recursion) -> tuple[State, Fit | None]:
     return state, replace(fit, status="stationary", iterations=1) if fit.certificate else None
 
 
-def _joined(network: Network, group: Network) -> Network:
-    if not isinstance(group, Network):
+def _joined(network: NetworkData, group: NetworkData) -> NetworkData:
+    if not isinstance(group, NetworkData):
         raise InputError(f"the group must be a Network, not {type(group).__name__}")
     if not group._observations:
         raise InputError("the group has no observations")

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.survey.statistics import CHECKED, TESTABLE, Linearised
+from robustcvx.survey.model.linearised import CHECKED, TESTABLE, Linearised
 
 # Another observation is as good an explanation if its w² comes this close: odds of 1 to 7.
 _AS_GOOD = 4.0

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from robustcvx.arrays import Array, Mask
-from robustcvx.survey.equations import Equations
-from robustcvx.survey.screening import named_points
+from robustcvx.survey.model.equations import Equations
+from robustcvx.survey.model.screening import named_points
 
 # In radians, or as a share of the network's extent.
 _GROSS = 0.01

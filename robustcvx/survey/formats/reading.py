@@ -6,10 +6,10 @@ import os
 from typing import TYPE_CHECKING
 
 from robustcvx.errors import InputError
-from robustcvx.survey.gkf import parse_gkf
-from robustcvx.survey.markup import looks_like_xml
+from robustcvx.survey.formats.gkf import parse_gkf
+from robustcvx.survey.formats.markup import looks_like_xml
+from robustcvx.survey.formats.tabular import read_tables
 from robustcvx.survey.network import Network
-from robustcvx.survey.tabular import read_tables
 from robustcvx.tables.reader import read_bytes
 
 if TYPE_CHECKING:

@@ -10,12 +10,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from robustcvx.errors import InputError, listing
-from robustcvx.survey.approximate import start_values
-from robustcvx.survey.datum import Datum
-from robustcvx.survey.defects import MOST_MOTIONS, diagnose, free_motions
-from robustcvx.survey.equations import Equations
-from robustcvx.survey.network import Network
-from robustcvx.survey.records import AXES, NEEDS, LeftOut, Observation
+from robustcvx.survey.model.approximate import start_values
+from robustcvx.survey.model.data import NetworkData
+from robustcvx.survey.model.datum import Datum
+from robustcvx.survey.model.defects import MOST_MOTIONS, diagnose, free_motions
+from robustcvx.survey.model.equations import Equations
+from robustcvx.survey.model.records import AXES, NEEDS, LeftOut, Observation
 
 _WAY_OUT = "To adjust the rest, use --skip-unusable (skip_unusable=True in Python)."
 
@@ -28,7 +28,7 @@ def named_points(names: Iterable[str]) -> str:
 class Screening:
     """The usable part of a network: its `equations` and `datum`, with `left_out` and `notes`."""
 
-    def __init__(self, network: Network, skip: bool, known: dict[str, list[float]]) -> None:
+    def __init__(self, network: NetworkData, skip: bool, known: dict[str, list[float]]) -> None:
         self.network, self.skip = network, skip
         self.rows = dict(enumerate(network._observations))
         self.left_out = list(network._unread)

@@ -8,7 +8,7 @@ import math
 import random
 from itertools import combinations
 
-from robustcvx.survey.approximate.locating import (
+from robustcvx.survey.model.approximate.locating import (
     GROSS,
     Clues,
     Location,
@@ -17,7 +17,7 @@ from robustcvx.survey.approximate.locating import (
     polar,
     turn,
 )
-from robustcvx.survey.approximate.ties import Ties
+from robustcvx.survey.model.approximate.ties import Ties
 
 Plan = dict[str, complex]
 _ENOUGH_CHECKS = 3

@@ -1,0 +1,1 @@
+"""What a surveyor reads from a solution: precisions, tests and flags."""

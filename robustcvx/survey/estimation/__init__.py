@@ -1,0 +1,1 @@
+"""Solving the equations under a loss, and finding the blunders."""

@@ -1,0 +1,1 @@
+"""A network as equations: its data, start values, datum and linearisation."""
