@@ -1,5 +1,6 @@
 """Robust estimation: declare it once, get it fast, with proof that it is optimal."""
 
+from robustcvx import moved as moved
 from robustcvx import solvers
 from robustcvx.errors import (
     ConvergenceWarning,
@@ -9,20 +10,15 @@ from robustcvx.errors import (
     RankWarning,
     SolverError,
 )
-from robustcvx.fitting.certificate import Certificate
-from robustcvx.fitting.crosscheck import Comparison, crosscheck
-from robustcvx.fitting.explain import explain
-from robustcvx.fitting.handover import to_cvxpy
-from robustcvx.fitting.inference.result import Inference
-from robustcvx.fitting.many import Fits, fit_many
-from robustcvx.fitting.nonlinear import fit_nonlinear
-from robustcvx.fitting.quantiles import QuantileFits, fit_quantiles
-from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve
-from robustcvx.fitting.study import study
-from robustcvx.fitting.tls import robust_tls, tls
-from robustcvx.fitting.tls_result import TLSFit
+from robustcvx.inference.result import Inference
+from robustcvx.methods.many import Fits, fit_many
+from robustcvx.methods.nonlinear.fit import fit_nonlinear
+from robustcvx.methods.quantiles import QuantileFits, fit_quantiles
+from robustcvx.methods.recursive import RecursiveL1
+from robustcvx.methods.tls.fit import robust_tls, tls
+from robustcvx.methods.tls.result import TLSFit
 from robustcvx.model.combined import Blocks
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
 from robustcvx.model.custom import Custom
@@ -31,6 +27,11 @@ from robustcvx.model.penalties import Lasso, Ridge
 from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import IGG3, Cauchy, Danish, Hampel, Tukey
 from robustcvx.model.shapes import Berhu, DeadZone, Expectile, LogCosh
+from robustcvx.proof.certificate import Certificate
+from robustcvx.tools.crosscheck import Comparison, crosscheck
+from robustcvx.tools.explain import explain
+from robustcvx.tools.handover import to_cvxpy
+from robustcvx.tools.study import study
 
 __version__ = "0.1.0"
 

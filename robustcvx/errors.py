@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -66,6 +68,14 @@ class RankWarning(UserWarning):
 
 class InferenceWarning(UserWarning):
     """Standard errors or intervals are in doubt. The message says why, and what to use."""
+
+
+def warn(notice: Warning) -> None:
+    """Raise a warning at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("robustcvx."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(notice, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

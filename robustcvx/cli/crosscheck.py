@@ -112,8 +112,8 @@ def crosscheck(
 
 
 def _compare(model: Any, design: Any, solvers: list[str] | None, tol: float | None) -> Any:
-    from robustcvx.fitting.crosscheck import crosscheck as compare
     from robustcvx.fitting.solve import solve
+    from robustcvx.tools.crosscheck import crosscheck as compare
 
     problem, table = model.problem(design), design.variables.table
     if solvers is None and len(table) > _MANY_ROWS:

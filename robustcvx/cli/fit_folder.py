@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from robustcvx.aggregation.lazy import LazyProblem
 from robustcvx.arrays import Array, Indices
 from robustcvx.cli.fit_table import labelled, residual_columns
 from robustcvx.cli.model import Model, check_signs
@@ -17,7 +18,6 @@ from robustcvx.cli.uncertainty import Errors
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InfeasibleError, InputError, listing
 from robustcvx.fitting.solve import solve
-from robustcvx.fitting.tall.lazy import LazyProblem
 from robustcvx.report.account import Account
 from robustcvx.report.points import Points, loss_name
 from robustcvx.tables.extras import require

@@ -12,8 +12,8 @@ from robustcvx.cli.fit_tls import fit_tls
 from robustcvx.cli.model import Model, blaming
 from robustcvx.cli.uncertainty import Errors
 from robustcvx.cli.wording import restated
-from robustcvx.fitting.inference.summary import leverage_lines
 from robustcvx.fitting.solve import solve
+from robustcvx.inference.summary import leverage_lines
 from robustcvx.report.account import Account
 from robustcvx.report.points import Points, points_of
 from robustcvx.tables import ReadOptions

@@ -17,12 +17,12 @@ from robustcvx.cli.model import Model, blaming, positive_number
 from robustcvx.cli.numbers import as_number
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InputError, SolverError, listing
-from robustcvx.fitting.crosscheck import Comparison, Row
-from robustcvx.fitting.tls import robust_tls
+from robustcvx.methods.tls.fit import robust_tls
 from robustcvx.model.losses import L2, Huber
 from robustcvx.report.points import Points, points_of, solver_name
 from robustcvx.tables.design import Design
 from robustcvx.tables.numerals import TEXT
+from robustcvx.tools.crosscheck import Comparison, Row
 
 _PAIR = re.compile(r"\s*(.+?)\s*=\s*([^=,;]+(?:,\d+(?=\s*(?:[,;]|$)))?)\s*(?:[,;]|$)")
 

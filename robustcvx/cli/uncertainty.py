@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InputError
-from robustcvx.fitting.inference.methods import KINDS
+from robustcvx.inference.methods import KINDS
 from robustcvx.report.account import Account, Uncertainty
 from robustcvx.tables import Table
 from robustcvx.tables.names import suggestion

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.errors import InputError, RankWarning, listing
+from robustcvx.errors import InputError, RankWarning, listing, warn
 from robustcvx.estimators.base import LinearEstimator, as_sample_weight
 from robustcvx.estimators.shortest import shortest, shortest_within
-from robustcvx.fitting.solve import solve_quietly, warn
+from robustcvx.fitting.solve import solve_quietly
 from robustcvx.model.embedding import embed
 from robustcvx.model.losses import Huber
 from robustcvx.model.problem import Problem

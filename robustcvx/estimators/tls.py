@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.errors import InputError, RankWarning, listing
+from robustcvx.errors import InputError, RankWarning, listing, warn
 from robustcvx.estimators.base import LinearEstimator, as_sample_weight
 from robustcvx.estimators.shortest import shortest
-from robustcvx.fitting.solve import warn
-from robustcvx.fitting.text import printable
-from robustcvx.fitting.tls import robust_tls
-from robustcvx.fitting.tls_data import _exact_columns, in_column_order
 from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import as_dense
+from robustcvx.methods.tls.data import _exact_columns, in_column_order
+from robustcvx.methods.tls.fit import robust_tls
 from robustcvx.model.checks import as_vector
 from robustcvx.model.losses import L2
 from robustcvx.model.problem import Problem
+from robustcvx.text import printable
 
 
 class RobustTLSRegressor(LinearEstimator):

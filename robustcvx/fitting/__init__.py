@@ -1,1 +1,1 @@
-"""From a declared problem to a certified fit."""
+"""What users call and get back: `fit`, `solve`, `certify` and `Fit`."""

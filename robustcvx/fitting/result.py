@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from robustcvx.arrays import Array, Indices
+from robustcvx.arrays import Array
+from robustcvx.engine.solution import Solution
+from robustcvx.engine.solve import find_solution
 from robustcvx.errors import InputError, listing
-from robustcvx.fitting.certificate import Certificate
-from robustcvx.fitting.history import History
-from robustcvx.fitting.inference.methods import Uncertain
-from robustcvx.fitting.inference.sample import Sample
-from robustcvx.fitting.outliers import Screening, screen
-from robustcvx.fitting.text import Text
-from robustcvx.fitting.uniqueness import is_unique
+from robustcvx.inference.methods import Uncertain
+from robustcvx.inference.sample import Sample
 from robustcvx.model.checks import as_floats, as_matrix
 from robustcvx.model.problem import Problem, as_names
+from robustcvx.text import Text
 
 if TYPE_CHECKING:
-    from robustcvx.fitting.inference.prediction import Prediction
-    from robustcvx.fitting.inference.result import Inference
+    from robustcvx.inference.prediction import Prediction
+    from robustcvx.inference.result import Inference
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Uncertain):
+class Fit(Solution, Uncertain):
     """A solved problem.
 
     Attributes
@@ -56,59 +54,14 @@ class Fit(Uncertain):
     ('optimal', array([2]), array([7.]))
     """
 
-    problem: Problem
-    x: Array
-    residuals: Array
-    objective: float
-    status: str
-    solver: str
-    iterations: int
-    certificate: Certificate
-    history: History
-    message: str = ""
-    #: The scale that was estimated with the fit, if one was.
-    fitted_scale: float | None = field(default=None)
-
-    @cached_property
-    def _screening(self) -> Screening:
-        return screen(self.problem, self.x, self.residuals, self.fitted_scale)
-
-    @property
-    def scale(self) -> float:
-        """The standard deviation of an ordinary residual r/sigma.
-
-        It is the loss's own scale where it has one, else 1 where `sigma` or `cov` is given, else a
-        robust estimate from the residuals.
-        """
-        return self._screening.scale if self.fitted_scale is None else self.fitted_scale
-
-    @property
-    def outliers(self) -> Indices:
-        """The flagged rows.
-
-        Under Huber's loss, those whose outlier variable is not zero. Under other losses, those more
-        than three scales out.
-        """
-        return self._screening.rows
-
-    @property
-    def outlier_sizes(self) -> Array:
-        """The size of each of `outliers`, in y's units.
-
-        Under Huber's loss it is the outlier variable, the part of the residual beyond the
-        threshold. Under other losses it is the residual.
-        """
-        return self._screening.sizes
-
-    @cached_property
-    def unique(self) -> bool | None:
-        """Whether no other x is optimal, for L1, quantile and minimax fits; else None."""
-        return is_unique(self.problem)
-
-    @property
-    def coefficients(self) -> dict[str, float]:
-        """x by name."""
-        return dict(zip(self.problem.labels, self.x.tolist(), strict=True))
+    @classmethod
+    def of(cls, solution: Solution) -> Fit:
+        """The engine's solution, with the methods of a fit."""
+        if isinstance(solution, Fit):
+            return solution
+        fit = object.__new__(cls)
+        vars(fit).update(vars(solution))
+        return fit
 
     @property
     def leverage(self) -> Array:
@@ -150,7 +103,7 @@ class Fit(Uncertain):
         """
         rows = new_rows(self.problem, A)
         if interval is not None:
-            from robustcvx.fitting.inference.prediction import predict_interval
+            from robustcvx.inference.prediction import predict_interval
 
             return predict_interval(self, rows, interval, level, sigma, options)
         if options or sigma is not None or level != 0.95:
@@ -162,7 +115,7 @@ class Fit(Uncertain):
 
         The options are those of `inference`.
         """
-        from robustcvx.fitting.inference.summary import summarise
+        from robustcvx.inference.summary import summarise
 
         return summarise(self, level, kind, options)
 
@@ -171,20 +124,14 @@ class Fit(Uncertain):
         return Sample(self)
 
     def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
-        from robustcvx.fitting.inference.linear import infer
+        from robustcvx.inference.linear import infer
 
         return infer(self._sample, kind, clusters, draws, seed)
 
     def _refit(self, **changes: Any) -> tuple[Array, str]:
         """x and the status of the same declaration, with other weights or another y."""
-        from robustcvx.fitting.solve import solve_quietly
-
-        fit = solve_quietly(replace(self.problem, **changes), x0=self.x)[0]
+        fit = find_solution(replace(self.problem, **changes), x0=self.x)[0]
         return fit.x, fit.status
-
-    def __getstate__(self) -> dict[str, Any]:
-        # What inference has cached is as large as the data, and sparse factors cannot be pickled.
-        return {k: v for k, v in self.__dict__.items() if k not in ("_sample", "_inferences")}
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=6, threshold=12)

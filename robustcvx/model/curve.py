@@ -123,15 +123,15 @@ class Curve:
         return np.where(z >= self.high, INF, np.where(z < self.low, -INF, point))
 
     @cached_property
-    def corners(self) -> Array:
+    def breakpoints(self) -> Array:
         """The sorted t at which a piecewise part changes its formula."""
         pieces = (part for part in self.parts if isinstance(part, Piece))
-        return np.unique([0.0, *(corner for piece in pieces for corner in piece.corners)])
+        return np.unique([0.0, *(corner for piece in pieces for corner in piece.breakpoints)])
 
     def _interpolate(self, z: Array, side: int) -> Array:
         """Invert the slope, which is a monotone polyline through the corners."""
-        reach = 1 + np.abs(self.corners).max()
-        corners = np.r_[self.corners[0] - reach, self.corners, self.corners[-1] + reach]
+        reach = 1 + np.abs(self.breakpoints).max()
+        corners = np.r_[self.breakpoints[0] - reach, self.breakpoints, self.breakpoints[-1] + reach]
         places = np.repeat(corners, 2)[1:-1]
         slopes = np.column_stack([self.slope(corners, -1), self.slope(corners, 1)]).ravel()[1:-1]
         slopes = np.maximum.accumulate(slopes)

@@ -43,7 +43,7 @@ class Piece:
         return self.softness == 0 and self.low < self.high
 
     @property
-    def corners(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[float, ...]:
         """The t at which the formula changes."""
         ends = (end for end in (self.low, self.high) if math.isfinite(end))
         return tuple(self.knot + self.softness * end for end in ends)

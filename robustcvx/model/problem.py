@@ -21,10 +21,11 @@ from robustcvx.model.custom import CustomConstraint
 from robustcvx.model.losses import Loss
 from robustcvx.model.penalties import Penalty, as_penalty
 from robustcvx.model.term import Term
+from robustcvx.storage import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
+class Problem(Stored):
     """Minimise Σ weightsᵢ ρ(rᵢ/sigmaᵢ) + penalty(x) over x, where r = y − A x.
 
     Parameters

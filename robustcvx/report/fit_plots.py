@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError
-from robustcvx.fitting.quantiles import QuantileFits
+from robustcvx.methods.quantiles import QuantileFits
 from robustcvx.report.canvas import (
     BLUE,
     GREEN,

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError
-from robustcvx.fitting.tls_result import TLSFit
+from robustcvx.methods.tls.result import TLSFit
 from robustcvx.model.checks import as_vector
 from robustcvx.model.constraints import MaxShift
 

@@ -11,7 +11,7 @@ from robustcvx.linalg.normal import Normal
 from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.parts import Piece
 from robustcvx.solvers.barriers import Barrier, Differentiable, Equality, Rows
-from robustcvx.solvers.duality import dual_range, duality_gap, is_balanced, violation
+from robustcvx.solvers.duality import dual_range, duality_gap, is_dual_feasible, violation
 from robustcvx.solvers.form import Form, Group
 
 # Rows are pinned by springs this much stiffer than any curvature.
@@ -138,7 +138,7 @@ def _settle(
         changed = sum(guess.revise(t, surplus) for guess in guesses) if is_soft else 0
         if (not changed or len(t) < 1000) and _is_optimal(form, x, found.z):
             return found
-        if form.is_linear and not is_balanced(form, found.z):
+        if form.is_linear and not is_dual_feasible(form, found.z):
             # The pinned rows leave a direction open in which the objective still falls.
             step = normal.solve(found.z @ form.G)
             reaches = [guess.steps_to_knot(t, form.G @ -step) for guess in guesses]
@@ -186,7 +186,7 @@ def _solve_guess(
     # Balance the forces apart from x: ties that rounding broke would strain the springs.
     z = forces
     for _ in range(3):
-        if is_balanced(form, z):
+        if is_dual_feasible(form, z):
             break
         z = z - (pinned + curvature) * (form.G @ normal.solve(z @ form.G))
     return Exact(x, z, pinned), z - forces
@@ -199,7 +199,7 @@ def _is_optimal(form: Form, x: Array, z: Array) -> bool:
         return False
     low, high = dual_range(form)
     z = np.minimum(np.maximum(z, low), high)
-    return is_balanced(form, z) and duality_gap(strict, t, z) <= _EXACT * form.size(t)
+    return is_dual_feasible(form, z) and duality_gap(strict, t, z) <= _EXACT * form.size(t)
 
 
 def is_determined(form: Form, normal: Normal, pinned: Array) -> bool:

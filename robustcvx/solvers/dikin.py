@@ -15,7 +15,7 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_number
 from robustcvx.solvers.base import Control, Outcome, Solver, Task
-from robustcvx.solvers.duality import dual_range, duality_gap, is_balanced
+from robustcvx.solvers.duality import dual_range, duality_gap, is_dual_feasible
 from robustcvx.solvers.form import Form
 from robustcvx.solvers.simplex import single_kink
 
@@ -127,4 +127,4 @@ def _finish(
         z = z - springs * (G @ normal.solve(z @ G))
     z = z.clip(*dual_range(form))
     strict = replace(form, noise=form.noise / 2)
-    return (x, z) if is_balanced(form, z) and duality_gap(strict, t, z) <= tol else None
+    return (x, z) if is_dual_feasible(form, z) and duality_gap(strict, t, z) <= tol else None

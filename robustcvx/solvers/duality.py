@@ -9,7 +9,7 @@ from robustcvx.model.curve import Curve
 from robustcvx.solvers.form import Form
 
 # Gᵀz counts as zero below this share of |G||z|, a few thousand roundings.
-BALANCE = 1e-12
+DUAL_FEASIBILITY = 1e-12
 
 
 def dual_range(form: Form) -> tuple[Array, Array]:
@@ -24,14 +24,17 @@ def dual_range(form: Form) -> tuple[Array, Array]:
     return low, high
 
 
-def is_balanced(form: Form, z: Array, *, strictness: float = 1.0) -> bool:
+def is_dual_feasible(form: Form, z: Array, *, strictness: float = 1.0) -> bool:
     """Whether Gᵀz = 0, up to rounding."""
     peak = np.abs(z).max()
     if not 0 < peak < np.inf:
         return bool(peak == 0)
     z = z / peak
     allowed = (
-        strictness * BALANCE * np.sqrt(z @ (z / form.design.metric)) * form.design.column_lengths
+        strictness
+        * DUAL_FEASIBILITY
+        * np.sqrt(z @ (z / form.design.metric))
+        * form.design.column_lengths
     )
     return bool((np.abs(z @ form.G) <= allowed).all())
 
@@ -50,7 +53,7 @@ def feasible_dual(form: Form, t: Array, z: Array) -> Array | None:
         exact = form.slopes(t)
         z = np.where(far & (np.abs(z - exact) <= 1e-6 * np.abs(exact)), exact, z)
     for attempt in range(6):
-        if is_balanced(form, z):
+        if is_dual_feasible(form, z):
             return z
         if attempt == 5 or not np.isfinite(z).all():
             break

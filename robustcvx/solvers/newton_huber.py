@@ -10,7 +10,7 @@ from robustcvx.linalg.matrices import is_sparse
 from robustcvx.linalg.row_factor import RowFactor
 from robustcvx.model.parts import Piece
 from robustcvx.solvers.base import Control, Outcome, Stop
-from robustcvx.solvers.duality import is_balanced
+from robustcvx.solvers.duality import is_dual_feasible
 from robustcvx.solvers.form import Form
 
 # A threshold below this many typical residuals is approached from above, by this factor a stage.
@@ -34,7 +34,9 @@ def minimise_huber(form: Form, part: Piece, control: Control) -> Outcome:
         widening = narrower
     z = form.weights * np.clip(search.t, search.low, search.high) / part.softness
     stop: Stop = (
-        "iteration_limit" if search.steps >= budget and not is_balanced(form, z) else "converged"
+        "iteration_limit"
+        if search.steps >= budget and not is_dual_feasible(form, z)
+        else "converged"
     )
     return Outcome(search.x, z, search.steps, stop)
 
@@ -77,7 +79,7 @@ class _Search:
         weights = self.form.weights
         while True:
             slopes = np.minimum(np.maximum(self.t, low), high)
-            if self.steps and is_balanced(self.form, weights * slopes, strictness=1e-2):
+            if self.steps and is_dual_feasible(self.form, weights * slopes, strictness=1e-2):
                 return True
             if self.steps and (np.abs(self.t) <= 1e-6 * self.form.noise).all():
                 return True

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InfeasibleError, InputError, listing
-from robustcvx.fitting.nonlinear import fit_nonlinear
 from robustcvx.fitting.result import Fit
+from robustcvx.methods.nonlinear.fit import fit_nonlinear
 from robustcvx.model.checks import as_vector
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.losses import Loss

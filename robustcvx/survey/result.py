@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robustcvx.errors import SolverError, listing
+from robustcvx.errors import SolverError, listing, warn
 from robustcvx.fitting.result import Fit
-from robustcvx.fitting.solve import warn
 from robustcvx.linalg.threads import threads_for
 from robustcvx.survey.assessment.records import GlobalTest, Point
 from robustcvx.survey.assessment.tables import (

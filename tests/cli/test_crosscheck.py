@@ -26,7 +26,7 @@ def test_one_named_solver_gets_company(run, stackloss):
 
 
 def test_a_wrong_answer_exits_with_3(run, stackloss, monkeypatch):
-    module = importlib.import_module("robustcvx.fitting.crosscheck")
+    module = importlib.import_module("robustcvx.tools.crosscheck")
     honest = module.crosscheck
 
     def with_a_rogue(problem, solvers, tol):

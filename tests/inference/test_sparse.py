@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import robustcvx as rc
-from robustcvx.fitting.inference import frame, spread
+from robustcvx.inference import frame, spread
 
 
 @pytest.mark.filterwarnings("ignore::robustcvx.errors.RankWarning")

@@ -54,7 +54,7 @@ def read_costs(reader: Reader, expression: Any, *, minimax: bool = False) -> lis
         first = ledger.costs[0]
         constant = first.curve.constant + ledger.constant / first.weights.sum()
         costs[len(worst)] = replace(first, curve=replace(first.curve, constant=constant))
-    corners = (corner for cost in costs for corner in cost.curve.corners)
+    corners = (corner for cost in costs for corner in cost.curve.breakpoints)
     require_agreement(_trial(expression, costs, z) for z in probes(reader, corners))
     return costs
 

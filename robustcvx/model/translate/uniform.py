@@ -49,7 +49,7 @@ def uniform_curve(expression: Any, t: Any) -> Curve | None:
 def _points(curve: Curve, count: int) -> Array:
     """Rows of `count` points: around each corner first, then of all sizes."""
     generator = np.random.default_rng(0)
-    near = np.outer([0.97, 1.03, 0.6, 1.7], curve.corners[curve.corners != 0]).ravel()
+    near = np.outer([0.97, 1.03, 0.6, 1.7], curve.breakpoints[curve.breakpoints != 0]).ravel()
     sizes = np.r_[np.geomspace(0.05, 20, 150), np.geomspace(1e-6, 1e6, 50)]
     points = np.r_[near, generator.permutation(np.r_[sizes, -sizes])]
     return np.resize(points, (min(-(-len(points) // count), _MOST_EVALUATIONS), count))

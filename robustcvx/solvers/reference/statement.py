@@ -57,9 +57,9 @@ def state(task: Task, *, reach: float, keep_far_limits: bool = False) -> Stateme
 def _pulled_in(curve: Curve, t: Array, reach: float) -> Array:
     if not curve.is_piecewise:
         return t
-    reach *= 1 + np.abs(curve.corners).max() if len(curve.parts) > 1 else 1
-    bottom = curve.corners[0] - reach if curve.low > -INF else -INF
-    return np.clip(t, bottom, curve.corners[-1] + reach if curve.high < INF else INF)
+    reach *= 1 + np.abs(curve.breakpoints).max() if len(curve.parts) > 1 else 1
+    bottom = curve.breakpoints[0] - reach if curve.low > -INF else -INF
+    return np.clip(t, bottom, curve.breakpoints[-1] + reach if curve.high < INF else INF)
 
 
 class _Builder:

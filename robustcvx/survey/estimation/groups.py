@@ -9,8 +9,8 @@ import numpy as np
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
-from robustcvx.fitting.recursive import RecursiveL1
 from robustcvx.fitting.result import Fit
+from robustcvx.methods.recursive import RecursiveL1
 from robustcvx.model.losses import L1
 from robustcvx.survey.estimation.adjusting import State
 from robustcvx.survey.model.data import NetworkData

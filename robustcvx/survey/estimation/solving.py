@@ -12,8 +12,8 @@ from scipy.special import ndtri
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InfeasibleError, InputError, listing
-from robustcvx.fitting.nonlinear import fit_nonlinear
 from robustcvx.fitting.result import Fit
+from robustcvx.methods.nonlinear.fit import fit_nonlinear
 from robustcvx.model.constraints import Constraint, Linear, MaxShift
 from robustcvx.model.losses import L2, Loss, Minimax, Power
 from robustcvx.model.problem import Problem, as_constraints, as_loss

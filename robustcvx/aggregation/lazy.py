@@ -1,0 +1,116 @@
+"""Problems and fits whose rows stay on Dask."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from robustcvx.aggregation.gauge import CONSTRAINTS, LOSSES, PENALTIES
+from robustcvx.aggregation.partitions import Partitions, Reader, is_lazy
+from robustcvx.errors import InputError
+from robustcvx.model.checks import as_vector, require
+from robustcvx.model.constraints import MaxShift
+from robustcvx.model.losses import Minimax
+from robustcvx.model.penalties import as_penalty
+from robustcvx.model.problem import Problem, as_constraints, as_loss, as_names
+
+_WHOLE = "anything but fit, solve and certify"
+
+
+def refuse(what: str) -> NoReturn:
+    raise InputError(
+        f"{what} is not supported on Dask data, which is never loaded whole; "
+        "compute() it first if it fits in memory"
+    )
+
+
+class LazyProblem(Problem):
+    """A `Problem` whose A is a Dask array or DataFrame. The first pass checks its values."""
+
+    def __post_init__(self) -> None:
+        A = self.A
+        if not is_lazy(A):
+            raise InputError("y, sigma or weights is a Dask collection, so A must be one too")
+        if getattr(A, "ndim", 0) not in (1, 2):
+            raise InputError(f"A must be a Dask matrix or DataFrame, not {_kind(A)}")
+        if self.cov is not None:
+            refuse("cov")
+        given = getattr(A, "columns", None) if self.names is None else self.names
+        checked: dict[str, Any] = {
+            "A": A if A.ndim == 2 else A.to_frame() if hasattr(A, "to_frame") else A[:, None],
+            "names": as_names(given),
+            "loss": as_loss(self.loss),
+            "constraints": as_constraints(self.constraints),
+            "penalty": None if self.penalty is None else as_penalty(self.penalty),
+        }
+        for name in ("y", "sigma", "weights"):
+            if (values := getattr(self, name)) is not None or name == "y":
+                checked[name] = _column(values, name)
+        self.__dict__.update(checked)
+        if not self.A.shape[1] > 0:
+            raise InputError(
+                f"A must have a known number of columns above 0, not {self.A.shape[1]}"
+            )
+        if self.names is not None and len(self.names) != self.A.shape[1]:
+            raise InputError(
+                f"names has {len(self.names)} entries, but A has {self.A.shape[1]} columns"
+            )
+        self._check_declarations()
+
+    def _check_declarations(self) -> None:
+        if type(self.loss) not in LOSSES:
+            refuse(f"the loss {type(self.loss).__name__}")
+        for item in (*self.constraints, *self.penalties):
+            if type(item) not in (*CONSTRAINTS, *PENALTIES):
+                kind = "constraint" if any(item is c for c in self.constraints) else "penalty"
+                refuse(f"a callable {kind}" if item.is_custom else type(item).__name__)
+            if not isinstance(item, MaxShift):
+                item.check(self)
+            elif item.rows is not None or any(map(np.ndim, (item.limit, item.lower, item.upper))):
+                refuse("MaxShift with rows or a limit for each row")
+
+    def __repr__(self) -> str:
+        extras = [type(item).__name__ for item in (*self.constraints, *self.penalties)]
+        parts = [f"{self.A.shape[1]} columns on Dask", repr(self.loss), *extras]
+        return f"Problem({', '.join(parts)})"
+
+    def source(self) -> Partitions:
+        """The rows, ready for passes."""
+        given = {name: getattr(self, name) for name in ("A", "y", "sigma", "weights")}
+        numbers = {name: value for name, value in given.items() if isinstance(value, float)}
+        columns = {k: v for k, v in given.items() if v is not None and k not in numbers}
+        shifts = [item for item in self.constraints if isinstance(item, MaxShift)]
+        if shifts:
+            numbers["lower"] = max(s.lower if s.limit is None else -s.limit for s in shifts)
+            numbers["upper"] = min(s.upper if s.limit is None else s.limit for s in shifts)
+        reader = Reader(tuple(columns), numbers, self.names, isinstance(self.loss, Minimax))
+        return Partitions(columns, reader)
+
+    @property
+    def row_weights(self) -> NoReturn:
+        """Whatever works on all rows at once starts here."""
+        refuse(_WHOLE)
+
+    @property
+    def standardised(self) -> NoReturn:
+        refuse(_WHOLE)
+
+
+def _kind(values: Any) -> str:
+    return f"shape {values.shape}" if hasattr(values, "shape") else type(values).__name__
+
+
+def _column(values: Any, name: str) -> Any:
+    """A Dask vector, one in memory, or a float that holds for all rows."""
+    if is_lazy(values):
+        ndim = getattr(values, "ndim", 0)
+        if ndim != 1 and (ndim != 2 or values.shape[1] != 1):
+            raise InputError(f"{name} must be a vector, not {_kind(values)}")
+        return values
+    vector = as_vector(values, name, scalar=name != "y")
+    if name == "sigma":
+        require(vector > 0, vector, name, "positive")
+    elif name == "weights":
+        require(vector >= 0, vector, name, "zero or more")
+    return vector if vector.ndim else float(vector)

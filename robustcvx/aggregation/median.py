@@ -1,0 +1,126 @@
+"""The median of |r| over all rows, from the few that lie near it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from robustcvx.aggregation.rows import Rows, Source
+from robustcvx.aggregation.survey import Census
+from robustcvx.arrays import Array
+from robustcvx.standardise.sizes import weighted_median
+
+
+class Middle(NamedTuple):
+    """The rows whose |r| lies in a window, and the weight of those below it."""
+
+    rows: Rows
+    below: float
+
+
+@dataclass(frozen=True)
+class Window:
+    """A range of |r| that should hold the median, and about `share` of the weight."""
+
+    low: float
+    high: float
+    share: float
+
+    @staticmethod
+    def around(median: float, pilot: Rows, x: Array, share: float) -> Window:
+        sizes, ranks = _distribution(pilot, np.abs(pilot.residuals(x)))
+        rank = np.interp(median, sizes, ranks)
+        low, high = np.interp([rank - share / 2, rank + share / 2], ranks, sizes)
+        return Window(min(low, median) * (1 - 1e-9), max(high, median) * (1 + 1e-9), share)
+
+    def gather(self, rows: Rows, sizes: Array) -> Middle:
+        """One block's share, from its |r|."""
+        below = sizes < self.low
+        places = np.flatnonzero((sizes <= self.high) ^ below)
+        weights = np.ones(len(places)) if rows.weights is None else rows.weights[places]
+        if len(places) > 4 * self.share * len(rows):
+            # Discrete data repeat their residuals, and one row can stand for all its repeats.
+            _, firsts, groups = np.unique(sizes[places], return_index=True, return_inverse=True)
+            places, weights = places[firsts], np.bincount(groups, weights).astype(float)
+        lighter = np.count_nonzero(below) if rows.weights is None else rows.weights @ below
+        return Middle(replace(rows.take(places), weights=weights), float(lighter))
+
+
+def _distribution(pilot: Rows, sizes: Array) -> tuple[Array, Array]:
+    order = np.argsort(sizes)
+    mass = pilot.mass[order]
+    return sizes[order], (np.cumsum(mass) - mass / 2) / mass.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Medians:
+    """What a pass at `anchor` tells of the median there and nearby."""
+
+    window: Window
+    middle: Middle
+    weight: float
+    pilot: Rows
+    anchor: Array
+
+    def exact(self, x: Array) -> float | None:
+        """The median at x if no row has entered the window, and None if it is outside."""
+        rows, below = self.middle
+        mass = rows.mass
+        sizes = np.r_[-np.inf, np.abs(rows.residuals(x)), np.inf]
+        median = weighted_median(sizes, np.r_[below, mass, self.weight - below - mass.sum()])
+        return median if self.window.low <= median <= self.window.high else None
+
+    def expected(self, x: Array) -> tuple[float, bool]:
+        """The median at x, and whether it is likely to be exact."""
+        window, (rows, below) = self.window, self.middle
+        moves = np.abs(rows.image(x - self.anchor))
+        if len(rows) and moves.mean() <= (window.high - window.low) / 10:
+            median = self.exact(x)
+            if median is not None:
+                return median, True
+        # The pass has shown by how much the pilot's ranks are off.
+        known = self.exact(self.anchor)
+        size, rank = (window.low, below / self.weight) if known is None else (known, 0.5)
+        sizes, ranks = _distribution(self.pilot, np.abs(self.pilot.residuals(self.anchor)))
+        wanted = np.interp(size, sizes, ranks) + 0.5 - rank
+        sizes, ranks = _distribution(self.pilot, np.abs(self.pilot.residuals(x)))
+        return float(np.interp(wanted, ranks, sizes)), False
+
+
+def find_median(
+    source: Source, pilot: Rows, census: Census, values: Callable[[Rows], Array], lost: float = 0.0
+) -> float:
+    """The median of `values` over all rows but the lowest of weight `lost`, mostly in one pass."""
+    sizes, ranks = _distribution(pilot, values(pilot))
+    margin = 2 / math.sqrt(len(pilot))
+    while True:
+        low, high = np.interp([0.5 - margin, 0.5 + margin], ranks, sizes, -np.inf, np.inf)
+        found = source.scan(partial(_between, values, low, high))
+        inside, weights = np.concatenate(found.values), np.concatenate(found.weights)
+        above = census.weight - found.below - weights.sum()
+        median = weighted_median(
+            np.r_[-np.inf, inside, np.inf], np.r_[found.below - lost, weights, above]
+        )
+        if math.isfinite(median) or margin > 1:
+            return median
+        margin *= 3
+
+
+class _Between(NamedTuple):
+    values: list[Array]
+    weights: list[Array]
+    below: float
+
+
+def _between(values: Callable[[Rows], Array], low: float, high: float, rows: Rows) -> _Between:
+    found, mass = values(rows), rows.mass
+    inside = (found >= low) & (found <= high)
+    distinct, groups = np.unique(found[inside], return_inverse=True)
+    return _Between(
+        [distinct], [np.bincount(groups, mass[inside]).astype(float)], float(mass @ (found < low))
+    )

@@ -1,0 +1,1 @@
+"""Run solvers on all rows of a problem until an answer is certified."""

@@ -1,0 +1,1 @@
+"""From a `Problem` to its `Solution`, by the road that suits it."""

@@ -1,0 +1,73 @@
+"""What the engine finds, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.driver.history import History
+from robustcvx.driver.uniqueness import is_unique
+from robustcvx.engine.outliers import Screening, screen
+from robustcvx.model.problem import Problem
+from robustcvx.proof.certificate import Certificate
+from robustcvx.storage import Stored
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Stored):
+    """A `Fit` without the methods that fit again. `Fit` describes the attributes."""
+
+    problem: Problem
+    x: Array
+    residuals: Array
+    objective: float
+    status: str
+    solver: str
+    iterations: int
+    certificate: Certificate
+    history: History
+    message: str = ""
+    #: The scale that was estimated with the fit, if one was.
+    fitted_scale: float | None = field(default=None)
+
+    @cached_property
+    def _screening(self) -> Screening:
+        return screen(self.problem, self.x, self.residuals, self.fitted_scale)
+
+    @property
+    def scale(self) -> float:
+        """The standard deviation of an ordinary residual r/sigma.
+
+        It is the loss's own scale where it has one, else 1 where `sigma` or `cov` is given, else a
+        robust estimate from the residuals.
+        """
+        return self._screening.scale if self.fitted_scale is None else self.fitted_scale
+
+    @property
+    def outliers(self) -> Indices:
+        """The flagged rows.
+
+        Under Huber's loss, those whose outlier variable is not zero. Under other losses, those more
+        than three scales out.
+        """
+        return self._screening.rows
+
+    @property
+    def outlier_sizes(self) -> Array:
+        """The size of each of `outliers`, in y's units.
+
+        Under Huber's loss it is the outlier variable, the part of the residual beyond the
+        threshold. Under other losses it is the residual.
+        """
+        return self._screening.sizes
+
+    @cached_property
+    def unique(self) -> bool | None:
+        """Whether no other x is optimal, for L1, quantile and minimax fits; else None."""
+        return is_unique(self.problem)
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """x by name."""
+        return dict(zip(self.problem.labels, self.x.tolist(), strict=True))

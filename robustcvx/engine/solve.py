@@ -1,0 +1,41 @@
+"""Send a problem down the road that suits it, and judge anybody's x."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from robustcvx.aggregation.entry import certify_tall
+from robustcvx.arrays import Array
+from robustcvx.driver.driver import Driver
+from robustcvx.engine.convex import solve_convex
+from robustcvx.engine.redescending import descend
+from robustcvx.engine.request import Request
+from robustcvx.engine.solution import Solution
+from robustcvx.linalg.matrices import is_sparse
+from robustcvx.linalg.threads import threads_for
+from robustcvx.model.problem import Problem
+from robustcvx.progress import progress
+from robustcvx.proof.certificate import Certificate, Evaluation
+from robustcvx.standardise.layout import Layout
+
+
+def find_solution(problem: Problem, **options: Any) -> tuple[Solution, list[Warning]]:
+    """The solution for the options of `Request`, and the warnings for the caller to raise."""
+    request = Request.of(problem, **options)
+    with progress(), threads_for(_dense_width(problem)):
+        return (solve_convex if problem.loss.is_convex else descend)(problem, request)
+
+
+def find_certificate(problem: Problem, x: Array, tol: float) -> Certificate:
+    """What the data prove about x."""
+    with threads_for(_dense_width(problem)):
+        if (verdict := certify_tall(problem, x, tol)) is not None:
+            return verdict
+        layout = Layout(problem)
+        return Driver(layout).judge(Evaluation(layout, x), tol)
+
+
+def _dense_width(problem: Problem) -> int:
+    """The most columns that a dense matrix of the problem has."""
+    matrices = [problem.A] if problem.cov is None else [problem.A, problem.cov]
+    return max((matrix.shape[1] for matrix in matrices if not is_sparse(matrix)), default=0)

@@ -1,0 +1,86 @@
+"""Problems and fits whose rows stay on Dask."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NoReturn
+
+from robustcvx.aggregation.answer import Found
+from robustcvx.aggregation.lazy import refuse
+from robustcvx.aggregation.partitions import is_lazy
+from robustcvx.aggregation.screening import Screen
+from robustcvx.engine.outliers import Screening
+from robustcvx.errors import InputError, listing
+from robustcvx.fitting.result import Fit
+from robustcvx.inference.summary import Summary, coefficient_table
+from robustcvx.text import Text
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LazyFit(Fit):
+    """A fit of Dask data. `residuals` is a Dask array; `scale` and `outliers` cost more passes."""
+
+    found: Found = field(repr=False)
+
+    @cached_property
+    def _screen(self) -> Screen:
+        known = self.problem.has_known_precision
+        return Screen.of(self.found.search, self.problem.loss, known, self.fitted_scale)
+
+    @cached_property
+    def _screening(self) -> Screening:
+        return self._screen.run(self.found.search.source)
+
+    @property
+    def scale(self) -> float:
+        return self._screen.scale
+
+    @property
+    def unique(self) -> None:
+        return None
+
+    @property
+    def _sample(self) -> NoReturn:
+        refuse("this kind of inference")
+
+    def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Any:
+        from robustcvx.inference.passes import infer
+
+        return infer(self, kind, clusters)
+
+    @property
+    def leverage(self) -> NoReturn:
+        refuse("leverage")
+
+    def predict(self, A: Any, **options: Any) -> Any:
+        """A x for new rows. For a Dask array or DataFrame it is a Dask array, not yet computed."""
+        if not is_lazy(A):
+            return super().predict(A, **options)
+        if options:
+            refuse("an interval")
+        names = self.problem.names
+        if hasattr(A, "columns") and names is not None:
+            by_name = {str(column): column for column in A.columns}
+            if missing := [name for name in names if name not in by_name]:
+                raise InputError(f"A lacks the columns {listing(map(repr, missing))}")
+            A = A[[by_name[name] for name in names]]
+        A = A.astype(float).to_dask_array() if hasattr(A, "to_dask_array") else A
+        A = A[:, None] if A.ndim == 1 else A
+        if A.shape[1] != len(self.x):
+            raise InputError(
+                f"A has {A.shape[1]} columns, but the fit has {len(self.x)} coefficients"
+            )
+        return A @ self.x
+
+    def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
+        """Status, certificate and coefficients."""
+        head = [
+            f"{self.problem.loss!r} fit of {len(self.residuals)} rows: {self.status}",
+            f"solver {self.solver}, {self.message}",
+            f"objective {self.objective:.10g}, scale {self.scale:.6g}",
+            f"certificate: {self.certificate}",
+        ]
+        return Summary.of(
+            head, *coefficient_table(self, self.problem.labels, self.x, level, kind, options)
+        )

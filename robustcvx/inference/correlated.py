@@ -1,0 +1,58 @@
+"""Standard errors of Huber's estimate where `cov` links the rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from robustcvx.arrays import Indices
+from robustcvx.errors import InputError
+from robustcvx.inference import validity
+from robustcvx.inference.curves import BOOTSTRAP
+from robustcvx.inference.formulas import cluster_sums, has_few_spare_rows
+from robustcvx.inference.groups import correlated_blocks, few_clusters
+from robustcvx.inference.result import FormulaInference, Inference
+from robustcvx.inference.sample import Sample
+from robustcvx.inference.spread import Singular, spread_of
+from robustcvx.linalg.matrices import product, scale_rows
+
+
+def correlated_huber(sample: Sample, kind: str | None, clusters: Indices | None) -> Inference:
+    """Fuchs' estimate moves as least squares on the rows whose outlier variable is zero."""
+    fit, problem, frame = sample.fit, sample.problem.with_loss(sample.loss), sample.frame
+    fit = fit if sample.loss is sample.problem.loss else replace(fit, problem=problem)
+    if kind in ("nid", "ker"):
+        raise InputError(f"kind={kind!r} is for L1 and Quantile fits; use kind='sandwich'")
+    kind = kind or ("a-priori" if has_few_spare_rows(frame.count, frame.rank) else "classical")
+    weights, cleaned = problem.row_weights.copy(), fit.residuals.copy()
+    weights[fit.outliers] = 0
+    cleaned[fit.outliers] -= fit.outlier_sizes
+    inner = Sample(replace(fit, problem=replace(problem, weights=weights, constraints=())))
+    G, e = product(inner.standardise(problem.A), frame.transform), sample.standardise(cleaned)
+    notes, freedom = validity.general_doubts(sample), float(inner.weights.sum()) - frame.rank
+    scores, factor = None, 1.0
+    if kind == "a-priori":
+        squares = validity.misfit(e, sample.weights, robust=True)
+        notes += validity.precision_doubts(squares, frame.spare, robust=True)
+        freedom = math.inf
+    elif kind == "classical":
+        if freedom < 1:
+            raise InputError("the unflagged rows leave no degree of freedom; use kind='a-priori'")
+        factor = math.sqrt(sample.weights @ e**2 / freedom)
+    else:
+        validity.check_spare_rows(sample)
+        codes = (correlated_blocks(problem) if clusters is None else clusters)[sample.rows]
+        if clusters is None and not np.ptp(codes):
+            raise InputError("cov links all rows, so no sandwich exists; use kind='classical'")
+        scores, factor = cluster_sums(scale_rows(frame.G, frame.weights * e), codes, frame)
+        freedom = scores.shape[0] - 1
+        notes += few_clusters(scores.shape[0])
+    try:
+        spread = spread_of(G, inner.weights, scores)
+    except Singular:
+        raise InputError(
+            f"some coefficients rest on flagged rows alone, so no formula holds; {BOOTSTRAP}"
+        ) from None
+    return FormulaInference(kind, fit.x, freedom, notes, frame, spread, factor)

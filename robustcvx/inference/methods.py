@@ -1,0 +1,108 @@
+"""The inference methods that every kind of fit shares."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InferenceWarning, InputError, listing
+
+if TYPE_CHECKING:
+    from robustcvx.inference.result import Inference
+
+KINDS = ("classical", "a-priori", "sandwich", "clustered", "bootstrap", "nid", "ker")
+
+
+class Uncertain:
+    """Standard errors and intervals, computed when first asked for."""
+
+    def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
+        raise NotImplementedError
+
+    @cached_property
+    def _inferences(self) -> dict[tuple[Any, ...], Inference]:
+        return {}
+
+    def _quiet_inference(
+        self, kind: str | None = None, *, clusters: Any = None, draws: int = 500, seed: Any = 0
+    ) -> Inference:
+        if kind is not None and not (isinstance(kind, str) and kind in KINDS):
+            raise InputError(f"kind must be one of {listing(map(repr, KINDS))}, not {kind!r}")
+        if clusters is not None:
+            if kind not in (None, "clustered", "sandwich", "bootstrap"):
+                raise InputError(f"clusters go with kind='clustered' or 'bootstrap', not {kind!r}")
+            return self._infer(kind, clusters, draws, seed)
+        if kind == "clustered":
+            raise InputError("kind='clustered' needs clusters=, a label for each row")
+        if not (isinstance(seed, int) and isinstance(draws, int)):
+            return self._infer(kind, None, draws, seed)
+        key = (kind, draws, seed)
+        if key not in self._inferences:
+            self._inferences[key] = self._infer(kind, None, draws, seed)
+        return self._inferences[key]
+
+    def inference(
+        self, kind: str | None = None, *, clusters: Any = None, draws: int = 500, seed: Any = 0
+    ) -> Inference:
+        """Standard errors, intervals and p-values of one kind.
+
+        With ψ = ρ′ at the residuals, the formulas are H⁻¹ J H⁻¹, where H = Σ ψ′ᵢ aᵢ aᵢᵀ and
+        J = Σ ψᵢ² aᵢ aᵢᵀ.
+
+        Parameters
+        ----------
+        kind : str, optional
+            "classical" takes all errors to have one distribution. "a-priori" takes them to be
+            normal with the given `sigma` or `cov`. "sandwich" lets their spread vary, and
+            "clustered" lets them be correlated within clusters. "bootstrap" refits to resampled
+            data. "nid" and "ker" are R quantreg's sandwiches. By default, the formula that suits
+            the fit; the result's `kind` names it.
+        clusters : array, optional
+            A label for each row, matched by position. The bootstrap then resamples whole clusters.
+        draws : int
+            The number of bootstrap resamples.
+        seed : int or numpy.random.Generator
+            For the bootstrap.
+
+        Raises
+        ------
+        InputError
+            Where the formula does not hold, naming what does.
+
+        Warns
+        -----
+        InferenceWarning
+            Where the figures are in doubt.
+
+        Examples
+        --------
+        >>> import robustcvx as rc
+        >>> fit = rc.fit([1, 1, 1, 1], [1, 2, 4, 5], rc.L2(), sigma=2)
+        >>> fit.inference().kind, fit.standard_errors
+        ('a-priori', array([1.]))
+        """
+        from robustcvx.errors import warn
+
+        inference = self._quiet_inference(kind, clusters=clusters, draws=draws, seed=seed)
+        for note in inference.notes:
+            warn(InferenceWarning(note))
+        return inference
+
+    def covariance(self, kind: str | None = None, **options: Any) -> Array:
+        """The n × n covariance of x. The arguments are those of `inference`."""
+        return self.inference(kind, **options).covariance()
+
+    @property
+    def standard_errors(self) -> Array:
+        """Of the default kind. For another, use ``inference(kind).standard_errors``."""
+        return self.inference().standard_errors
+
+    def confidence_intervals(
+        self, level: float = 0.95, *, kind: str | None = None, **options: Any
+    ) -> Array:
+        """The lower and upper end for each coefficient. See `inference` for the options."""
+        from robustcvx.inference.result import as_level
+
+        level = as_level(level)
+        return self.inference(kind, **options).confidence_intervals(level)

@@ -1,0 +1,142 @@
+"""A fit's observations as independent rows: over their standard deviations, or whitened."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.errors import InputError
+from robustcvx.inference.frame import Frame
+from robustcvx.linalg.matrices import (
+    as_dense,
+    magnitudes,
+    product,
+    row_squares,
+    scale_rows,
+    stack_rows,
+)
+from robustcvx.model.combined import LossSum
+from robustcvx.model.covariance import Covariance
+from robustcvx.model.losses import L2, Huber
+from robustcvx.model.term import Term, Untranslatable
+from robustcvx.standardise.sizes import ROUNDING, lower_median, spread, typical_size
+
+if TYPE_CHECKING:
+    from robustcvx.fitting.result import Fit
+
+_MOST_CELLS = 100_000_000
+
+
+class Sample:
+    """The rows in use, with their residuals t and their weights."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self.problem = problem = fit.problem
+        #: The loss without a constant factor, which changes no formula.
+        self.loss = problem.loss
+        if isinstance(self.loss, LossSum) and len(self.loss.pairs) == 1:
+            self.loss = self.loss.pairs[0][1]
+        self.limits: list[Term] = []
+        #: Whether a constraint is a cvxpy expression that cannot be read as limits.
+        self.has_opaque_limits = False
+        for constraint in problem.constraints:
+            try:
+                self.limits += constraint.terms(problem)
+            except Untranslatable:
+                self.has_opaque_limits = True
+        used = problem.row_weights > 0
+        for term in self.limits:
+            if term.label == "MaxShift" and term.rows is not None:
+                # A row that is held exactly is a constraint, and says nothing of the noise.
+                used[term.rows[term.lower == term.upper]] = False
+        self.rows: Indices = np.flatnonzero(used if used.any() else problem.row_weights)
+        self.weights: Array = self._in_use(problem.row_weights)
+        covariance = problem.covariance
+        self.is_correlated = covariance is not None and covariance.block_sizes.max() > 1
+
+    def _in_use(self, values: Matrix) -> Matrix:
+        return values if len(self.rows) == values.shape[0] else values[self.rows]
+
+    def standardise(self, values: Matrix) -> Matrix:
+        """A vector or matrix with a row for each observation, as the rows that the loss sees."""
+        problem = self.problem
+        if values.ndim == 1:
+            return self.standardise(values[:, None])[:, 0]
+        if self.is_correlated and not isinstance(self.loss, L2 | Huber):
+            return self._in_use(self._inverse_root @ values)
+        if problem.deviations is not None:
+            values = scale_rows(values, 1 / problem.deviations)
+        if self.is_correlated:
+            assert problem.covariance is not None
+            values = decorrelate(problem.covariance, problem.row_weights, values)
+        return self._in_use(values)
+
+    @cached_property
+    def _inverse_root(self) -> Matrix:
+        assert self.problem.covariance is not None
+        return self.problem.covariance.inverse_root()
+
+    @cached_property
+    def equalities(self) -> Matrix:
+        """The rows C of the constraints C x = d, or None."""
+        blocks = [term.matrix[np.flatnonzero(term.lower == term.upper)] for term in self.limits]
+        blocks = [block for block in blocks if block.shape[0]]
+        return stack_rows(blocks, sparse=True) if blocks else None
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self.standardise(self.problem.A), self.weights, self.equalities)
+
+    @cached_property
+    def t(self) -> Array:
+        return self.standardise(self.fit.residuals)
+
+    @cached_property
+    def noise(self) -> float:
+        """The rounding in a typical t."""
+        problem, rows = self.problem, self.rows[:: max(len(self.rows) // 1000, 1)]
+        sizes = np.abs(problem.y[rows]) + abs(problem.A[rows]) @ np.abs(self.fit.x)
+        sigma = 1.0 if problem.deviations is None else problem.deviations[rows]
+        return 4 * ROUNDING * lower_median(sizes / sigma)
+
+    @cached_property
+    def level(self) -> float:
+        """The size of an ordinary t."""
+        y_spread = spread(self.standardise(self.problem.y))
+        return typical_size(self.t, self.noise, self.frame.rank, y_spread)
+
+    def active_limits(self) -> list[str]:
+        """The names of the inequalities that the fit rests on."""
+        x, names = self.fit.x, []
+        for term in self.limits:
+            assert term.lower is not None and term.upper is not None
+            t = term.offset - term.matrix @ x
+            slack = np.minimum(t - term.lower, term.upper - t)
+            moves = product(term.matrix, self.frame.transform)
+            # A solver leaves an active limit a little slack, in proportion to how far ξ moves it.
+            play = 1e-6 * self.level * np.sqrt(row_squares(moves))
+            rounding = 4 * ROUNDING * (np.abs(term.offset) + magnitudes(term.matrix, x))
+            if ((slack <= play + rounding) & (term.lower < term.upper) & (play > 0)).any():
+                names.append(term.label or "a constraint")
+        return list(dict.fromkeys(names))
+
+
+def decorrelate(covariance: Covariance, weights: Array, values: Matrix) -> Matrix:
+    """L⁻¹ values, where L Lᵀ is the correlation; the rows keep their weights."""
+    roots = np.sqrt(np.where(weights > 0, weights, 1.0))
+    values = scale_rows(values, roots)
+    if not covariance.is_banded:
+        return scale_rows(product(covariance.inverse_factor(), values), 1 / roots)
+    if values.shape[0] * values.shape[1] > _MOST_CELLS:
+        raise InputError(
+            f"cov links {covariance.block_sizes.max()} rows, so the whitened "
+            f"{values.shape[0]} × {values.shape[1]} design would be dense; use kind='bootstrap'"
+        )
+    from scipy.sparse.linalg import splu
+
+    return scale_rows(splu(sp.csc_array(covariance.factor)).solve(as_dense(values)), 1 / roots)

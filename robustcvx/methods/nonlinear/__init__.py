@@ -1,0 +1,1 @@
+"""Nonlinear models, fitted as a sequence of linear ones."""

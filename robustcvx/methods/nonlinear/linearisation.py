@@ -1,0 +1,102 @@
+"""A nonlinear model's convex stand-in at one point, and the true worth of a step from there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustcvx.arrays import EPS, Array, Matrix
+from robustcvx.linalg.matrices import magnitudes
+from robustcvx.model.custom import CustomConstraint
+from robustcvx.model.losses import Loss, Power
+from robustcvx.model.problem import Problem
+from robustcvx.proof.certificate import Evaluation
+from robustcvx.standardise.declared import declare
+from robustcvx.standardise.layout import Layout
+
+
+@dataclass(frozen=True)
+class Worth:
+    """An objective, a size of it that no outlier inflates, and the total excess over the limits."""
+
+    objective: float
+    size: float
+    excess: float
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """`declared` holds the true y and the options; its A is replaced by the Jacobian at x."""
+
+    declared: Problem
+    x: Array
+    residuals: Array
+    jacobian: Matrix
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.through(self.x, self.residuals)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The rounding in the residuals."""
+        return 16 * EPS * (np.abs(self.declared.y) + magnitudes(self.jacobian, self.x))
+
+    def through(self, x: Array, residuals: Array) -> Problem:
+        """The linear problem with these slopes that has these residuals at x."""
+        return replace(self.declared, A=self.jacobian, y=residuals + self.jacobian @ x)
+
+    def predicted(self, x: Array) -> Array:
+        return self.residuals - self.jacobian @ (x - self.x)
+
+    def worth(self, x: Array, residuals: Array, loss: Loss) -> Worth:
+        """The objective and the excess at x, if its residuals were these."""
+        # With no slopes, the residuals reach the loss free of the rounding in A x.
+        flat = sp.csr_array(self.jacobian.shape)
+        problem = replace(self.declared, A=flat, y=residuals, loss=loss)
+        if not loss.is_convex:
+            loss = loss.majorant(problem.whitened.offset)
+        declared = declare(problem := problem.with_loss(loss))
+        excess = _callable_excess(problem, x, residuals) if declared.obstacles else 0.0
+        for term in declared.limits:
+            t = term.offset - term.matrix @ x
+            excess += float(np.maximum(np.maximum(term.lower - t, t - term.upper), 0).sum())
+        terms = (*declared.loss, *declared.penalties)
+        if declared.obstacles or any(term.coupling is not None for term in terms):
+            objective = Evaluation(
+                Layout(self.through(x, residuals).with_loss(loss)), x
+            ).objective()
+            return Worth(objective, abs(objective), excess)
+        if isinstance(loss, Power) and loss.m > 2 and len(terms) == 1:
+            # The norm ranks points as the sum of powers does, and cannot underflow.
+            t = np.abs(terms[0].offset - terms[0].matrix @ x)
+            norm = t.max() * (terms[0].weights @ (t / (t.max() or 1)) ** loss.m) ** (1 / loss.m)
+            return Worth(norm, norm / loss.m, excess)
+        objective = size = 0.0
+        for term in terms:
+            assert term.curve is not None
+            costs = term.curve.value(term.offset - term.matrix @ x)
+            total = float(costs.max() if term.worst else term.weights @ costs)
+            counted = abs(total)
+            if term.curve.is_robust and not term.worst:
+                # A fit can pass through as many rows as it has unknowns; the rest set the level.
+                spare = np.sort(np.abs(costs))[min(len(x), len(costs) - 1) :]
+                counted = float(term.weights @ np.minimum(np.abs(costs), 30 * np.median(spare)))
+            objective, size = objective + total, size + max(counted, 1e-6 * abs(total))
+        return Worth(objective, size, excess)
+
+
+def _callable_excess(problem: Problem, x: Array, residuals: Array) -> float:
+    import cvxpy as cp
+
+    unknowns, shifts, total = cp.Variable(len(x)), cp.Variable(len(residuals)), 0.0
+    unknowns.value, shifts.value = x, residuals
+    for item in problem.constraints:
+        if isinstance(item, CustomConstraint):
+            for constraint in item.constraints(unknowns, shifts):
+                if all(v is unknowns or v is shifts for v in constraint.variables()):
+                    total += float(np.sum(constraint.violation()))
+    return total

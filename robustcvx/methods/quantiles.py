@@ -1,0 +1,161 @@
+"""Several regression quantiles in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustcvx.arrays import Array, Indices
+from robustcvx.engine.notices import convergence_notices
+from robustcvx.errors import InputError, listing, warn
+from robustcvx.fitting.result import Fit, new_rows
+from robustcvx.fitting.solve import solve_quietly
+from robustcvx.methods.noncrossing import Crossings, uncross
+from robustcvx.model.checks import as_vector
+from robustcvx.model.losses import Quantile
+from robustcvx.model.problem import Problem
+from robustcvx.solvers.base import Solver
+from robustcvx.text import Text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuantileFits:
+    """The result of `fit_quantiles`. ``fits[0.9]`` is that quantile's `Fit`.
+
+    Attributes
+    ----------
+    taus : tuple of float
+        The quantiles, in the order given.
+    fits : tuple of Fit
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> fits = rc.fit_quantiles([1, 1, 1], [1, 2, 9], [0.1, 0.9])
+    >>> fits[0.9].x.round(9), fits.status
+    (array([9.]), 'optimal')
+    """
+
+    taus: tuple[float, ...]
+    fits: tuple[Fit, ...]
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self.fits)
+
+    def __getitem__(self, tau: float) -> Fit:
+        for own, fit in zip(self.taus, self.fits, strict=True):
+            if abs(own - tau) < 1e-12:
+                return fit
+        raise KeyError(f"{tau} is not among the quantiles {listing(self.taus)}")
+
+    @property
+    def x(self) -> Array:
+        """The coefficients, with a row for each quantile."""
+        return np.array([fit.x for fit in self.fits])
+
+    @property
+    def objective(self) -> float:
+        """The sum of the fits' objectives."""
+        return sum(fit.objective for fit in self.fits)
+
+    @property
+    def status(self) -> str:
+        """The first status that is not "optimal", if there is one."""
+        return next((fit.status for fit in self.fits if fit.status != "optimal"), "optimal")
+
+    @property
+    def crossings(self) -> Indices:
+        """The rows of A at which a lower quantile is fitted above a higher one."""
+        rising = [self.fits[index] for index in np.argsort(self.taus)]
+        problem = rising[0].problem
+        crossed = Crossings(rising, problem.A).gaps([fit.x for fit in rising]) < -1
+        return np.flatnonzero(crossed.any(axis=0) & (problem.row_weights > 0))
+
+    @property
+    def standard_errors(self) -> Array:
+        """Each fit's `standard_errors`, in the shape of `x`."""
+        return np.array([fit.standard_errors for fit in self.fits])
+
+    def confidence_intervals(self, level: float = 0.95, **options: Any) -> Array:
+        """Each fit's `confidence_intervals`: quantiles × coefficients × 2."""
+        return np.array([fit.confidence_intervals(level, **options) for fit in self.fits])
+
+    def predict(self, A: Any) -> Array:
+        """The fitted quantiles at new rows, with a column for each quantile."""
+        return new_rows(self.fits[0].problem, A) @ self.x.T
+
+    def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
+        """Each quantile's coefficients with their uncertainty. See `Fit.inference`."""
+        from robustcvx.inference.summary import summarise_quantiles
+
+        return summarise_quantiles(self, level, kind, options)
+
+    def __repr__(self) -> str:
+        return f"QuantileFits({self.status}, taus=({listing(f'{tau:g}' for tau in self.taus)}))"
+
+
+def fit_quantiles(
+    A: Any,
+    y: Any,
+    taus: Any,
+    *,
+    noncrossing: Any = False,
+    sigma: Any = None,
+    weights: Any = None,
+    constraints: Any = (),
+    penalty: Any = None,
+    names: Any = None,
+    solver: str | Solver = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> QuantileFits:
+    """Minimise Σₖ Σᵢ weightsᵢ ρ_τₖ((y − A xₖ)ᵢ/sigmaᵢ), with one xₖ for each quantile τₖ.
+
+    The other arguments are those of `fit`. The constraints and the penalty apply to each xₖ.
+
+    Parameters
+    ----------
+    taus : list of float
+        The quantiles.
+    noncrossing : bool or matrix
+        With True, a xₖ must rise with τₖ at every row a of A, and so at every point between
+        them. A matrix gives further rows at which that must hold.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> A, y = [[1, t] for t in range(7)], [3, 9, 1, 5, 8, 4, 6]
+    >>> rc.fit_quantiles(A, y, [0.2, 0.5, 0.8], noncrossing=True).crossings
+    array([], dtype=int64)
+    """
+    levels = np.atleast_1d(as_vector(taus, "taus", each="place", scalar=True)).tolist()
+    if not levels or len(set(levels)) < len(levels):
+        raise InputError(f"taus must hold one or more different quantiles, not {levels}")
+    losses = [Quantile(tau) for tau in sorted(levels)]
+    problem = Problem(
+        A,
+        y,
+        losses[0],
+        sigma=sigma,
+        weights=weights,
+        constraints=constraints,
+        penalty=penalty,
+        names=names,
+    )
+    is_flag = isinstance(noncrossing, bool | np.bool_)
+    further = None if is_flag else new_rows(problem, noncrossing)
+    options: dict[str, Any] = {"solver": solver, "tol": tol, "max_iter": max_iter}
+    solved = [solve_quietly(problem.with_loss(loss), **options) for loss in losses]
+    fits, notices = [fit for fit, _ in solved], [one for _, some in solved for one in some]
+    if further is not None or noncrossing:
+        fits = uncross(fits, further, options)
+        notices += convergence_notices(fits[0])
+    for notice in {str(notice): notice for notice in notices}.values():
+        warn(notice)
+    return QuantileFits(tuple(levels), tuple(fits[sorted(levels).index(tau)] for tau in levels))

@@ -1,0 +1,1 @@
+"""Total least squares: errors in A as well as in y."""

@@ -1,0 +1,50 @@
+"""The bootstrap of a total least squares fit."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InputError
+from robustcvx.inference.bootstrap import never, refits, resampled_weights
+from robustcvx.inference.groups import cluster_codes, few_clusters, renumbered
+from robustcvx.inference.result import BootstrapInference, Inference
+from robustcvx.inference.validity import weight_doubts
+from robustcvx.methods.tls.fit import robust_tls
+from robustcvx.methods.tls.result import TLSFit
+
+
+def infer(fit: TLSFit, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
+    """Repeat the whole search for each resample, since it may end in another local minimum."""
+    if kind not in (None, "bootstrap"):
+        raise InputError(
+            f"kind={kind!r} takes A as exact, so it does not hold for total least squares; "
+            "use kind='bootstrap'"
+        )
+    options, count = dict(fit.options), len(fit.y)
+    weights = options.pop("weights")
+    weights = np.ones(count) if weights is None else np.broadcast_to(weights, count)
+    codes, units, notes = None, float(weights.sum()), []
+    if (weights % 1).any():
+        notes = weight_doubts(int(np.count_nonzero(weights)), units)
+    freedom = units - len(fit.x)
+    if freedom < 1:
+        raise InputError(f"{units:g} rows for {len(fit.x)} unknowns leave nothing to resample")
+    if clusters is not None:
+        codes, groups = renumbered(cluster_codes(clusters, count))
+        units, freedom, notes = groups, groups - 1, notes + few_clusters(groups)
+
+    def refit(generator: np.random.Generator) -> Array | None:
+        drawn = resampled_weights(generator, weights, codes)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                again = robust_tls(fit.A, fit.y, weights=drawn, x0=fit.x, **options)
+        except InputError:
+            return None
+        return None if again.status == "inaccurate" else again.x
+
+    found, failures = refits(refit, draws, seed)
+    return BootstrapInference(fit.x, found, units, freedom, notes + failures, never)

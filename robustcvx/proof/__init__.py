@@ -1,0 +1,1 @@
+"""What can be proved about an x, from the data alone."""

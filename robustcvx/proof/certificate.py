@@ -1,0 +1,132 @@
+"""The proof of optimality: a duality gap, recomputed from the data for anybody's x."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.model.losses import Huber
+from robustcvx.model.parts import safe_exp
+from robustcvx.proof.callables import callable_objective, callable_violation
+from robustcvx.solvers.base import Task
+from robustcvx.solvers.duality import duality_gap, feasible_dual, violation
+from robustcvx.standardise.layout import Layout
+from robustcvx.standardise.scale import Scale, estimate_scale, value_of
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What can be proved about an x.
+
+    Attributes
+    ----------
+    gap : float
+        No x that meets the constraints has an objective lower by more than this share of the
+        objective's robust size, in which no residual counts for more than ten typical ones. It is
+        Σ [ρ(t) + ρ*(z) − z t] for a dual feasible z, less the rounding in t. It is infinite if no
+        such z was found, and NaN if the declaration admits no independent bound.
+    violation : float
+        The worst excess over a limit, as a share of a typical residual or of the limit itself.
+    tol : float
+        What both were required to meet.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> rc.fit([1, 1, 1], [1, 2, 9], rc.L1()).certificate.ok
+    True
+    """
+
+    gap: float
+    violation: float
+    tol: float
+
+    @property
+    def ok(self) -> bool:
+        """Whether x is proved optimal and feasible within `tol`."""
+        return bool(self.gap <= self.tol and self.violation <= self.tol)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        if math.isnan(self.gap):
+            return f"no independent bound; violation {self.violation:.1e}"
+        verdict = "holds" if self.ok else "fails"
+        return f"gap {self.gap:.1e}, violation {self.violation:.1e}: {verdict} at {self.tol:.0e}"
+
+
+@dataclass(frozen=True, eq=False)
+class DualPoint:
+    """A candidate dual point, with the units of the task that it came from. It is never trusted."""
+
+    z: Array
+    unit: float
+    log_factor: float
+    scale: float | None
+
+    def in_units_of(self, task: Task, scale: float | None) -> Array:
+        log_gain = math.log(task.unit / self.unit) + self.log_factor - task.log_factor
+        if scale is not None and self.scale is not None:
+            # Huber's slopes are proportional to the scale.
+            log_gain += math.log(scale / self.scale)
+        return self.z * safe_exp(log_gain)
+
+
+class Evaluation:
+    """One x, ready to be judged against any dual. An estimated scale comes from x itself."""
+
+    def __init__(self, layout: Layout, x: Array, scale: Scale | None = None) -> None:
+        if scale is None and layout.problem.estimates_scale:
+            scale = estimate_scale(layout, x)
+        self.layout, self.x, self.scale = layout, x, scale
+        self.task = layout.task(x, value_of(scale))
+        form = self.task.form
+        self.t = form.b if layout.lift is None else layout.lift.completed(form)
+        self.size = form.size(self.t)
+        self.violation = violation(form, self.t)
+        if layout.obstacles:
+            self.violation = max(self.violation, callable_violation(self.task))
+
+    def gap(self, dual: DualPoint | None) -> float:
+        """The relative gap that a dual proves; without one, that the slopes at x prove."""
+        form = self.task.form
+        if self.layout.obstacles:
+            return math.nan
+        with np.errstate(over="ignore", invalid="ignore"):
+            if dual is None:
+                z = (form.slopes(self.t + form.noise) + form.slopes(self.t - form.noise, -1)) / 2
+            else:
+                z = dual.in_units_of(self.task, value_of(self.scale))
+            feasible = feasible_dual(form, self.t, z)
+            return math.inf if feasible is None else duality_gap(form, self.t, feasible) / self.size
+
+    def certificate(self, dual: DualPoint | None, tol: float) -> Certificate:
+        gap = self.gap(dual)
+        if dual is not None and gap > tol:
+            gap = min(gap, self.gap(None))
+        if gap > tol:
+            # Zero is dual feasible for most losses, and proves a perfect fit.
+            nothing = DualPoint(np.zeros(len(self.t)), self.task.unit, self.task.log_factor, None)
+            gap = min(gap, self.gap(nothing))
+        return Certificate(gap, self.violation, tol)
+
+    def objective(self) -> float:
+        """The objective in the user's units."""
+        task, layout = self.task, self.layout
+        is_bare_huber = isinstance(task.problem.loss, Huber) and task.problem.penalty is None
+        if self.scale is not None and self.scale.is_zero and is_bare_huber:
+            return 0.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            if layout.lift is not None or layout.helpers.count:
+                total = task.form.objective(self.t) * math.exp(task.log_factor)
+            else:
+                total = 0.0
+                for term in task.terms:
+                    if term.curve is not None and not (term.translated and layout.obstacles):
+                        t = term.offset - term.matrix @ self.x
+                        total += float(term.weights @ term.curve.value(t))
+            return total + (callable_objective(task) if layout.obstacles else 0.0)

@@ -1,0 +1,1 @@
+"""From declared terms to the standard form, and back."""
