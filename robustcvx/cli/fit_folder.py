@@ -22,10 +22,10 @@ from robustcvx.report.account import Account
 from robustcvx.report.points import Points, loss_name
 from robustcvx.tables.extras import require
 from robustcvx.tables.folder import (
-    LazyDesign,
+    LazyModelMatrix,
     Part,
     Recipe,
-    build_lazy_design,
+    build_lazy_model_matrix,
     find_parts,
     on_part,
     sample_of,
@@ -106,7 +106,7 @@ def fit_folder(
     if "--max-shift" in columns:
         raise InputError("on a folder, --max-shift must be a number")
     check = functools.partial(check_signs, columns)
-    design = build_lazy_design(parts, model.formula, also=list(columns.values()), check=check)
+    design = build_lazy_model_matrix(parts, model.formula, also=list(columns.values()), check=check)
     arguments = model.arguments(design.names, columns, design.numbers)
     try:
         with restating():
@@ -145,7 +145,7 @@ def _worst(points: Points) -> Points:
     return points.take(np.sort(points.worst(_MOST_OUTLIERS)))
 
 
-def _places(design: LazyDesign, rows: tuple[int, ...]) -> str:
+def _places(design: LazyModelMatrix, rows: tuple[int, ...]) -> str:
     places = []
     for part, own in zip(design.parts, design.by_part(np.sort(rows)), strict=True):
         if len(own):

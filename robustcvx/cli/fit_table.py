@@ -17,7 +17,7 @@ from robustcvx.inference.summary import leverage_lines
 from robustcvx.report.account import Account
 from robustcvx.report.points import Points, points_of
 from robustcvx.tables import ReadOptions
-from robustcvx.tables.design import Design
+from robustcvx.tables.model_matrix import ModelMatrix
 from robustcvx.tables.names import loose
 from robustcvx.tables.numerals import TEXT, ZERO_PADDED, is_missing, is_number
 
@@ -81,7 +81,7 @@ def fit_table(
     )
 
 
-def labelled(points: Points, design: Design, id_column: str | None) -> Points:
+def labelled(points: Points, design: ModelMatrix, id_column: str | None) -> Points:
     """Give points their lines, ids and axes."""
     table, formula = design.variables.table, design.formula
     points = replace(
@@ -122,7 +122,7 @@ def residual_columns(points: Points) -> dict[str, Any]:
     return columns | figures
 
 
-def _id_column(design: Design) -> str | None:
+def _id_column(design: ModelMatrix) -> str | None:
     """The first column, if the model does not use it and it seems to name the rows."""
     table, variables = design.variables.table, design.variables
     name = table.names[0]

@@ -20,7 +20,7 @@ from robustcvx.errors import InputError, SolverError, listing
 from robustcvx.methods.tls.fit import robust_tls
 from robustcvx.model.losses import L2, Huber
 from robustcvx.report.points import Points, points_of, solver_name
-from robustcvx.tables.design import Design
+from robustcvx.tables.model_matrix import ModelMatrix
 from robustcvx.tables.numerals import TEXT
 from robustcvx.tools.crosscheck import Comparison, Row
 
@@ -42,7 +42,9 @@ def check_tls(model: Model, solving: dict[str, Any]) -> None:
         raise InputError(f"--tls cannot be combined with {listing(unused)}")
 
 
-def fit_tls(model: Model, design: Design, exact: Sequence[str]) -> tuple[Any, Points, list[str]]:
+def fit_tls(
+    model: Model, design: ModelMatrix, exact: Sequence[str]
+) -> tuple[Any, Points, list[str]]:
     """The fit, its points, and a remark on what was taken as exact."""
     with blaming("--exact"):
         named = [find_coefficient(name, design.names) for name in exact]
@@ -78,7 +80,7 @@ def fit_tls(model: Model, design: Design, exact: Sequence[str]) -> tuple[Any, Po
 
 
 def crosscheck_tls(
-    model: Model, design: Design, exact: Sequence[str]
+    model: Model, design: ModelMatrix, exact: Sequence[str]
 ) -> tuple[Comparison, str, str]:
     """The fit against cvxpy's corrections at its x; the method's name; and what that shows."""
     importlib.import_module("cvxpy")  # before the clock starts

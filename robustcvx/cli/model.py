@@ -20,8 +20,8 @@ from robustcvx.model.constraints import Bounds, MaxShift
 from robustcvx.model.problem import Problem
 from robustcvx.tables import ReadOptions, Table, read_table
 from robustcvx.tables.body import at_lines
-from robustcvx.tables.design import Design, build_design
 from robustcvx.tables.formula import mentioned
+from robustcvx.tables.model_matrix import ModelMatrix, build_model_matrix
 from robustcvx.tables.variables import Variables
 
 # For each option that may name a column: whether its values may be zero.
@@ -69,10 +69,10 @@ class Model:
                     found[option] = table.column(text)
         return found
 
-    def design(self, table: Table, **more: Any) -> Design:
+    def design(self, table: Table, **more: Any) -> ModelMatrix:
         """The design, with the per-row options checked so that a fault is named by its line."""
         columns = self.columns(table)
-        design = build_design(table, self.formula, also=list(columns.values()), **more)
+        design = build_model_matrix(table, self.formula, also=list(columns.values()), **more)
         check_signs(columns, design.variables)
         return design
 
@@ -92,7 +92,7 @@ class Model:
         sigma, weights = values.get("--sigma"), values.get("--weights")
         return {"sigma": sigma, "weights": weights, "constraints": constraints, "names": names}
 
-    def problem(self, design: Design) -> Problem:
+    def problem(self, design: ModelMatrix) -> Problem:
         """The problem on a design held in memory."""
         columns = self.columns(design.variables.table)
         arguments = self.arguments(design.names, columns, design.variables.numbers)

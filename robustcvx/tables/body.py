@@ -10,7 +10,7 @@ import numpy as np
 
 from robustcvx.arrays import Indices
 from robustcvx.errors import InputError, listing
-from robustcvx.tables.layout import COMMENT, Layout, Record, is_rule
+from robustcvx.tables.heading import COMMENT, Heading, Record, is_rule
 from robustcvx.tables.names import tidy
 from robustcvx.tables.numerals import TEXT, Cells, is_number
 from robustcvx.tables.options import ReadOptions, tell
@@ -31,14 +31,14 @@ class Body(NamedTuple):
 
 
 def gather(
-    records: Iterable[Record], layout: Layout, options: ReadOptions, source: str, separator: str
+    records: Iterable[Record], heading: Heading, options: ReadOptions, source: str, separator: str
 ) -> Body:
     """Collect the data rows, leaving out comments, rules, totals and empty columns.
 
     `separator` is empty for a worksheet, whose cells cannot slip out of their columns.
     """
-    names = _column_names(layout, options, source, separator)
-    width, first_name = len(names), layout.header[0] if layout.header else None
+    names = _column_names(heading, options, source, separator)
+    width, first_name = len(names), heading.header[0] if heading.header else None
     blocks: list[list[Cells]] = []
     block: list[list[str]] = []
     lines: list[int] = []
@@ -46,13 +46,13 @@ def gather(
     comments: list[int] = []
     long: list[tuple[int, list[str]]] = []
     for line, cells in records:
-        if line <= layout.after or not cells:
+        if line <= heading.after or not cells:
             continue
         # Nearly every row is whole and starts with a number or a word, and needs no closer look.
         first = cells[0].strip()
         if len(cells) != width or not first.lstrip("-")[:1].isalnum() or first == first_name:
             cells = [cell.strip() for cell in cells]
-            if not any(cells) or is_rule(cells) or cells == layout.header:
+            if not any(cells) or is_rule(cells) or cells == heading.header:
                 continue
             if _is_comment(cells, width, block):
                 comments.append(line)
@@ -61,7 +61,7 @@ def gather(
                 _check_width(cells, names, f"{source}, line {line}", separator)
                 if separator and any(names[len(cells) :]):
                     short.append(line)
-                if separator == "," and len(cells) > max(width, layout.width):
+                if separator == "," and len(cells) > max(width, heading.width):
                     long.append((line, cells))
                 cells = (cells + [""] * width)[:width]
         if len(block) == _BLOCK_ROWS:
@@ -78,8 +78,8 @@ def gather(
     columns, lines = [cells[:end] for cells in columns], lines[:end]
     if separator == ",":
         _check_split_numbers(names, columns, lines, long, source)
-    if layout.stray and options.header_line is None:
-        tell(f"{source}: left out the numbers above the header, on {at_lines(layout.stray)}")
+    if heading.stray and options.header_line is None:
+        tell(f"{source}: left out the numbers above the header, on {at_lines(heading.stray)}")
     if comments:
         tell(f"{source}: skipped as comments: {at_lines(comments)}")
     if short := [line for line in short if line <= lines[-1]]:
@@ -98,11 +98,11 @@ def at_lines(lines: Sequence[int] | Indices, word: str = "line") -> str:
     return f"{word}{'s' if len(lines) > 1 else ''} {listing(lines, 8)}"
 
 
-def _column_names(layout: Layout, options: ReadOptions, source: str, separator: str) -> list[str]:
-    if layout.width == 0:
+def _column_names(heading: Heading, options: ReadOptions, source: str, separator: str) -> list[str]:
+    if heading.width == 0:
         raise InputError(f"{source} is empty")
-    names = options.names or layout.header
-    if options.header_line is not None and layout.header is None:
+    names = options.names or heading.header
+    if options.header_line is not None and heading.header is None:
         raise InputError(f"{source} has no names on line {options.header_line} (--header-line)")
     if names is None:
         raise InputError(
@@ -110,10 +110,10 @@ def _column_names(layout: Layout, options: ReadOptions, source: str, separator: 
             "name them with --columns x,y,... or point to it with --header-line"
         )
     names = [tidy(name) for name in names]
-    if separator.isspace() and len(names) == layout.width - 1 and options.names is None:
+    if separator.isspace() and len(names) == heading.width - 1 and options.names is None:
         tell(f"{source}: the header is one name short, so the first column is taken as row labels")
         return ["", *names]
-    return names if separator else names + [""] * (layout.width - len(names))
+    return names if separator else names + [""] * (heading.width - len(names))
 
 
 def _is_comment(cells: list[str], width: int, earlier: list[list[str]]) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from robustcvx.errors import InputError
-from robustcvx.tables.layout import SAMPLE_ROWS, Layout, Record, find_layout
+from robustcvx.tables.heading import SAMPLE_ROWS, Heading, Record, find_heading
 from robustcvx.tables.options import SPACE, ReadOptions
 
 WIDE_SPACE = "  "  # columns lined up with two or more spaces, whose cells may hold single ones
@@ -22,8 +22,8 @@ _WORDS = {
 
 def choose_separator(
     lines: Sequence[str], source: str, options: ReadOptions, expect: Sequence[str]
-) -> tuple[str, Layout]:
-    """The separator under which the first lines look most like a table, and that layout."""
+) -> tuple[str, Heading]:
+    """The separator under which the first lines look most like a table, and that heading."""
     if options.separator is not None:
         candidates = [options.separator]
     else:
@@ -31,16 +31,16 @@ def choose_separator(
         spaced = head.replace("\t", WIDE_SPACE)
         candidates = [s for s in _SEPARATORS if s in head or s in spaced or s == _ONE_COLUMN]
 
-    def layout(separator: str) -> Layout:
+    def heading(separator: str) -> Heading:
         sample: list[Record] = []
         try:
             filled = (row for row in split(lines, separator, source) if any(row[1]))
             sample.extend(islice(filled, SAMPLE_ROWS + (options.header_line or 0)))
         except InputError:
             pass  # judge by the rows before the fault; reading the file will report it
-        return find_layout(sample, options, expect)
+        return find_heading(sample, options, expect)
 
-    return max(((s, layout(s)) for s in candidates), key=lambda pair: pair[1].quality)
+    return max(((s, heading(s)) for s in candidates), key=lambda pair: pair[1].quality)
 
 
 def split(lines: Sequence[str], separator: str, source: str) -> Iterator[Record]:

@@ -16,11 +16,11 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError, listing
-from robustcvx.tables.design import Design, encode, order_levels
 from robustcvx.tables.expressions import COLUMN_FUNCTIONS
 from robustcvx.tables.extras import require
 from robustcvx.tables.formula import Formula, parse_formula
 from robustcvx.tables.memory import check_size
+from robustcvx.tables.model_matrix import ModelMatrix, encode, order_levels
 from robustcvx.tables.names import tidy
 from robustcvx.tables.options import tell
 from robustcvx.tables.parquet import from_arrow
@@ -97,7 +97,7 @@ class Recipe:
         _check_levels(seen)
         return len(variables.table), gaps, seen
 
-    def design(self, part: Part) -> Design:
+    def design(self, part: Part) -> ModelMatrix:
         """A part's rows of the design."""
         return encode(self.formula, self.variables(part)[0], self.levels, dense=True)
 
@@ -108,7 +108,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class LazyDesign:
+class LazyModelMatrix:
     """A, y and further `numbers` as Dask arrays, with a chunk for each of the `parts`."""
 
     A: Any
@@ -156,10 +156,10 @@ def sample_of(parts: list[Part]) -> Table:
     return parts[0].read(most=_SAMPLE_ROWS)
 
 
-def build_lazy_design(
+def build_lazy_model_matrix(
     parts: list[Part], text: str, *, also: Collection[str], check: Callable[[Variables], None]
-) -> LazyDesign:
-    """Like `build_design`. One pass counts the rows, finds the levels and runs `check` on all."""
+) -> LazyModelMatrix:
+    """Like `build_model_matrix`. One pass counts the rows, finds the levels and runs `check` on all."""
     dask = require("dask", "fitting a folder", "dask")
     dask_array = require("dask.array", "fitting a folder", "dask")
     sample = sample_of(parts)
@@ -201,7 +201,7 @@ def build_lazy_design(
 
     numbers = {name: stacked(2 + k) for k, name in enumerate(also)}
     A, y = stacked(0, len(head.names)), stacked(1)
-    return LazyDesign(A, y, numbers, head.names, head.response, [p for p, _ in kept], recipe)
+    return LazyModelMatrix(A, y, numbers, head.names, head.response, [p for p, _ in kept], recipe)
 
 
 def on_part(function: Callable[..., Any], part: Part, *more: Any) -> Any:

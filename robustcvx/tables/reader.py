@@ -64,9 +64,9 @@ def read_table(
 
     lines = decode(data, source, options.encoding, expect).split("\n")
     del data
-    separator, layout = choose_separator(lines, source, options, expect)
+    separator, heading = choose_separator(lines, source, options, expect)
     records = split(lines, separator, source)
-    body = gather(records, layout, options, source, separator)
+    body = gather(records, heading, options, source, separator)
     return Table(source, body.names, body.lines, body.cells, "line", separator, options.decimal)
 
 

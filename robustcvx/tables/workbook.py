@@ -15,7 +15,7 @@ import numpy as np
 from robustcvx.errors import InputError, listing
 from robustcvx.tables.body import gather
 from robustcvx.tables.extras import require
-from robustcvx.tables.layout import SAMPLE_ROWS, Layout, Record, find_layout
+from robustcvx.tables.heading import SAMPLE_ROWS, Heading, Record, find_heading
 from robustcvx.tables.names import matches, suggestion
 from robustcvx.tables.options import ReadOptions, tell
 from robustcvx.tables.table import Table
@@ -32,14 +32,14 @@ def read_workbook(data: bytes, source: str, options: ReadOptions, expect: Sequen
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         try:
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheet, layout = _choose_sheet(book.worksheets, source, options, expect)
+            sheet, heading = _choose_sheet(book.worksheets, source, options, expect)
             rows = dict(_records(sheet))
         except InputError:
             raise
         except Exception as error:  # a damaged archive fails in many ways, in zip and XML alike
             raise InputError(f"{source} is not a readable xlsx workbook ({error})") from None
 
-    body = gather(rows.items(), layout, options, source, "")
+    body = gather(rows.items(), heading, options, source, "")
     stored = {}
     for j, position in enumerate(body.positions):
         cells = (rows[line][position] if position < len(rows[line]) else "" for line in body.lines)
@@ -49,7 +49,7 @@ def read_workbook(data: bytes, source: str, options: ReadOptions, expect: Sequen
 
 def _choose_sheet(
     sheets: list[Any], source: str, options: ReadOptions, expect: Sequence[str]
-) -> tuple[Any, Layout]:
+) -> tuple[Any, Heading]:
     titles = [sheet.title for sheet in sheets]
     if options.sheet is not None:
         found = matches(options.sheet, titles)
@@ -62,14 +62,14 @@ def _choose_sheet(
             )
         return sheets[found[0]], _layout(sheets[found[0]], options, expect)
 
-    def named(layout: Layout) -> tuple[bool, int]:
-        header = layout.header or []
-        return layout.header is not None, sum(bool(matches(name, header)) for name in expect)
+    def named(heading: Heading) -> tuple[bool, int]:
+        header = heading.header or []
+        return heading.header is not None, sum(bool(matches(name, header)) for name in expect)
 
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
     laid_out = [(sheet, _layout(sheet, options, expect)) for sheet in shown]
     filled = [pair for pair in laid_out if pair[1].width] or laid_out[:1]
-    most = max(named(layout) for _, layout in filled)
+    most = max(named(heading) for _, heading in filled)
     best = [pair for pair in filled if named(pair[1]) == most]
     if len(best) > 1:
         names = listing(repr(sheet.title) for sheet, _ in best)
@@ -79,11 +79,11 @@ def _choose_sheet(
     return best[0]
 
 
-def _layout(sheet: Any, options: ReadOptions, expect: Sequence[str]) -> Layout:
+def _layout(sheet: Any, options: ReadOptions, expect: Sequence[str]) -> Heading:
     sample = list(islice(_records(sheet), SAMPLE_ROWS + (options.header_line or 0)))
     width = max((len(cells) for _, cells in sample), default=0)
     padded = [(line, cells + [""] * (width - len(cells))) for line, cells in sample]
-    return find_layout(padded, options, expect)
+    return find_heading(padded, options, expect)
 
 
 def _records(sheet: Any) -> Iterator[Record]:

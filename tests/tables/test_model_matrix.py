@@ -8,7 +8,7 @@ from scipy import sparse
 
 from robustcvx.errors import InputError
 from robustcvx.tables import TableWarning, read_table
-from robustcvx.tables.design import build_design
+from robustcvx.tables.model_matrix import build_model_matrix
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -33,7 +33,7 @@ def table(tmp_path_factory):
 def design(tmp_path):
     def design(text, formula, **options):
         (tmp_path / "t.csv").write_text(text, encoding="utf-8")
-        return build_design(read_table(tmp_path / "t.csv"), formula, **options)
+        return build_model_matrix(read_table(tmp_path / "t.csv"), formula, **options)
 
     return design
 
@@ -56,21 +56,21 @@ def design(tmp_path):
 )
 def test_formulas_mean_what_they_mean_to_formulaic(table, formula):
     y, A = formulaic.model_matrix(formula, FRAME)
-    ours = build_design(table, formula)
+    ours = build_model_matrix(table, formula)
     assert ours.names == list(A.columns)
     np.testing.assert_allclose(ours.A, A, atol=1e-14)
     np.testing.assert_allclose(ours.y, y.iloc[:, 0])
 
 
 def test_the_response_is_arithmetic(table):
-    ours = build_design(table, "(y - b)/2 ~ {a^2} + np.sin(2*pi*b) + I(b > 0)")
+    ours = build_model_matrix(table, "(y - b)/2 ~ {a^2} + np.sin(2*pi*b) + I(b > 0)")
     a, b = FRAME.a, FRAME.b
     np.testing.assert_allclose(ours.y, (FRAME.y - b) / 2)
     np.testing.assert_allclose(ours.A[:, 1:].T, [a**2, np.sin(2 * np.pi * b), b > 0])
 
 
 def test_choosing_the_base_level(table):
-    assert build_design(table, "y ~ C(g, base='q')").names[1:] == ["C(g)[T.p]", "C(g)[T.r]"]
+    assert build_model_matrix(table, "y ~ C(g, base='q')").names[1:] == ["C(g)[T.p]", "C(g)[T.r]"]
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_a_formula_cannot_run_code(table, tmp_path):
         "y ~ sqrt(a, b)",
     ]:
         with pytest.raises(InputError):
-            build_design(table, formula)
+            build_model_matrix(table, formula)
     assert not mark.exists()
 
 
@@ -130,7 +130,7 @@ def test_a_formula_cannot_run_code(table, tmp_path):
 )
 def test_faulty_formulas(table, formula, message):
     with pytest.raises(InputError, match=message):
-        build_design(table, formula)
+        build_model_matrix(table, formula)
 
 
 PIECES = "y a b g 1 0 2 . pi ~ + - * / : ^ ( ) , > % { } ' I( C( log( poly( bs( days( base= df="
@@ -141,7 +141,7 @@ PIECES = "y a b g 1 0 2 . pi ~ + - * / : ^ ( ) , > % { } ' I( C( log( poly( bs( 
 @given(st.lists(st.sampled_from(PIECES.split()), max_size=7))
 def test_any_formula_gives_a_design_or_a_message(table, pieces):
     try:
-        ours = build_design(table, "y ~ " + " ".join(pieces))
+        ours = build_model_matrix(table, "y ~ " + " ".join(pieces))
     except InputError:
         return
     assert ours.A.shape == (24, len(ours.names)) and np.isfinite(ours.A).all()

@@ -26,7 +26,7 @@ _CODED_FACTOR = re.compile(r"f(\d+)(?:\[((?:T\.)?)(\d+)\])?")  # f0, f1[3] or f1
 
 
 @dataclass(frozen=True)
-class Design:
+class ModelMatrix:
     """A design matrix with named columns, its response, and the rows that they came from.
 
     `indicators` are the intercept and the columns made of categories alone.
@@ -42,14 +42,14 @@ class Design:
     indicators: list[int]
 
 
-def build_design(
+def build_model_matrix(
     table: Table,
     text: str,
     *,
     also: Collection[str] = (),
     labels: Collection[str] = (),
     reserved: Collection[str] = (),
-) -> Design:
+) -> ModelMatrix:
     """Evaluate a formula on the rows that have all its columns, and those in `also` and `labels`.
 
     A ``.`` in the formula stands for none of these columns, nor for the `reserved` ones.
@@ -58,7 +58,7 @@ def build_design(
     >>> from robustcvx.tables import read_table
     >>> file = getfixture("tmp_path") / "t.csv"
     >>> _ = file.write_text("y,Air flow,site\\n1,2,a\\n3,4,b\\n5,6,a\\n")
-    >>> design = build_design(read_table(file), "y ~ I(air flow^2) + site")
+    >>> design = build_model_matrix(read_table(file), "y ~ I(air flow^2) + site")
     >>> design.names, design.A[1].tolist()
     (['Intercept', 'I(Air flow ** 2)', 'site[T.b]'], [1.0, 16.0, 1.0])
     """
@@ -97,7 +97,7 @@ def order_levels(
 
 def encode(
     formula: Formula, variables: Variables, levels: Mapping[str, list[str]], *, dense: bool = False
-) -> Design:
+) -> ModelMatrix:
     """Build the design, given the levels of every category."""
     import pandas as pd
     from formulaic import Formula as Terms
@@ -163,7 +163,7 @@ def encode(
         if all(factors[int(match[1])] in levels for match in _CODED_FACTOR.finditer(name))
     ]
     response = formula.spelt(formula.response)
-    return Design(A, y, names, response, formula, variables, levels, indicators)
+    return ModelMatrix(A, y, names, response, formula, variables, levels, indicators)
 
 
 def _values(expression: str, formula: Formula, variables: Variables) -> Array:

@@ -24,7 +24,7 @@ _RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*|```\w*")
 
 
 @dataclass(frozen=True)
-class Layout:
+class Heading:
     """Where a table begins.
 
     `header` is None if no row names the columns. The data are the rows after line `after`.
@@ -39,14 +39,14 @@ class Layout:
     stray: tuple[int, ...] = ()
 
 
-def find_layout(records: Sequence[Record], options: ReadOptions, expect: Sequence[str]) -> Layout:
-    """Work out the layout from the first rows of a file."""
+def find_heading(records: Sequence[Record], options: ReadOptions, expect: Sequence[str]) -> Heading:
+    """Work out the heading from the first rows of a file."""
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in records]
     rows = [(line, cells) for line, cells in rows if any(cells) and not is_rule(cells)]
     plain = [cells for _, cells in rows if not COMMENT.match(cells[0])]
     body = _typical_rows(plain if len(plain) > 1 else [cells for _, cells in rows])
     if not body:
-        return Layout(None, 0, 0, -1.0)
+        return Heading(None, 0, 0, -1.0)
     width = len(body[0])
     numeric = [j for j in range(width) if _mostly_numbers([cells[j] for cells in body])]
 
@@ -77,7 +77,7 @@ def find_layout(records: Sequence[Record], options: ReadOptions, expect: Sequenc
         quality += 2 * (len(options.names) == filled)
     above = rows[: rows.index(header)] if header else []
     stray = (n for n, cells in above if len(cells) == width and _is_data(cells, width, numeric))
-    return Layout(names, after, width, quality, tuple(stray) if len(numeric) > 1 else ())
+    return Heading(names, after, width, quality, tuple(stray) if len(numeric) > 1 else ())
 
 
 def is_rule(cells: Sequence[str]) -> bool:
