@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNELS := $(wildcard $(addprefix robustcvx/kernels/*.,pyx pxd h))
 STACKLOSS := examples/stackloss.csv "stack_loss ~ air_flow + water_temp + acid_conc" --loss l1
 
 .PHONY: demo test lint bench bench-quick
@@ -29,6 +30,6 @@ bench-quick: $(VENV)/bench.installed
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+$(VENV)/%.installed: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".$(if $(filter base,$*),,[$*])"
 	@touch $@
