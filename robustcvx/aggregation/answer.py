@@ -19,7 +19,8 @@ from robustcvx.aggregation.survey import Census
 from robustcvx.arrays import Array, Indices
 from robustcvx.driver.history import History
 from robustcvx.linalg.matrices import magnitudes
-from robustcvx.model.losses import L1, Loss
+from robustcvx.model.loss import Loss
+from robustcvx.model.losses import L1
 from robustcvx.proof.certificate import Certificate
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.sizes import NORMAL_MEDIAN

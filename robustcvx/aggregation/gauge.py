@@ -12,7 +12,8 @@ from robustcvx.aggregation.rows import Rows
 from robustcvx.arrays import Array
 from robustcvx.model.constraints import Bounds, Constraint, Linear, MaxShift
 from robustcvx.model.curve import Curve
-from robustcvx.model.losses import L1, L2, Huber, Loss, Minimax, Power, Quantile
+from robustcvx.model.loss import Loss
+from robustcvx.model.losses import L1, L2, Huber, Minimax, Power, Quantile
 from robustcvx.model.parts import INF, Piece, PowerPiece
 from robustcvx.model.penalties import Lasso, Ridge
 from robustcvx.solvers.form import Design, Form, Group

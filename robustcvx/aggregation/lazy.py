@@ -11,9 +11,11 @@ from robustcvx.aggregation.partitions import Partitions, Reader, is_lazy
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_vector, require
 from robustcvx.model.constraints import MaxShift
+from robustcvx.model.loss import as_loss
 from robustcvx.model.losses import Minimax
+from robustcvx.model.observations import as_names
 from robustcvx.model.penalties import as_penalty
-from robustcvx.model.problem import Problem, as_constraints, as_loss, as_names
+from robustcvx.model.problem import Problem, as_constraints
 
 _WHOLE = "anything but fit, solve and certify"
 

@@ -13,7 +13,9 @@ from robustcvx.aggregation.survey import Frame
 from robustcvx.arrays import Array, Mask
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.curve import Curve
-from robustcvx.model.losses import SQUARE, Loss
+from robustcvx.model.loss import Loss
+from robustcvx.model.losses import SQUARE
+from robustcvx.model.observations import Observations
 from robustcvx.model.parts import Piece, safe_exp
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term
@@ -145,5 +147,5 @@ class _Folded(Loss):
     def curve(self) -> Curve:
         return self.shape
 
-    def terms(self, problem: Problem) -> list[Term]:
+    def terms(self, problem: Observations) -> list[Term]:
         return [*super().terms(problem), *self.folded]

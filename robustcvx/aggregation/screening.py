@@ -12,7 +12,8 @@ from robustcvx.aggregation.rows import Rows, Source
 from robustcvx.aggregation.search import Search
 from robustcvx.arrays import Array, Indices
 from robustcvx.engine.outliers import FLAGGED_SCALES, Screening
-from robustcvx.model.losses import L1, Huber, Loss, Quantile
+from robustcvx.model.loss import Loss
+from robustcvx.model.losses import L1, Huber, Quantile
 from robustcvx.standardise.sizes import NORMAL_MEDIAN, typical_size
 
 
@@ -41,7 +42,7 @@ class Screen:
         level = typical_size(pilot.y - pilot.A @ x, 0.0, len(x), search.ruler.y_spread)
         screen = Screen(x, 1e-8 * level, isinstance(loss, Huber))
         if isinstance(loss, Huber):
-            scale = (loss.scale or 1.0) if fitted_scale is None else fitted_scale
+            scale = (loss.given_scale or 1.0) if fitted_scale is None else fitted_scale
             screen = screen.at_scale(scale, 0.0 if is_known else search.ruler.floor)
             return replace(screen, cutoff=scale and loss.threshold * scale)
         source, census = search.source, search.census

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.model.combined import LossSum
+from robustcvx.model.loss import LossSum
 from robustcvx.model.losses import L1, Huber, Quantile
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Evaluation
@@ -43,7 +43,7 @@ def screen(problem: Problem, x: Array, residuals: Array, fitted_scale: float | N
         problem = problem.with_loss(loss)
     sigma = 1.0 if problem.deviations is None else problem.deviations
     t = residuals / sigma
-    scale = fitted_scale if fitted_scale is not None else getattr(loss, "scale", None)
+    scale = fitted_scale if fitted_scale is not None else loss.given_scale
     if isinstance(loss, Huber):
         scale = 1.0 if scale is None else scale
         cutoff = loss.threshold * scale if scale else 0.0

@@ -17,7 +17,7 @@ from robustcvx.engine.solution import Solution
 from robustcvx.errors import RankWarning, listing
 from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import magnitudes
-from robustcvx.model.losses import Loss
+from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import LEAST_WEIGHT, Redescending
 from robustcvx.progress import report_step

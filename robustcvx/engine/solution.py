@@ -31,6 +31,9 @@ class Solution(Stored):
     #: The scale that was estimated with the fit, if one was.
     fitted_scale: float | None = field(default=None)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problem", self.problem.snapshot())
+
     @cached_property
     def _screening(self) -> Screening:
         return screen(self.problem, self.x, self.residuals, self.fitted_scale)

@@ -15,7 +15,8 @@ from robustcvx.errors import InputError, listing
 from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.sample import Sample
 from robustcvx.model.checks import as_floats, as_matrix
-from robustcvx.model.problem import Problem, as_names
+from robustcvx.model.observations import as_names
+from robustcvx.model.problem import Problem
 from robustcvx.text import Text
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from robustcvx.engine.solve import find_certificate, find_solution
 from robustcvx.errors import warn
 from robustcvx.fitting.result import Fit
 from robustcvx.model.checks import as_positive
-from robustcvx.model.losses import Loss
+from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Certificate
 from robustcvx.solvers.base import Solver

@@ -5,18 +5,15 @@ from __future__ import annotations
 import math
 from functools import reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
-from robustcvx.arrays import Array, Indices
+from robustcvx.arrays import Indices
 from robustcvx.errors import InputError
 from robustcvx.inference.sample import Sample
 from robustcvx.model.combined import Blocks, LossSum
 from robustcvx.model.curve import Curve
 from robustcvx.model.losses import Loss, Minimax
-from robustcvx.model.parts import Smooth
-from robustcvx.model.redescending import Redescending
 from robustcvx.model.term import Untranslatable
 
 BOOTSTRAP = "use kind='bootstrap'"
@@ -52,20 +49,7 @@ def curve_of(loss: Loss) -> Curve:
         raise InputError(f"no formula is known for Blocks inside another loss; {BOOTSTRAP}")
     if isinstance(loss, LossSum):
         return reduce(add, (curve_of(own).scaled(1.0, math.log(c)) for c, own in loss.pairs))
-    if isinstance(loss, Redescending):
-        return _redescending(loss)
     try:
         return loss.curve()
     except Untranslatable as obstacle:
         raise InputError(f"{obstacle}, so no formula is known for it; {BOOTSTRAP}") from None
-
-
-def _redescending(loss: Redescending) -> Curve:
-    """Not convex, and so never for a solver: only its slope and curvature are read."""
-    step = 1e-6 * (loss.scale or 1.0)
-
-    def curvature(t: Array) -> Array:
-        return (loss.influence(t + step) - loss.influence(t - step)) / (2 * step)
-
-    unstated: Any = None
-    return Curve.of(Smooth(loss.value, loss.influence, curvature, unstated, (0.0, 0.0)))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+import copy
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,12 +19,13 @@ from robustcvx.model.checks import (
     as_vector,
     check_order,
     column_labels,
+    is_mask,
     require,
 )
+from robustcvx.model.expressions import as_limits, call
+from robustcvx.model.observations import Observations
+from robustcvx.model.snapshot import Snapshot
 from robustcvx.model.term import Term
-
-if TYPE_CHECKING:
-    from robustcvx.model.problem import Problem
 
 
 class Constraint:
@@ -31,13 +34,22 @@ class Constraint:
     is_custom = False
     _labels: tuple[tuple[str, ...], ...] = ()
 
-    def terms(self, problem: Problem) -> list[Term]:
+    def terms(self, data: Observations) -> list[Term]:
         """The constraint as limits on affine rows."""
         raise NotImplementedError
 
-    def check(self, problem: Problem) -> None:
+    def check(self, data: Observations) -> None:
         """Refuse a problem that this constraint does not match."""
         raise NotImplementedError
+
+    def snapshot(self, data: Observations) -> Constraint:
+        """The constraint as it stands, which nothing can change later."""
+        return self
+
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        """The masks by which it picks rows, as given, so that their labels can be checked."""
+        return ()
 
 
 def _side(values: Any, name: str, missing: float, each: str) -> Array:
@@ -104,6 +116,7 @@ class MaxShift(Constraint):
     def __post_init__(self) -> None:
         if (self.limit is None) == (self.lower is None and self.upper is None):
             raise InputError("MaxShift takes either a limit, or lower and upper")
+        object.__setattr__(self, "rows", copy.deepcopy(self.rows))
         if self.limit is None:
             lower, upper = _interval("MaxShift", self.lower, self.upper, "row")
             _freeze(self, lower=lower, upper=upper)
@@ -112,16 +125,20 @@ class MaxShift(Constraint):
             require(limit >= 0, limit, "MaxShift: limit", "zero or more")
             _freeze(self, limit=limit)
 
-    def interval(self, problem: Problem) -> tuple[Array, Array]:
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        return (self.rows,) if is_mask(self.rows) else ()
+
+    def interval(self, data: Observations) -> tuple[Array, Array]:
         """The lower and upper limit on every residual, infinite where there is none."""
-        count = len(problem.y)
+        count = len(data.y)
         sides = (self.lower, self.upper) if self.limit is None else (-self.limit, self.limit)
         lower, upper = (np.asarray(side) for side in sides)
         if self.rows is None:
             lower, upper = (_spread(side, "MaxShift", count, "row") for side in (lower, upper))
-            if problem.weights is None:
+            if data.weights is None:
                 return lower, upper
-            used = problem.weights > 0
+            used = data.weights > 0
             return np.where(used, lower, -np.inf), np.where(used, upper, np.inf)
         rows = as_rows(self.rows, "MaxShift: rows", count)
         limits = np.full(count, -np.inf), np.full(count, np.inf)
@@ -133,11 +150,11 @@ class MaxShift(Constraint):
             tighten.at(limit, rows, values)
         return limits
 
-    def check(self, problem: Problem) -> None:
-        self.interval(problem)
+    def check(self, data: Observations) -> None:
+        self.interval(data)
 
-    def terms(self, problem: Problem) -> list[Term]:
-        return [Term.limits(problem.A, problem.y, *self.interval(problem), "MaxShift")]
+    def terms(self, data: Observations) -> list[Term]:
+        return [Term.limits(data.A, data.y, *self.interval(data), "MaxShift")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,12 +185,12 @@ class Bounds(Constraint):
         lower = _spread(np.asarray(self.lower), "Bounds: lower", size, "column")
         return lower, _spread(np.asarray(self.upper), "Bounds: upper", size, "column")
 
-    def check(self, problem: Problem) -> None:
-        check_order("Bounds", self._labels, problem.names)
-        self.interval(problem.A.shape[1])
+    def check(self, data: Observations) -> None:
+        check_order("Bounds", self._labels, data.names)
+        self.interval(data.A.shape[1])
 
-    def terms(self, problem: Problem) -> list[Term]:
-        size = problem.A.shape[1]
+    def terms(self, data: Observations) -> list[Term]:
+        size = data.A.shape[1]
         rows = -sp.eye_array(size, format="csr")
         return [Term.limits(rows, np.zeros(size), *self.interval(size), "Bounds")]
 
@@ -211,12 +228,41 @@ class Linear(Constraint):
         upper = _spread(upper, "Linear: upper", matrix.shape[0], "constraint row")
         _freeze(self, _labels=column_labels(self.C), C=matrix, lower=lower, upper=upper)
 
-    def check(self, problem: Problem) -> None:
-        check_order("Linear: C", self._labels, problem.names)
-        if self.C.shape[1] != problem.A.shape[1]:
+    def check(self, data: Observations) -> None:
+        check_order("Linear: C", self._labels, data.names)
+        if self.C.shape[1] != data.A.shape[1]:
             raise InputError(
-                f"Linear: C has {self.C.shape[1]} columns, but A has {problem.A.shape[1]}"
+                f"Linear: C has {self.C.shape[1]} columns, but A has {data.A.shape[1]}"
             )
 
-    def terms(self, problem: Problem) -> list[Term]:
+    def terms(self, data: Observations) -> list[Term]:
         return [Term.limits(-self.C, np.zeros(len(self.lower)), self.lower, self.upper, "Linear")]
+
+
+@dataclass(frozen=True)
+class CustomConstraint(Constraint):
+    """A callable (x, r) -> list of cvxpy constraints."""
+
+    f: Callable[[Any, Any], Any]
+    label: str = "the constraint"
+    is_custom = True
+
+    def terms(self, data: Observations) -> list[Term]:
+        import cvxpy as cp
+
+        from robustcvx.model.translate.binding import constraint_terms
+
+        x, r = cp.Variable(data.A.shape[1], name="x"), cp.Variable(len(data.y), name="r")
+        return constraint_terms(self.constraints(x, r), x, r, data.A, data.y, self.label)
+
+    def constraints(self, x: Any, r: Any) -> list[Any]:
+        return as_limits(call(self.f, self.label, x, r), self.label)
+
+    def check(self, data: Observations) -> None:
+        import cvxpy as cp
+
+        count, size = data.A.shape
+        self.constraints(cp.Variable(size, name="x"), cp.Variable(count, name="r"))
+
+    def snapshot(self, data: Observations) -> Constraint:
+        return replace(self, f=Snapshot.of(self.f, data.A.shape[1], len(data.y)))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.model.parts import INF, Part, Piece, PowerPiece, safe_exp
+from robustcvx.model.parts import INF, Part, Piece, PowerPiece, Smooth, safe_exp
 
 # A dual value this close, relatively, to a slope is that slope: the rest is rounding.
 _DUAL_ROUNDING = 1e-14
@@ -46,6 +46,32 @@ class Curve:
     def is_robust(self) -> bool:
         """Whether the slope is bounded, so that no single row can pull without limit."""
         return self.low > -INF and self.high < INF
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Only a convex curve can be solved for or certified."""
+        return all(not isinstance(part, Smooth) or part.is_convex for part in self.parts)
+
+    @cached_property
+    def kinks(self) -> tuple[Piece, ...]:
+        """The parts whose slope jumps."""
+        return tuple(part for part in self.parts if isinstance(part, Piece) and part.is_kink)
+
+    @cached_property
+    def quantile(self) -> float | None:
+        """τ, if φ is a multiple of max(τ t, (τ − 1) t). For |t| it is ½."""
+        is_check = self.is_linear and not any(kink.knot for kink in self.kinks)
+        return self.high / (self.high - self.low) if is_check and self.low < 0 < self.high else None
+
+    @cached_property
+    def huber_threshold(self) -> float | None:
+        """h, if φ is a multiple of Huber's function, which turns linear at ±h."""
+        if self.kinks or not (self.is_piecewise and self.is_robust):
+            return None
+        h, slopes = float(np.abs(self.breakpoints).max()), self.slope(self.breakpoints)
+        line = self.breakpoints * (self.high / h) if h else slopes + 1
+        is_even = abs(self.low + self.high) + abs(self.breakpoints[0] / (h or 1) + 1) * self.high
+        return h if is_even + np.abs(slopes - line).max() <= 1e-12 * self.high else None
 
     @cached_property
     def is_piecewise(self) -> bool:
@@ -92,6 +118,23 @@ class Curve:
         """The curve exp(log_weight) φ(stretch t), for stretch > 0."""
         parts = tuple(part.scaled(stretch, log_weight) for part in self.parts)
         return Curve(parts, self.constant and self.constant * safe_exp(log_weight))
+
+    def merged(self) -> Curve:
+        """The same curve with one piece for each kink and each parabola, since pieces cost time."""
+        parts: dict[object, Part] = {}
+        for index, part in enumerate(self.parts):
+            if not isinstance(part, Piece) or (
+                part.softness and (part.low, part.high) != (-INF, INF)
+            ):
+                parts[index] = part
+                continue
+            key = part.knot, bool(part.softness)
+            twin = parts.get(key)
+            if isinstance(twin, Piece):
+                softness = part.softness and 1 / (1 / part.softness + 1 / twin.softness)
+                part = Piece(part.low + twin.low, part.high + twin.high, part.knot, softness)
+            parts[key] = part
+        return Curve(tuple(parts.values()), self.constant)
 
     def bracket(self, t: Array, z: Array) -> tuple[Array, Array]:
         """Enclose the point nearest to t at which z is a slope of φ.

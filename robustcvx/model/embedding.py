@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array
-from robustcvx.model.constraints import Bounds, Constraint, Linear, MaxShift
-from robustcvx.model.custom import CustomConstraint, CustomPenalty
-from robustcvx.model.penalties import Penalty
+from robustcvx.model.constraints import Bounds, Constraint, CustomConstraint, Linear, MaxShift
+from robustcvx.model.penalties import CustomPenalty, Penalty
 from robustcvx.model.problem import Problem
 
 

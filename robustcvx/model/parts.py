@@ -167,7 +167,8 @@ class Smooth:
     """weight · f(stretch · t), for a convex f on the whole line with a continuous slope.
 
     `function`, `derivative` and `second_derivative` work on arrays, and `statement` on cvxpy
-    vectors. `slopes` holds the limits of f′ at −∞ and +∞.
+    vectors. `slopes` holds the limits of f′ at −∞ and +∞. A redescending loss is the one f
+    that is not convex; it is never stated, and is fitted through its majorants.
     """
 
     function: Callable[[Array], Array]
@@ -177,6 +178,7 @@ class Smooth:
     slopes: tuple[float, float] = (-INF, INF)
     weight: float = 1.0
     stretch: float = 1.0
+    is_convex: bool = True
 
     @property
     def low(self) -> float:

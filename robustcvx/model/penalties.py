@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,11 +13,11 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_vector, check_order, column_labels, require
 from robustcvx.model.curve import Curve
+from robustcvx.model.expressions import as_convex, call
 from robustcvx.model.losses import ABSOLUTE, SQUARE
+from robustcvx.model.observations import Observations
+from robustcvx.model.snapshot import Snapshot
 from robustcvx.model.term import Term
-
-if TYPE_CHECKING:
-    from robustcvx.model.problem import Problem
 
 
 class Penalty:
@@ -30,13 +31,17 @@ class Penalty:
         """The single penalties that this one adds up."""
         return (self,)
 
-    def terms(self, problem: Problem) -> list[Term]:
+    def terms(self, data: Observations) -> list[Term]:
         """The penalty as curves on affine rows."""
         raise NotImplementedError
 
-    def check(self, problem: Problem) -> None:
+    def check(self, data: Observations) -> None:
         """Refuse a problem that this penalty does not match."""
         raise NotImplementedError
+
+    def snapshot(self, data: Observations) -> Penalty:
+        """The penalty as it stands, which nothing can change later."""
+        return self
 
     def __add__(self, other: Any) -> Penalty:
         return PenaltySum(self.summands + as_penalty(other).summands)
@@ -48,8 +53,6 @@ class Penalty:
 
 def as_penalty(penalty: Any) -> Penalty:
     """A Penalty from one, from a callable x -> expression, or from a list of those."""
-    from robustcvx.model.custom import CustomPenalty
-
     if isinstance(penalty, Penalty):
         return penalty
     if isinstance(penalty, list | tuple):
@@ -87,16 +90,16 @@ class _Coefficientwise(Penalty):
         object.__setattr__(self, "_labels", column_labels(self.alpha))
         object.__setattr__(self, "alpha", alpha if alpha.ndim else float(alpha))
 
-    def _strengths(self, problem: Problem) -> Array:
+    def _strengths(self, data: Observations) -> Array:
         name = f"{type(self).__name__}: alpha"
-        return as_vector(self.alpha, name, problem.A.shape[1], each="column", scalar=True)
+        return as_vector(self.alpha, name, data.A.shape[1], each="column", scalar=True)
 
-    def check(self, problem: Problem) -> None:
-        check_order(type(self).__name__, self._labels, problem.names)
-        self._strengths(problem)
+    def check(self, data: Observations) -> None:
+        check_order(type(self).__name__, self._labels, data.names)
+        self._strengths(data)
 
-    def terms(self, problem: Problem) -> list[Term]:
-        alpha = self._strengths(problem)
+    def terms(self, data: Observations) -> list[Term]:
+        alpha = self._strengths(data)
         rows = -sp.eye_array(len(alpha), format="csr")
         return [Term(rows, np.zeros(len(alpha)), alpha, self._curve, label=type(self).__name__)]
 
@@ -135,3 +138,32 @@ class Ridge(_Coefficientwise):
     """
 
     _curve = SQUARE
+
+
+@dataclass(frozen=True)
+class CustomPenalty(Penalty):
+    """A callable x -> convex expression."""
+
+    f: Callable[[Any], Any]
+    is_custom = True
+
+    def terms(self, data: Observations) -> list[Term]:
+        import cvxpy as cp
+
+        from robustcvx.model.translate.binding import penalty_terms
+
+        x = cp.Variable(data.A.shape[1], name="x")
+        return penalty_terms(self.expression(x), x)
+
+    def expression(self, x: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.sum(as_convex(call(self.f, "the penalty", x), "the penalty"))
+
+    def check(self, data: Observations) -> None:
+        import cvxpy as cp
+
+        self.expression(cp.Variable(data.A.shape[1], name="x"))
+
+    def snapshot(self, data: Observations) -> Penalty:
+        return replace(self, f=Snapshot.of(self.f, data.A.shape[1]))

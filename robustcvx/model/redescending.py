@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,25 +16,26 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_positive
 from robustcvx.model.curve import Curve
-from robustcvx.model.losses import SQUARE, Huber, Loss
+from robustcvx.model.loss import Loss, ScaledLoss
+from robustcvx.model.losses import SQUARE, Huber
+from robustcvx.model.observations import Observations
+from robustcvx.model.parts import Smooth
 from robustcvx.model.term import Term
-
-if TYPE_CHECKING:
-    from robustcvx.model.problem import Problem
 
 # Rows of less weight only hold x still, in the directions that no other row determines.
 LEAST_WEIGHT = 1e-8
+# The step, in scales, of the central difference for ρ″: about the cube root of the rounding.
+_DIFFERENCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Redescending(Loss):
+class Redescending(ScaledLoss):
     """ρ(t) = scale² ρ₁(|t|/scale). A new one defines its rising constants, ρ₁ and ρ₁′(u)/u."""
 
-    scale: float | None = field(default=None, kw_only=True)
+    scale: float | str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.scale is not None:
-            object.__setattr__(self, "scale", as_positive(self.scale, "scale"))
+        self._check_scale()
         for name in self._constants:
             object.__setattr__(self, name, as_positive(getattr(self, name), name))
         for low, high in pairwise(self._constants):
@@ -46,7 +47,7 @@ class Redescending(Loss):
         return [item.name for item in fields(self) if item.name != "scale"]
 
     def __repr__(self) -> str:
-        words = (f"{name}={getattr(self, name)}" for name in (*self._constants, "scale"))
+        words = (f"{name}={getattr(self, name)!r}" for name in (*self._constants, "scale"))
         return f"{type(self).__name__}({', '.join(words)})"
 
     def _rho(self, u: Array) -> Array:
@@ -56,14 +57,14 @@ class Redescending(Loss):
         raise NotImplementedError
 
     def _size(self, t: Any) -> Array:
-        return np.minimum(np.abs(np.asarray(t, dtype=float)) / (self.scale or 1.0), 1e150)
+        return np.minimum(np.abs(np.asarray(t, dtype=float)) / (self.given_scale or 1.0), 1e150)
 
     def weight(self, t: Any) -> Array:
         """ρ′(t)/t, entry by entry: 1 for a row that counts in full, 0 for a rejected one."""
         return self._weight(self._size(t))
 
     def value(self, t: Any) -> Array:
-        return (self.scale or 1.0) ** 2 * self._rho(self._size(t))
+        return (self.given_scale or 1.0) ** 2 * self._rho(self._size(t))
 
     def influence(self, t: Any) -> Array:
         return self.weight(t) * np.asarray(t, dtype=float)
@@ -72,13 +73,6 @@ class Redescending(Loss):
     def is_convex(self) -> bool:
         return False
 
-    @property
-    def has_free_scale(self) -> bool:
-        return self.scale is None
-
-    def at_scale(self, scale: float) -> Loss:
-        return replace(self, scale=scale) if self.scale is None else self
-
     def start(self) -> Loss:
         return Huber(scale=self.scale)
 
@@ -86,6 +80,15 @@ class Redescending(Loss):
         return Reweighted(self.weight(t), t, self.value(t))
 
     def curve(self) -> Curve:
+        unstated: Any = None
+        shape = self.value, self.influence, self._curvature
+        return Curve.of(Smooth(*shape, unstated, (0.0, 0.0), is_convex=False))
+
+    def _curvature(self, t: Array) -> Array:
+        step = _DIFFERENCE * (self.given_scale or 1.0)
+        return (self.influence(t + step) - self.influence(t - step)) / (2 * step)
+
+    def terms(self, data: Observations) -> list[Term]:
         raise InputError(
             f"{type(self).__name__} is not convex, so no fit under it can be proved optimal or "
             "stated in cvxpy; fit and solve find a stationary point"
@@ -114,8 +117,8 @@ class Reweighted(Loss):
         held, curve = self._shaped(weights)
         return held @ curve.expression(t - self._centres)
 
-    def terms(self, problem: Problem) -> list[Term]:
-        seen, centres = problem.whitened, self._centres
+    def terms(self, data: Observations) -> list[Term]:
+        seen, centres = data.whitened, self._centres
         weights, curve = self._shaped(seen.weights)
         offset = seen.offset - centres if centres.any() else seen.offset
         return [replace(seen, offset=offset, weights=weights, curve=curve)]
@@ -132,9 +135,9 @@ class Tukey(Redescending):
     ----------
     threshold : float
         The default keeps 95% of least squares' efficiency on normal errors.
-    scale : float, optional
-        As for `Huber`: by default 1 where `sigma` or `cov` is given, and otherwise
-        median|r|/0.67449, iterated with the fit.
+    scale : float or "estimate", optional
+        As for `Huber`: by default 1 where `sigma` or `cov` is given, and otherwise estimated as
+        median|t|/0.67449, iterated with the fit.
 
     Examples
     --------

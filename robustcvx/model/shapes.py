@@ -12,7 +12,8 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_number, as_positive
 from robustcvx.model.curve import Curve
-from robustcvx.model.losses import ABSOLUTE, SQUARE, Loss, as_tau
+from robustcvx.model.loss import Loss
+from robustcvx.model.losses import ABSOLUTE, SQUARE, as_tau
 from robustcvx.model.parts import INF, Piece, Smooth
 
 

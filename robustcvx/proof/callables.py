@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.model.custom import CustomConstraint
+from robustcvx.model.constraints import CustomConstraint
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Task
 

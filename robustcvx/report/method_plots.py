@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from robustcvx.arrays import EPS
 from robustcvx.errors import InputError
-from robustcvx.model.problem import as_loss
+from robustcvx.model.loss import as_loss
 from robustcvx.report.canvas import BLUE, GREY, ORANGE, PALETTE, panels
 from robustcvx.report.points import loss_name, solver_name
 from robustcvx.report.text import plot_label

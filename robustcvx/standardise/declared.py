@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustcvx.model.helpers import NeedsHelpers
-from robustcvx.model.losses import ABSOLUTE, Loss
+from robustcvx.model.loss import Loss
+from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term, Untranslatable
 

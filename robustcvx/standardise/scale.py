@@ -1,4 +1,4 @@
-"""The scale of Huber's loss, iterated with the fit to its fixed point s = median|r(s)|/0.67449."""
+"""The scale of Huber's loss, iterated with the fit to its fixed point s = median|t(s)|/0.67449."""
 
 from __future__ import annotations
 
@@ -43,8 +43,9 @@ def estimate_scale(layout: Layout, x: Array) -> Scale:
     problem = layout.problem
     t, noise = layout.residuals(x)
     level, typical_noise = layout.level(t, noise), lower_median(noise[layout.observed])
-    is_plain = layout.losses == 1 and layout.terms[0].matrix is problem.A
-    r = t[layout.observed] if is_plain else problem.y - problem.A @ x
+    seen = problem.standardised
+    is_plain = layout.losses == 1 and layout.terms[0].shares_rows(seen)
+    r = t[layout.observed] if is_plain else seen.offset - seen.matrix @ x
     median = weighted_median(np.abs(r), problem.weights)
     least = max(float(noise[layout.observed].min()) / 4, 1e-12 * level)
     is_zero = median <= max(typical_noise, 1e-8 * level)

@@ -16,7 +16,8 @@ from robustcvx.arrays import Array
 from robustcvx.errors import ConvergenceWarning, InputError, warn
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.model.checks import as_matrix, as_number, as_vector
-from robustcvx.model.losses import L2, Loss
+from robustcvx.model.loss import Loss
+from robustcvx.model.losses import L2
 from robustcvx.model.problem import Problem
 from robustcvx.text import Text, printable, table
 

@@ -128,7 +128,7 @@ def robust_tls(
     loss = Huber(threshold, scale)
     data = TLSData(Problem(A, y, loss, weights=weights, names=names), sigma, exact_columns)
     given = [] if x0 is None else [data.normal(as_point(data.problem, x0, "x0"))]
-    known = loss.scale or (None if sigma is None else 1.0)
+    known = loss.given_scale or (None if sigma is None or loss.asks_for_scale else 1.0)
     plain, is_single = _singular_plane(data.cloud)
     starts = []
     with np.errstate(over="ignore", under="ignore"), threads_for(len(plain)):

@@ -1,0 +1,274 @@
+"""What every loss offers, and sums of losses."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any, Self
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InputError
+from robustcvx.model.checks import as_number, as_positive
+from robustcvx.model.curve import Curve
+from robustcvx.model.observations import Observations
+from robustcvx.model.term import Term
+
+ESTIMATE = "estimate"
+
+
+class Loss:
+    """A criterion ρ. A new built-in loss only defines `curve`.
+
+    Losses add, and scale by positive numbers: ``L1() + 0.1 * L2()``.
+    """
+
+    # NumPy's numbers must leave ``number * loss`` to `__rmul__`.
+    __array_ufunc__ = None
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether the references should solve `expression` in place of the terms."""
+        return False
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether ρ is convex. If not, it is fitted through `start` and `majorant`."""
+        return True
+
+    def curve(self) -> Curve:
+        """ρ as a sum of parts."""
+        raise NotImplementedError
+
+    def value(self, t: Any) -> Array:
+        """ρ(t), entry by entry. A scale that is still to be estimated counts as 1."""
+        return self.curve().value(np.asarray(t, dtype=float))
+
+    def influence(self, t: Any) -> Array:
+        """ρ′(t), entry by entry, and the mean of both slopes at a kink."""
+        curve, t = self.curve(), np.asarray(t, dtype=float)
+        return (curve.slope(t, -1) + curve.slope(t, 1)) / 2
+
+    def expression(self, t: Any, weights: Array) -> Any:
+        """Σ weightsᵢ ρ(tᵢ) for a cvxpy vector t."""
+        return weights @ self.curve().expression(t)
+
+    def bound(self, data: Observations) -> Loss:
+        """The loss for these rows, which is itself unless it needs their number; or a refusal."""
+        return self
+
+    def snapshot(self, data: Observations) -> Loss:
+        """The loss as it stands, which nothing can change later."""
+        is_frozen = is_dataclass(self) and self.__dataclass_params__.frozen
+        return self if is_frozen else copy.deepcopy(self)
+
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        """The masks by which it picks rows, as given, so that their labels can be checked."""
+        return ()
+
+    def terms(self, data: Observations) -> list[Term]:
+        """The loss on a problem's observations."""
+        return [replace(data.whitened, curve=self.curve())]
+
+    @property
+    def has_free_scale(self) -> bool:
+        """Whether the loss has a scale that the user left open."""
+        return False
+
+    @property
+    def asks_for_scale(self) -> bool:
+        """Whether that scale is to be estimated even where `sigma` or `cov` is given."""
+        return False
+
+    @property
+    def given_scale(self) -> float | None:
+        """The scale that the user set, if the loss has one."""
+        return None
+
+    def at_scale(self, scale: float) -> Loss:
+        """The loss with every open scale set."""
+        return self
+
+    def start(self) -> Loss:
+        """The convex loss whose fit this one starts from."""
+        return self
+
+    def majorant(self, t: Array) -> Loss:
+        """A convex loss that, up to a constant, touches this one at t and lies above it."""
+        return self
+
+    def __add__(self, other: Any) -> Loss:
+        return LossSum.of((1.0, self), (1.0, other))
+
+    def __radd__(self, other: Any) -> Loss:
+        # Python's sum starts from 0.
+        return self if isinstance(other, int) and other == 0 else self + other
+
+    def __mul__(self, factor: float) -> Loss:
+        return LossSum.of((factor, self))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Loss:
+        return self * (1 / as_positive(divisor, "the divisor of a loss"))
+
+
+def as_loss(loss: Any) -> Loss:
+    """Check that `loss` is one, and say what was probably meant if it is not."""
+    if isinstance(loss, Loss):
+        return loss
+    if isinstance(loss, type) and issubclass(loss, Loss):
+        raise InputError(f"loss is the class {loss.__name__}; call it, as in {loss.__name__}()")
+    hint = "wrap a function in Custom(...)" if callable(loss) else "use L1(), Huber() or the like"
+    raise InputError(f"loss cannot be {loss!r}: {hint}")
+
+
+class ScaledLoss(Loss):
+    """A loss with the field `scale`: a number, None, or "estimate"."""
+
+    scale: Any
+
+    def _check_scale(self) -> None:
+        if isinstance(self.scale, str) and self.scale != ESTIMATE:
+            raise InputError(f"scale must be a number or {ESTIMATE!r}, not {self.scale!r}")
+        if not self.has_free_scale:
+            object.__setattr__(self, "scale", as_positive(self.scale, "scale"))
+
+    @property
+    def has_free_scale(self) -> bool:
+        return self.scale is None or self.asks_for_scale
+
+    @property
+    def asks_for_scale(self) -> bool:
+        return isinstance(self.scale, str)
+
+    @property
+    def given_scale(self) -> float | None:
+        return None if self.has_free_scale else self.scale
+
+    def at_scale(self, scale: float) -> Self:
+        return replace(self, scale=scale) if self.has_free_scale else self  # type: ignore[type-var]
+
+
+class Combined(Loss):
+    """What sums and blocks share. `pairs` holds each loss with its factor or its rows."""
+
+    pairs: tuple[tuple[Any, Loss], ...]
+
+    def _changed(self, change: Callable[[Loss], Loss]) -> Loss:
+        twin = copy.copy(self)
+        twin.__dict__["pairs"] = tuple((key, change(loss)) for key, loss in self.pairs)
+        return twin
+
+    @property
+    def is_custom(self) -> bool:
+        return any(loss.is_custom for _, loss in self.pairs)
+
+    @property
+    def is_convex(self) -> bool:
+        return all(loss.is_convex for _, loss in self.pairs)
+
+    @property
+    def has_free_scale(self) -> bool:
+        return any(loss.has_free_scale for _, loss in self.pairs)
+
+    @property
+    def asks_for_scale(self) -> bool:
+        return any(loss.asks_for_scale for _, loss in self.pairs)
+
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        return tuple(mask for _, loss in self.pairs for mask in loss.masks)
+
+    def at_scale(self, scale: float) -> Loss:
+        return self._changed(lambda loss: loss.at_scale(scale))
+
+    def start(self) -> Loss:
+        return self._changed(lambda loss: loss.start())
+
+    def _arranged(self, terms: list[Term]) -> list[Term]:
+        if sum(term.worst for term in terms) > 1:
+            raise InputError("a loss can hold only one Minimax")
+        marked = [replace(term, translated=self.is_custom) for term in terms]
+        return sorted(marked, key=lambda term: not term.worst)
+
+
+@dataclass(frozen=True, repr=False)
+class LossSum(Combined):
+    """ρ(t) = Σ factor · loss(t), as built by ``+`` and ``*``. Open scales share one estimate."""
+
+    pairs: tuple[tuple[float, Loss], ...]
+
+    @classmethod
+    def of(cls, *pairs: tuple[Any, Any]) -> LossSum:
+        """The sum, flattened and without the losses whose factor is zero."""
+        flat: list[tuple[float, Loss]] = []
+        for given, loss in pairs:
+            factor = as_number(given, "the factor of a loss")
+            if factor < 0:
+                raise InputError(f"the factor of a loss must be zero or more, but it is {factor:g}")
+            inner = loss.pairs if isinstance(loss, LossSum) else ((1.0, as_loss(loss)),)
+            flat += [(factor * own, one) for own, one in inner if factor]
+        return cls(tuple(flat))
+
+    def __repr__(self) -> str:
+        words = (f"{factor:g} * " * (factor != 1) + repr(loss) for factor, loss in self.pairs)
+        return " + ".join(words) or "0"
+
+    def curve(self) -> Curve:
+        curves = (loss.curve().scaled(1.0, math.log(factor)) for factor, loss in self.pairs)
+        return reduce(add, curves).merged()
+
+    def value(self, t: Any) -> Array:
+        return sum((f * loss.value(t) for f, loss in self.pairs), np.zeros(np.shape(t)))
+
+    def influence(self, t: Any) -> Array:
+        return sum((f * loss.influence(t) for f, loss in self.pairs), np.zeros(np.shape(t)))
+
+    def expression(self, t: Any, weights: Array) -> Any:
+        return reduce(add, (factor * loss.expression(t, weights) for factor, loss in self.pairs))
+
+    def majorant(self, t: Array) -> Loss:
+        return self._changed(lambda loss: loss.majorant(t))
+
+    def bound(self, data: Observations) -> Loss:
+        if not self.pairs:
+            raise InputError("the loss is multiplied by 0, which leaves nothing to fit")
+        return self._changed(lambda loss: loss.bound(data))
+
+    def snapshot(self, data: Observations) -> Loss:
+        return self._changed(lambda loss: loss.snapshot(data))
+
+    @property
+    def given_scale(self) -> float | None:
+        return self.pairs[0][1].given_scale if len(self.pairs) == 1 else None
+
+    def terms(self, data: Observations) -> list[Term]:
+        if len(self.pairs) == 1:
+            factor, loss = self.pairs[0]
+            return [_times(term, factor) for term in loss.terms(data)]
+        seen = data if data.cov is None else data.on_rows(slice(None))
+        # A curve holds its constants within about 1e±150, so a far common factor goes to the rows.
+        top = max(factor for factor, _ in self.pairs)
+        common = 1.0 if 1e-30 < top < 1e30 else top
+        shared, others = [], []
+        for factor, loss in self.pairs:
+            for term in loss.terms(seen):
+                is_plain = term.shares_rows(seen.whitened) and term.weights is seen.row_weights
+                if term.curve and is_plain and not term.worst:
+                    shared.append(term.curve.scaled(1.0, math.log(factor) - math.log(common)))
+                else:
+                    others.append(_times(term, factor))
+        first = [replace(seen.whitened, curve=reduce(add, shared).merged())] if shared else []
+        return self._arranged([t if common == 1 else _times(t, common) for t in first] + others)
+
+
+def _times(term: Term, factor: float) -> Term:
+    coupling = None if term.coupling is None else term.coupling / math.sqrt(factor)
+    return replace(term, weights=factor * term.weights, coupling=coupling)
