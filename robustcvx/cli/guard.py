@@ -14,6 +14,7 @@ import typer
 
 from robustcvx.cli.terminal import note
 from robustcvx.errors import InfeasibleError, InputError, SolverError
+from robustcvx.tables.memory import memory_limit
 
 FAILED = 1
 MISUSED = 2
@@ -66,7 +67,7 @@ def _explain(error: Exception) -> tuple[str, int]:
             message += "; put a formula, or a name with spaces, in quotes"
         return f"{message} (see {command} --help)", MISUSED
     if isinstance(error, MemoryError):
-        return f"out of memory. {error}", FAILED
+        return f"out of memory ({memory_limit()[1]}). {error}", FAILED
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror, FAILED
     return (

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustcvx.arrays import Indices
 from robustcvx.errors import InputError, listing
+from robustcvx.tables.clean import Column, as_text, split_clean
 from robustcvx.tables.heading import COMMENT, Heading, Record, is_rule
 from robustcvx.tables.names import tidy
 from robustcvx.tables.numerals import TEXT, Cells, is_number
@@ -22,12 +23,16 @@ _SPLIT_NUMBER = re.compile(r"(?:^|,)[-+−]?\d+,\d")
 
 
 class Body(NamedTuple):
-    """Columns of trimmed cells, with each row's line and each column's position in the file."""
+    """Columns of trimmed cells, with each row's line and each column's position in the file.
+
+    `unnamed` are the names that were made up for columns without one.
+    """
 
     names: list[str]
-    cells: list[Cells]
+    cells: list[Column]
     lines: Indices
     positions: list[int]
+    unnamed: frozenset[str]
 
 
 def gather(
@@ -73,20 +78,64 @@ def gather(
     if not lines:
         raise InputError(f"{source} has a header but no rows of data")
     blocks.append(_transpose(block))
-    columns = [_unwrap(np.concatenate(parts)) for parts in zip(*blocks, strict=True)]
+    columns: list[Column] = [_unwrap(np.concatenate(parts)) for parts in zip(*blocks, strict=True)]
+    body = _finished(names, columns, np.array(lines, dtype=np.intp), long, source, separator)
+    _tell_of_stray(heading, options, source)
+    if comments:
+        tell(f"{source}: skipped as comments: {at_lines(comments)}")
+    if short := [line for line in short if line <= body.lines[-1]]:
+        tell(f"{source}: too few cells on {at_lines(short)}; the last columns count as empty there")
+    return body
+
+
+def gather_clean(
+    text: str, heading: Heading, options: ReadOptions, source: str, separator: str
+) -> Body | None:
+    """The same as `gather`, much faster, or None unless every line below the header is a row."""
+    if len(options.names or heading.header or ()) != heading.width:
+        return None
+    data = text.encode(errors="surrogatepass")
+    start, end = 0, len(data)
+    for _ in range(heading.after):
+        start = data.index(b"\n", start) + 1
+    while end > start and data[end - 1] == ord("\n"):
+        end -= 1
+    # Blank lines often stand between the header and the rows.
+    first = heading.after + 1
+    while start < end and data[start] == ord("\n"):
+        start, first = start + 1, first + 1
+    count = data.count(b"\n", start, end) + 1
+    columns = split_clean(memoryview(data)[start:end], count, heading, separator)
+    if not columns:
+        return None
+    names = _column_names(heading, options, source, separator)
+    body = _finished(names, columns, np.arange(first, first + count), [], source, separator)
+    _tell_of_stray(heading, options, source)
+    return body
+
+
+def _finished(
+    names: list[str],
+    columns: list[Column],
+    lines: Indices,
+    long: list[Record],
+    source: str,
+    separator: str,
+) -> Body:
+    """Without the totals at the foot, and without empty columns."""
     end = end_of_data(columns, lines, source)
     columns, lines = [cells[:end] for cells in columns], lines[:end]
     if separator == ",":
         _check_split_numbers(names, columns, lines, long, source)
+    kept = [j for j, c in enumerate(columns) if names[j] or c[0] or (as_text(c) != "").any()]
+    unnamed = {j: f"column{j + 1}" for j in kept if not names[j]}
+    names = [unnamed.get(j, names[j]) for j in kept]
+    return Body(names, [columns[j] for j in kept], lines, kept, frozenset(unnamed.values()))
+
+
+def _tell_of_stray(heading: Heading, options: ReadOptions, source: str) -> None:
     if heading.stray and options.header_line is None:
         tell(f"{source}: left out the numbers above the header, on {at_lines(heading.stray)}")
-    if comments:
-        tell(f"{source}: skipped as comments: {at_lines(comments)}")
-    if short := [line for line in short if line <= lines[-1]]:
-        tell(f"{source}: too few cells on {at_lines(short)}; the last columns count as empty there")
-    kept = [j for j in range(width) if names[j] or (columns[j] != "").any()]
-    names = [names[j] or f"column{j + 1}" for j in kept]
-    return Body(names, [columns[j] for j in kept], np.array(lines, dtype=np.intp), kept)
 
 
 def at_lines(lines: Sequence[int] | Indices, word: str = "line") -> str:
@@ -140,7 +189,7 @@ def _check_width(cells: list[str], names: list[str], place: str, separator: str)
 
 
 def _check_split_numbers(
-    names: list[str], columns: list[Cells], lines: list[int], long: list[Record], source: str
+    names: list[str], columns: list[Column], lines: Indices, long: list[Record], source: str
 ) -> None:
     """An unquoted 3,5 or 1,001 is two cells, and empty last columns can hide the extra one."""
     advice = "if a comma in a number has split a cell, quote it"
@@ -153,7 +202,7 @@ def _check_split_numbers(
             counts = f"{len(cells)} cells but the header has {len(names)}"
             raise InputError(f"{source}, line {line} has {counts}; {advice}")
     j = max(j for j, name in enumerate(names) if name or not j) + 1
-    for row in np.flatnonzero(columns[j] != "")[:1] if j < len(names) else ():
+    for row in np.flatnonzero(as_text(columns[j]) != "")[:1] if j < len(names) else ():
         cells = [column[row] for column in columns[: j + 1]]
         if _DIGITS.fullmatch(cells[-1]) and _SPLIT_NUMBER.search(",".join(cells)):
             tell(f"{source}, line {lines[row]}: {cells[-1]!r} lies beyond the last name; {advice}")

@@ -159,7 +159,7 @@ def sample_of(parts: list[Part]) -> Table:
 def build_lazy_model_matrix(
     parts: list[Part], text: str, *, also: Collection[str], check: Callable[[Variables], None]
 ) -> LazyModelMatrix:
-    """Like `build_model_matrix`. One pass counts the rows, finds the levels and runs `check` on all."""
+    """Like `build_model_matrix`. One pass counts rows, finds the levels and runs `check`."""
     dask = require("dask", "fitting a folder", "dask")
     dask_array = require("dask.array", "fitting a folder", "dask")
     sample = sample_of(parts)

@@ -15,6 +15,7 @@ from typing import Any
 from robustcvx.errors import InputError
 from robustcvx.tables.expressions import CONSTANTS, FUNCTIONS
 from robustcvx.tables.names import suggestion, tidy
+from robustcvx.tables.options import tell
 from robustcvx.tables.table import Table
 
 _MOST_TERMS = 5000
@@ -30,6 +31,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _PLACEHOLDER = re.compile(r"\bv(\d+)\b")
+_CONSTANT_OR_COLUMN = re.compile(r"\beither_(\w+)")
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def parse_formula(text: str, table: Table, *, reserved: Collection[str] = ()) ->
     others = [
         f"v{j}"
         for j, name in enumerate(table.names)
-        if f"v{j}" not in left and name not in reserved and not re.fullmatch(r"column\d+", name)
+        if f"v{j}" not in left and name not in reserved and name not in table.unnamed
     ]
     if "." in right and not others:
         raise InputError(f"{table.source} has no other columns for the '.' in the formula")
@@ -100,6 +102,8 @@ def parse_formula(text: str, table: Table, *, reserved: Collection[str] = ()) ->
             f"cannot read the formula {text!r}; check its brackets and operators, "
             "and put arithmetic inside I(...)"
         ) from None
+    response = _settled(response, table)
+    terms = tuple(tuple(_settled(factor, table) for factor in term) for term in terms)
     formula = Formula(response, terms, tuple(table.names), tuple(bases))
     if not terms:
         raise InputError(f"the formula {text!r} leaves nothing to fit")
@@ -108,9 +112,28 @@ def parse_formula(text: str, table: Table, *, reserved: Collection[str] = ()) ->
     return formula
 
 
-def _tokens(text: str, table: Table, bases: list[str]) -> Iterator[str]:
+def _settled(expression: str, table: Table) -> str:
+    """Decide whether ``pi`` is the number or a column of that name."""
+
+    def meaning(match: re.Match[str]) -> str:
+        word, column = match[1], table.column(match[1])
+        if not _PLACEHOLDER.search(expression):  # a number alone is no term
+            return f"v{table.names.index(column)}"
+        if column == word:
+            raise InputError(
+                f"{word} in the formula could be the number or the column {column!r}; "
+                f"write np.{word} for the number, or '{column}' in single quotes for the column"
+            )
+        tell(f"{word} in the formula is the number; for the column, write '{column}' in quotes")
+        return word
+
+    return _CONSTANT_OR_COLUMN.sub(meaning, expression)
+
+
+def _tokens(text: str, table: Table, bases: list[str], *, unquoted: bool = True) -> Iterator[str]:
     position, previous = 0, ""
-    awkward = sorted((n for n in table.names if re.search(r"[^\w. ]", n)), key=len, reverse=True)
+    awkward = [name for name in table.names if unquoted and re.search(r"[^\w. ]", name)]
+    awkward.sort(key=len, reverse=True)
     while position < len(text):
         match = _TOKEN.match(text, position)
         rest = text[position:].lstrip()
@@ -129,13 +152,25 @@ def _tokens(text: str, table: Table, bases: list[str]) -> Iterator[str]:
 
 
 def _awkward_name(rest: str, names: list[str], match: Any, table: Table) -> str | None:
-    """A name such as ``Height (m)`` needs no quotes, unless its start means something else."""
-    start = match and (match["function"] or match["words"])
-    for name in names if start else ():
-        ends = not re.match(r"\w", rest[len(name) :])
-        if rest[: len(name)].casefold() == name.casefold() and ends:
-            return name if start == name or not table.find(start) else None
+    """A name such as ``Height (m)`` needs no quotes, unless it also reads as a formula."""
+    for name in names if match and (match["function"] or match["words"]) else ():
+        typed = rest[: len(name)]
+        if typed.casefold() == name.casefold() and not re.match(r"\w", rest[len(name) :]):
+            if typed == match["words"] or not _reads_as_formula(typed, table):
+                return table.column(typed)
+            tell(
+                f"{typed} is read as part of the formula; for the column of that name, "
+                f"write '{name}' in single quotes"
+            )
     return None
+
+
+def _reads_as_formula(text: str, table: Table) -> bool:
+    try:
+        *_, last = _tokens(text, table, [], unquoted=False)
+    except InputError:
+        return False
+    return last == ")" or last[-1].isalnum()
 
 
 def _translate(match: re.Match[str], previous: str, table: Table, bases: list[str]) -> str:
@@ -163,8 +198,8 @@ def _translate(match: re.Match[str], previous: str, table: Table, bases: list[st
         return f"{name}("
     if previous == "raw=" and word.capitalize() in ("True", "False"):
         return word.capitalize()
-    if word.removeprefix("np.") in CONSTANTS and kind == "words" and not table.find(word):
-        return word.removeprefix("np.")
+    if kind == "words" and (constant := word.removeprefix("np.")) in CONSTANTS:
+        return f"either_{word}" if word == constant and table.find(word) else constant
     return f"v{table.names.index(table.column(word))}"
 
 
@@ -182,7 +217,8 @@ def _expand(right: str) -> tuple[tuple[str, ...], ...]:
     expanded: Any = Terms(right)
     terms = [tuple(_normal(factor.expr) for factor in term.factors) for term in expanded]
     terms = [() if term == ("1",) else term for term in terms]
-    if any(not _PLACEHOLDER.search(factor) for term in terms for factor in term):
+    factors = (factor for term in terms for factor in term)
+    if not all(_PLACEHOLDER.search(f) or _CONSTANT_OR_COLUMN.search(f) for f in factors):
         raise InputError("a number cannot be a term; put arithmetic inside I(...), as in I(2*x)")
     return tuple(terms)
 

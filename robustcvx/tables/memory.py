@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from robustcvx.errors import InputError
 
 _COPIES = 4  # of the design, while it is built, standardised and solved
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+_UNKNOWN_MEMORY = 16 * 10**9
 _MOST_COLUMNS_WITHOUT_ROWS = 1000
 
 
@@ -17,22 +19,40 @@ def check_size(rows: int, columns: int, stored_per_row: int, cause: str = "") ->
     """Raise `InputError`, with the size, if such a design cannot be fitted."""
     size = 8 * rows * stored_per_row
     shape = f"the design would have {rows:,} rows and about {columns:,} columns ({_bytes(size)})"
-    if _COPIES * size > (memory := total_memory()):
-        raise InputError(f"{shape}, too large to fit in {_bytes(memory)} of memory{cause}")
+    memory, limit = memory_limit()
+    if _COPIES * size > memory:
+        need = f"fitting it takes about {_bytes(_COPIES * size)}"
+        raise InputError(f"{shape}, too large: {need}, and {limit}{cause}")
     # Nearly square, it costs the cube of its size, and reproduces the data whatever they are.
     if cause and columns > max(0.75 * rows, _MOST_COLUMNS_WITHOUT_ROWS):
         raise InputError(f"{shape}, too large for so few rows{cause}")
 
 
-def total_memory() -> int:
-    """The machine's or the container's memory in bytes, or 16 GB where the system will not say."""
-    limits = []
+def memory_limit() -> tuple[int, str]:
+    """The least of the limits on memory, in bytes and as a clause that says whose it is."""
+    size, owner = min(_limits(), default=(_UNKNOWN_MEMORY, "the machine is assumed to have"))
+    return size, f"{owner} {_bytes(size)}"
+
+
+def _limits() -> Iterator[tuple[int, str]]:
     with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for file in _CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(file).read_text()))
-    return min(limits, default=16 * 10**9)
+        yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the machine has"
+    with suppress(ImportError):
+        import resource
+
+        for flag, kind in (("-v", resource.RLIMIT_AS), ("-d", resource.RLIMIT_DATA)):
+            if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield size, f"ulimit {flag} allows"
+    # A batch job's limit is on a control group below the root, and a container's on the root.
+    groups = {Path()}
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            own = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {own, *own.parents}
+    for group in groups:
+        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            with suppress(ValueError, OSError):
+                yield int((_CONTROL_GROUPS / file).read_text()), "the container or job may use"
 
 
 def _bytes(count: int) -> str:

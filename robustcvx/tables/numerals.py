@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
 from contextlib import suppress
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,10 +19,11 @@ TEXT = np.dtypes.StringDType()
 
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n", "#nv"})
 # In a column of labels these can be labels, so only among numbers do they stand for a gap.
-_MISSING_NUMBERS = MISSING_WORDS | {"none", "n.a.", "missing", "-nan", ".", "?", "-", "--", "—"}
+MISSING_NUMBERS = MISSING_WORDS | {"none", "n.a.", "missing", "-nan", ".", "?", "-", "--", "—"}
 _PLAIN_SIGNS = str.maketrans("−–‐‑‒’ʼ", "-----''", "\u200b\u200e\u200f\u2060")
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _MARKED = re.compile(r"[^.,a-zA-Z]*[.,].*")
+_BLOCK = 4096
 ZERO_PADDED = re.compile(r"0\d+")
 OTHER_MARK = {".": ",", ",": "."}
 
@@ -50,7 +51,7 @@ def _plain(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     """Whether a cell among numbers marks a gap."""
-    return _plain(cell).lower() in _MISSING_NUMBERS
+    return _plain(cell).lower() in MISSING_NUMBERS
 
 
 def to_number(cell: str, decimal: str) -> float:
@@ -76,13 +77,15 @@ def is_number(cell: str) -> bool:
 
 def reads_either_way(cell: str) -> bool:
     """Whether a cell is like 1.234 or 1,234, which two conventions read differently."""
-    return cell[-3:].isdigit() and _EITHER_WAY.fullmatch(_plain(cell)) is not None
+    return cell[-3:].isdigit() and EITHER_WAY.fullmatch(_plain(cell)) is not None
 
 
-def proven_mark(cells: Iterable[str], enough: int = 200) -> str | None:
+def proven_mark(cells: Cells, enough: int = 200) -> str | None:
     """The decimal mark that most cells need in order to be numbers, if any cell needs one."""
     votes = {".": 0, ",": 0}
-    for cell in filter(_MARKED.fullmatch, cells):
+    blocks = (cells[start : start + _BLOCK].tolist() for start in range(0, len(cells), _BLOCK))
+    marked = (block for block in blocks if any(map("".join(block).__contains__, votes)))
+    for cell in filter(_MARKED.fullmatch, chain.from_iterable(marked)):
         readable = [mark for mark in votes if not math.isnan(to_number(cell, mark))]
         if len(readable) == 1:
             votes[readable[0]] += 1
@@ -94,8 +97,8 @@ def proven_mark(cells: Iterable[str], enough: int = 200) -> str | None:
 def to_numbers(cells: Cells, decimal: str) -> tuple[Array, Mask]:
     """Convert a column. Returns values, NaN where there is none, and which cells are bad."""
     values = np.full(len(cells), np.nan)
-    for start in range(0, len(cells), 4096):
-        block = slice(start, start + 4096)
+    for start in range(0, len(cells), _BLOCK):
+        block = slice(start, start + _BLOCK)
         values[block] = _convert_block(cells[block], decimal)
     bad = ~np.isfinite(values)
     words = cells[bad].tolist()

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import gzip
 import os
+import re
 import sys
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
 from robustcvx.errors import InputError
-from robustcvx.tables.body import gather
+from robustcvx.tables.body import Body, gather, gather_clean
 from robustcvx.tables.decoding import decode
 from robustcvx.tables.delimited import choose_separator, split
+from robustcvx.tables.heading import SAMPLE_ROWS
 from robustcvx.tables.names import suggestion
 from robustcvx.tables.options import ReadOptions
 from robustcvx.tables.parquet import read_parquet
@@ -20,6 +22,8 @@ from robustcvx.tables.table import Table
 from robustcvx.tables.workbook import read_workbook
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_LONG_TEXT = 100_000  # characters, below which loading Arrow takes longer than it saves
+_HEAD_LINES = 10 * SAMPLE_ROWS
 
 
 def read_table(
@@ -62,12 +66,29 @@ def read_table(
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{source} is an old or encrypted Excel file; save it as xlsx or CSV")
 
-    lines = decode(data, source, options.encoding, expect).split("\n")
+    text = decode(data, source, options.encoding, expect)
     del data
+    body, separator = _read_text(text, source, options, expect)
+    decimal, unnamed = options.decimal, body.unnamed
+    return Table(
+        source, body.names, body.lines, body.cells, "line", separator, decimal, {}, unnamed
+    )
+
+
+def _read_text(
+    text: str, source: str, options: ReadOptions, expect: Sequence[str]
+) -> tuple[Body, str]:
+    if len(text) > _LONG_TEXT:
+        head = re.match(
+            rf"(?:.*\n){{,{min(_HEAD_LINES + (options.header_line or 0), len(text))}}}", text
+        )
+        assert head is not None
+        separator, heading = choose_separator(head[0].split("\n"), source, options, expect)
+        if body := gather_clean(text, heading, options, source, separator):
+            return body, separator
+    lines = text.split("\n")
     separator, heading = choose_separator(lines, source, options, expect)
-    records = split(lines, separator, source)
-    body = gather(records, heading, options, source, separator)
-    return Table(source, body.names, body.lines, body.cells, "line", separator, options.decimal)
+    return gather(split(lines, separator, source), heading, options, source, separator), separator
 
 
 def read_bytes(path: str | os.PathLike[str], source: str) -> bytes:

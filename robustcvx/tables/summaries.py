@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.arrays import Array
-from robustcvx.tables.numerals import Cells, is_number, to_numbers
+from robustcvx.arrays import Array, Indices
+from robustcvx.tables.clean import Column, NumberCells
+from robustcvx.tables.numerals import TEXT, is_number, to_numbers
 from robustcvx.tables.options import tell
 
 _TOTAL = r"(?:grand |sub-?)?totals?|sum|summe|zwischensumme|gesamt|somme|suma|totale"
@@ -29,7 +30,7 @@ _SUBTOTAL = re.compile("(?:.+ )?" + _LABEL.format(_TOTAL), re.IGNORECASE)
 _TELLING_ROWS = 4
 
 
-def end_of_data(columns: list[Cells], lines: list[int], source: str) -> int:
+def end_of_data(columns: list[Column], lines: Indices, source: str) -> int:
     """How many rows come before the notes and the statistics at the foot of a table."""
     end = len(lines)
     while end > 1 and len(columns) > 1 and _is_note(_filled(columns, end - 1)):
@@ -51,7 +52,7 @@ def end_of_data(columns: list[Cells], lines: list[int], source: str) -> int:
     return end
 
 
-def _filled(columns: list[Cells], row: int) -> list[str]:
+def _filled(columns: list[Column], row: int) -> list[str]:
     return [cells[row] for cells in columns if cells[row]]
 
 
@@ -59,14 +60,14 @@ def _is_note(filled: list[str]) -> bool:
     return len(filled) == 1 and " " in filled[0] and not is_number(filled[0])
 
 
-def _statistic(columns: list[Cells], row: int) -> Callable[[Array], Any] | None:
+def _statistic(columns: list[Column], row: int) -> Callable[[Array], Any] | None:
     """The statistic that a row's first cell names."""
     label = next(iter(_filled(columns, row)), "").casefold()
     named = (f for words, f in _STATISTICS.items() if re.fullmatch(_LABEL.format(words), label))
     return next(named, None) if len(columns) > 1 else None
 
 
-def _sums_up(columns: list[Cells], count: int, row: int) -> bool:
+def _sums_up(columns: list[Column], count: int, row: int) -> bool:
     """Whether a row holds its statistic of the first `count` rows, give or take rounding."""
     statistic = _statistic(columns, row)
     assert statistic is not None
@@ -79,23 +80,28 @@ def _sums_up(columns: list[Cells], count: int, row: int) -> bool:
     return any(found) if statistic in (np.sum, np.mean) else len(found) > 1 and all(found)
 
 
-def _holds(above: Cells, cell: str, statistic: Callable[[Array], Any], tol: float) -> bool:
+def _holds(above: Column, cell: str, statistic: Callable[[Array], Any], tol: float) -> bool:
     for mark in ".,":
-        values, bad = to_numbers(np.append(above, [cell]), mark)
-        rows = values[:-1][np.isfinite(values[:-1])]
+        if isinstance(above, NumberCells):
+            (last,), bad = to_numbers(np.array([cell], dtype=TEXT), above.mark)
+            values = above.values
+        else:
+            values, bad = to_numbers(np.append(above, [cell]), mark)
+            values, last = values[:-1], values[-1]
+        rows = values[np.isfinite(values)]
         if len(rows) > 1 and not bad.any():
-            return bool(np.isclose(statistic(rows), values[-1], rtol=tol, atol=0))
+            return bool(np.isclose(statistic(rows), last, rtol=tol, atol=0))
     return False
 
 
-def _tell_of_kept(columns: list[Cells], lines: list[int], source: str) -> None:
+def _tell_of_kept(columns: list[Column], lines: Indices, source: str) -> None:
     """Name the rows that stay in the data though they look like totals."""
     last = len(columns[0]) - 1
     suspects = {last} if _statistic(columns, last) in (np.sum, np.mean) else set()
-    worded = np.flatnonzero(columns[0] >= "A") if len(columns) > 1 else np.arange(0)
-    labels = columns[0][worded].tolist()
-    totals = set(filter(_SUBTOTAL.fullmatch, set(labels)))
-    suspects |= {row for row, label in zip(worded.tolist(), labels, strict=True) if label in totals}
+    if len(columns) > 1 and not isinstance(columns[0], NumberCells):
+        labels = columns[0].tolist()
+        if totals := {word for word in set(labels) if word >= "A" and _SUBTOTAL.fullmatch(word)}:
+            suspects |= {row for row, label in enumerate(labels) if label in totals}
     if suspects:
         row, more = min(suspects), f" (the first of {len(suspects):,})" * (len(suspects) > 1)
         label = _filled(columns, row)[0]

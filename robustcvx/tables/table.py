@@ -12,6 +12,7 @@ from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError, listing
 from robustcvx.tables import numerals
 from robustcvx.tables.body import at_lines
+from robustcvx.tables.clean import Column, NumberCells, as_text
 from robustcvx.tables.names import matches, suggestion
 from robustcvx.tables.numerals import OTHER_MARK, TEXT, Cells
 from robustcvx.tables.options import tell
@@ -49,12 +50,14 @@ class Table:
     names: list[str]
     lines: Indices
     # Text, or for a typed column of a Parquet file its numbers.
-    cells: list[Cells] = field(repr=False)
+    cells: list[Column] = field(repr=False)
     line_word: str = "line"
     separator: str = ""
     decimal: str | None = None
     # By column, the values that a worksheet holds as numbers, and NaN where it holds text.
     stored: dict[int, Array] = field(default_factory=dict, repr=False)
+    # The names that were made up for columns without one.
+    unnamed: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -87,7 +90,7 @@ class Table:
 
     def text(self, name: str) -> list[str]:
         """A column's cells as written, trimmed: ``007`` stays ``007``, and a gap is empty."""
-        cells = self.cells[self._index(name)]
+        cells = as_text(self.cells[self._index(name)])
         if cells.dtype == TEXT:
             return cells.tolist()
         return ["" if v != v else str(v).removesuffix(".0") for v in cells.tolist()]
@@ -141,7 +144,8 @@ class Table:
 
     def is_typed(self, name: str) -> bool:
         """Whether the file declares a column to be numbers, as Parquet can."""
-        return self.cells[self._index(name)].dtype != TEXT
+        cells = self.cells[self._index(name)]
+        return not isinstance(cells, NumberCells) and cells.dtype != TEXT
 
     def parse(self, name: str) -> tuple[Array, Mask]:
         """A column's values, and which of its cells are neither finite numbers nor gaps."""
@@ -157,6 +161,10 @@ class Table:
 
     def _parse(self, j: int) -> tuple[Array, Mask]:
         cells = self.cells[j]
+        if isinstance(cells, NumberCells):
+            if (mark := self._decimal_mark(j)) == cells.mark:
+                return cells.values, np.zeros(len(cells), dtype=bool)
+            return numerals.to_numbers(as_text(cells), mark)
         if cells.dtype != TEXT:
             values = cells.astype(np.float64)
             return values, np.isinf(values)
@@ -186,8 +194,10 @@ class Table:
         return self.names.index(self.column(name))
 
     def _written(self, j: int) -> Cells:
-        """The cells of a column that the file holds as text."""
+        """The cells of a column that the file holds as text, or examples of them."""
         cells = self.cells[j]
+        if isinstance(cells, NumberCells):
+            return cells.examples()
         if cells.dtype != TEXT:
             return np.array([], dtype=TEXT)
         return cells[np.isnan(self.stored[j])] if j in self.stored else cells
@@ -202,7 +212,7 @@ class Table:
         cells = self._written(j)
         grouped = cells[np.strings.find(cells, OTHER_MARK[mark]) >= 0].tolist()
         if grouped and all(map(numerals.reads_either_way, grouped)):
-            place = self.where(int(np.argmax(self.cells[j] == grouped[0])))
+            place = self.where(int(np.argmax(as_text(self.cells[j]) == grouped[0])))
             tell(
                 f"{place}: {grouped[0]!r} in column {self.names[j]!r} was read as "
                 f"{numerals.to_number(grouped[0], mark):g}, as the others have {mark!r} decimals"
@@ -237,7 +247,7 @@ class Table:
             return mark
         if not elsewhere and usual == "." and beside_hundreds:
             return usual
-        row = int(np.argmax(self.cells[j] == doubtful))
+        row = int(np.argmax(as_text(self.cells[j]) == doubtful))
         readings = [f"{numerals.to_number(doubtful, m):g}" for m in ".,"]
         raise InputError(
             f"{self.where(row)}: {doubtful!r} in column {self.names[j]!r} is {readings[0]} with "

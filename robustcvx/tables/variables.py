@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ast
-import datetime
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -12,19 +12,18 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError
+from robustcvx.tables.dates import days_since_1970, is_date
 from robustcvx.tables.expressions import CONSTANTS, called
 from robustcvx.tables.formula import Formula
-from robustcvx.tables.numerals import MISSING_WORDS, TEXT, ZERO_PADDED, Cells, is_missing
+from robustcvx.tables.numerals import MISSING_WORDS, TEXT, ZERO_PADDED, Cells
 from robustcvx.tables.options import tell
 from robustcvx.tables.table import Table
 
-_DATE = re.compile(r"\d{1,4}([-./])\d{1,2}\1\d{1,4}\b.*")
 _QUANTITY = re.compile(
     r"""[<>~≈(']?\s?[-+−]?\s?(?:[$€£¥₹]|[A-Z]{3}\s)?\s?-?\d[\d.,:'\s]*
     (?:[%‰$€£¥₹°)*-]\S*|[^\W\d]{1,4}[23]?(?:/\w+)?|)""",
     re.VERBOSE,
 )
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
 @dataclass(frozen=True)
@@ -92,10 +91,11 @@ def read_variables(
         dated = formula.columns_in(*re.findall(r"days\(v\d+\)", expression))
         for column in formula.columns_in(expression):
             if column not in numbers:
-                numbers[column] = _days(table, column) if column in dated else table.numbers(column)
+                read = days_since_1970 if column in dated else Table.numbers
+                numbers[column] = read(table, column)
     numbers |= {column: table.numbers(column) for column in also if column not in numbers}
     columns = {str(label_column(factor, formula)) for factor in categories}
-    labels = {name: np.array(table.text(name), dtype=TEXT) for name in sorted({*columns, *text})}
+    labels = {name: _labels(table, name) for name in sorted({*columns, *text})}
     return Variables(table, numbers, labels)
 
 
@@ -117,7 +117,7 @@ def _holds_labels(table: Table, column: str) -> bool:
     odd = [cells[row] for row in np.flatnonzero(bad)]
     if np.isfinite(values).sum() >= len(odd):
         raise InputError(table.complaint(column, bad) + advice)
-    if _DATE.fullmatch(odd[0]):
+    if is_date(odd[0]):
         raise InputError(
             f"{table.source}: column {column!r} holds dates such as {odd[0]!r}; "
             f"write days({column}) for a trend, or C({column}) for a level per date"
@@ -134,18 +134,9 @@ def _holds_labels(table: Table, column: str) -> bool:
     return True
 
 
-def _days(table: Table, column: str) -> Array:
-    """Days since 1970-01-01. Only ISO dates are taken, as 01/02/2024 has two readings."""
-    days = np.full(len(table), np.nan)
-    for row, cell in enumerate(table.text(column)):
-        if not is_missing(cell):
-            try:
-                moment = datetime.datetime.fromisoformat(cell)
-            except ValueError:
-                raise InputError(
-                    f"{table.where(row)}: {cell!r} in column {column!r} is not a date "
-                    "written like 2024-02-01 or 2024-02-01 13:30"
-                ) from None
-            moment = moment.replace(tzinfo=moment.tzinfo or datetime.UTC)
-            days[row] = (moment - _EPOCH) / datetime.timedelta(days=1)
-    return days
+def _labels(table: Table, column: str) -> Cells:
+    """With accents composed, so that labels that print alike are equal."""
+    cells = table.text(column)
+    if not all(map(str.isascii, cells)):
+        cells = [unicodedata.normalize("NFC", cell) for cell in cells]
+    return np.array(cells, dtype=TEXT)

@@ -44,7 +44,9 @@ def read_workbook(data: bytes, source: str, options: ReadOptions, expect: Sequen
     for j, position in enumerate(body.positions):
         cells = (rows[line][position] if position < len(rows[line]) else "" for line in body.lines)
         stored[j] = np.array([float(c) if isinstance(c, _Number) else np.nan for c in cells])
-    return Table(source, body.names, body.lines, body.cells, "row", "", options.decimal, stored)
+    return Table(
+        source, body.names, body.lines, body.cells, "row", "", options.decimal, stored, body.unnamed
+    )
 
 
 def _choose_sheet(

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from robustcvx.errors import InputError
 from robustcvx.tables import TableWarning, read_table
+from robustcvx.tables.memory import check_size
 from robustcvx.tables.model_matrix import build_model_matrix
 
 rng = np.random.default_rng(0)
@@ -194,3 +195,71 @@ def test_many_levels_with_many_rows_are_sparse(design):
     ours = design("y,id\n" + "".join(f"{i},P{i % 300}\n" for i in range(900)), "y ~ id - 1")
     assert sparse.issparse(ours.A)
     np.testing.assert_array_equal(ours.A.toarray(), np.tile(np.eye(300), (3, 1)))
+
+
+@pytest.mark.parametrize(
+    ("dates", "days"),
+    [
+        (["1970/01/03", "1970/2/1 6:00"], [2, 31.25]),
+        (["1970.01.03", "1970-1-4"], [2, 3]),
+        (["3 Jan 1970", "01-FEB-1970", '"February 2nd, 1970 6:00 PM"'], [2, 31, 32.75]),
+        (["01/02/1970", "13/01/1970"], [31, 12]),
+        (["01/02/1970", "01/13/1970 12:00 AM"], [1, 12]),
+    ],
+)
+def test_dates_with_one_reading(design, dates, days):
+    text = "y,t\n" + "".join(f"1,{date}\n" for date in dates)
+    assert design(text, "y ~ days(t)").A[:, 1].tolist() == days
+    with pytest.raises(InputError, match=r"write days\(t\)"):
+        design(text, "y ~ t")
+
+
+@pytest.mark.parametrize("other", ["03/04/2024", "13/01/2024\n3,01/13/2024"])
+def test_dates_with_two_readings_are_refused(design, other):
+    with pytest.raises(InputError, match=r"line 2: '01/02/2024'.*day or the month first"):
+        design(f"y,t\n1,01/02/2024\n2,{other}\n", "y ~ days(t)")
+
+
+@pytest.mark.parametrize(
+    ("name", "right"),
+    [
+        ("PI", "I(pi*x)"),
+        ("LOG(X)", "log(x)"),
+        ("x-1", "x-1"),
+        ("x:z", "x:z"),
+        ("C(z)", "C(z)"),
+        ("x/z", "I(x/z)"),
+    ],
+)
+def test_another_columns_name_does_not_change_a_formula(design, name, right):
+    rows = "\n1,2,3,7\n3,4,5,9\n4,7,3,8\n"
+    expected = design("y,x,z,other" + rows, f"y ~ {right}")
+    with pytest.warns(TableWarning, match="for the column"):
+        found = design(f"y,x,z,{name}" + rows, f"y ~ {right}")
+    assert (found.names, found.A.tolist()) == (expected.names, expected.A.tolist())
+    assert design(f"y,x,z,{name}" + rows, f"y ~ '{name}'").A[:, 1].tolist() == [7, 9, 8]
+
+
+def test_a_column_called_pi(design):
+    text = "y,x,pi\n1,2,1\n3,4,4\n"
+    assert design(text, "y ~ sqrt(pi)").A[:, 1].tolist() == [1, 2]
+    assert design(text, "y ~ I(np.pi*x)").A[0, 1] == 2 * np.pi
+    with pytest.raises(InputError, match="could be the number or the column"):
+        design(text, "y ~ I(pi*x)")
+
+
+def test_the_dot_leaves_out_only_columns_without_a_name(design):
+    assert design(",y,column7\n0,1,2\n1,3,5\n", "y ~ .").names == ["Intercept", "column7"]
+
+
+def test_labels_that_differ_only_in_composition_are_one_level(design):
+    ours = design("y,g\n1,Z\u00fcrich\n2,Zu\u0308rich\n3,Bern\n", "y ~ g")
+    assert ours.A[:, 1:].tolist() == [[1], [1], [0]]
+
+
+def test_too_large_a_design_names_the_limit_that_applied(monkeypatch):
+    resource = pytest.importorskip("resource")
+    limits = {resource.RLIMIT_AS: 10**8}
+    monkeypatch.setattr(resource, "getrlimit", lambda k: [limits.get(k, resource.RLIM_INFINITY)])
+    with pytest.raises(InputError, match=r"\(80 MB\).*about 320 MB, and ulimit -v allows 100 MB"):
+        check_size(10**6, 10, 10)
