@@ -9,24 +9,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.driver.history import History
-from robustcvx.errors import ConvergenceWarning, InfeasibleError, InputError, warn
+from robustcvx.errors import ConvergenceWarning, InputError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import CERTIFY_TOL
 from robustcvx.methods.nonlinear.differences import CentralDifferences
 from robustcvx.methods.nonlinear.linearisation import Linearisation
-from robustcvx.methods.nonlinear.stepping import Stepper, is_sound
+from robustcvx.methods.nonlinear.restoration import relaxed_fit, run_with_restoration
+from robustcvx.methods.nonlinear.trust_region import MOST_ITERATIONS, TrustRegion, is_solved
 from robustcvx.model.checks import as_floats, as_matrix, as_positive, as_vector
-from robustcvx.model.constraints import Bounds, Linear, MaxShift
-from robustcvx.model.losses import Loss, Minimax, Power
+from robustcvx.model.losses import Loss, Power
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Certificate, Evaluation
 from robustcvx.standardise.layout import Layout
-
-_MOST_LINEARISATIONS = 200
 
 
 class NonlinearFit(Fit):
@@ -56,8 +53,8 @@ def fit_nonlinear(
 ) -> Fit:
     """Minimise Σ weightsᵢ ρ((y − model(x))ᵢ/sigmaᵢ) + penalty(x) locally, starting from x0.
 
-    The model is linearised and solved again and again, with steps shortened where the true
-    objective does not follow. Limits hold on the true residuals. Arguments not listed here are
+    This is the Gauss-Newton method in a trust region: each step is a convex fit of the
+    linearised model. Limits hold on the true residuals. Arguments not listed here are
     those of `fit`.
 
     Parameters
@@ -69,7 +66,7 @@ def fit_nonlinear(
     jacobian : callable, optional
         Maps x to the m × n derivatives, dense or sparse. By default, central differences.
     tol : float, optional
-        The share of the objective that the linearised problem may still promise; 1e-6 at most by
+        The share of the objective that the linearised problem may still gain; 1e-6 at most by
         default.
     max_iter : int, optional
         The most linearisations; 200 by default.
@@ -78,7 +75,9 @@ def fit_nonlinear(
     -------
     Fit
         Its status is "stationary" when no nearby x is better to first order, which does not
-        exclude a better x far away. `problem` and `certificate` belong to the last linearisation.
+        exclude a better x far away. On a plateau, where the model has ceased to depend on an
+        unknown, it is "inaccurate". `problem` and `certificate` belong to the last
+        linearisation.
 
     Raises
     ------
@@ -112,25 +111,14 @@ def fit_nonlinear(
     if not declared.loss.is_convex:
         # From far away, a redescending loss would reject everything.
         opening = declared.with_loss(declared.loss.start())
-        here = replace(_roughly(values, slopes, replace(here, declared=opening)), declared=declared)
-    stepper = Stepper(
+        here = replace(
+            relaxed_fit(values, slopes, replace(here, declared=opening)), declared=declared
+        )
+    search = TrustRegion(
         values, slopes, here, solver, None if tol is None else as_positive(tol, "tol")
     )
-    for attempt in range(4):
-        try:
-            status = stepper.run(max_iter or _MOST_LINEARISATIONS)
-            break
-        except InfeasibleError as error:
-            # Limits may conflict only in the linearisation. Try again from the fit without them,
-            # and then from where they conflict least.
-            if attempt == 0:
-                nearest = _roughly(values, slopes, stepper.here).x
-            elif error.rows and attempt < 3:
-                nearest = _least_excess(stepper, *_shift_limits(declared))
-            else:
-                raise _with_true_limit(error, stepper) from None
-            stepper.move(nearest, observed - values(nearest))
-    return _as_fit(stepper, status, keep_iterates)
+    status = run_with_restoration(search, max_iter or MOST_ITERATIONS)
+    return _as_fit(search, status, keep_iterates)
 
 
 def _checked_model(model: Callable[[Array], Any], count: int) -> Callable[[Array], Array]:
@@ -155,66 +143,9 @@ def _checked_jacobian(jacobian: Callable, shape: tuple[int, int]) -> Callable[[A
     return slopes
 
 
-def _shift_limits(problem: Problem) -> tuple[Array, Array]:
-    sides = np.array([c.interval(problem) for c in problem.constraints if isinstance(c, MaxShift)])
-    return sides[:, 0].max(axis=0), sides[:, 1].min(axis=0)
-
-
-def _on_unknowns(problem: Problem) -> list[Bounds | Linear]:
-    return [item for item in problem.constraints if isinstance(item, Bounds | Linear)]
-
-
-def _roughly(model: Callable, jacobian: Callable, start: Linearisation) -> Linearisation:
-    """A loose fit without the limits on the residuals."""
-    relaxed = replace(start.declared, constraints=_on_unknowns(start.declared))
-    search = Stepper(model, jacobian, replace(start, declared=relaxed), "auto", 1e-4)
-    search.run(_MOST_LINEARISATIONS)
-    return search.here
-
-
-def _least_excess(stepper: Stepper, lower: Array, upper: Array) -> Array:
-    """The x at which the worst excess over these limits is least."""
-    here = stepper.here
-    above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
-    rows, signs = np.r_[above, below], np.r_[np.ones(len(above)), -np.ones(len(below))]
-    limits = np.r_[upper[above], lower[below]]
-    # Lifted well above zero, the largest absolute value is the largest excess.
-    lift = 2 * np.abs(here.residuals[rows] - limits).max()
-    pick = sp.csr_array((signs, (np.arange(len(rows)), rows)), shape=(len(rows), len(lower)))
-    target = signs * (here.declared.y[rows] - limits) + lift
-    slopes = pick @ here.jacobian
-    declared = Problem(slopes, target, Minimax(), constraints=_on_unknowns(here.declared))
-    start = Linearisation(declared, here.x, target - pick @ stepper.model(here.x), slopes)
-    search = Stepper(
-        lambda x: pick @ stepper.model(x),
-        lambda x: pick @ stepper.jacobian(x),
-        start,
-        "auto",
-        1e-10,
-    )
-    search.run(_MOST_LINEARISATIONS)
-    return search.here.x
-
-
-def _with_true_limit(error: InfeasibleError, stepper: Stepper) -> InfeasibleError:
-    """The conflict, with the smallest single limit measured on the true residuals."""
-    if error.smallest_limit is None:
-        return error
-    lower, upper = _shift_limits(stepper.here.declared)
-    limited = np.isfinite(lower) | np.isfinite(upper)
-    if np.ptp(np.r_[-lower[limited], upper[limited]].clip(max=1e300)) == 0:
-        return error
-    room = np.where(limited, 0, np.inf)
-    residuals = stepper.here.declared.y - stepper.model(_least_excess(stepper, -room, room))
-    limit = float(np.abs(residuals[limited]).max())
-    message = str(error).partition(" The smallest limit")[0]
-    message += f" The smallest limit that can be met is {limit * (1 + 5e-6):.6g}"
-    return InfeasibleError(message, rows=error.rows, smallest_limit=limit)
-
-
-def _as_fit(stepper: Stepper, status: str, keep_iterates: bool) -> Fit:
-    here, last, tol = stepper.here, stepper.fit, stepper.tol or CERTIFY_TOL
-    points, objectives = (np.array(column) for column in zip(*stepper.path, strict=True))
+def _as_fit(search: TrustRegion, status: str, keep_iterates: bool) -> Fit:
+    here, last, tol = search.here, search.fit, search.tol or CERTIFY_TOL
+    points, objectives = (np.array(column) for column in zip(*search.path, strict=True))
     problem, proof = here.problem, last.certificate
     if isinstance(problem.loss, Power) and problem.loss.m > 2 and problem.penalty is None:
         with np.errstate(over="ignore"):
@@ -222,18 +153,24 @@ def _as_fit(stepper: Stepper, status: str, keep_iterates: bool) -> Fit:
     if last.fitted_scale == 0 and problem.loss.is_convex:
         objectives[-1] = Evaluation(Layout(problem), here.x).objective()
     # The last solve need only be as good as the fit claims to be.
-    proved = is_sound(last, tol)
+    proved = is_solved(last, tol)
     status = "inaccurate" if status == "stationary" and not proved else status
-    for notice in stepper.notices:
+    for notice in search.notices:
         if not (proved and isinstance(notice, ConvergenceWarning)):
             warn(notice)
     if status != "stationary":
         cause = "Raise max_iter, or start nearer the solution"
-        if status == "inaccurate":
+        if search.plateau.any():
+            names = listing(problem.labels[j] for j in np.flatnonzero(search.plateau))
+            cause = (
+                f"It ended on a plateau, where the model has ceased to depend on {names}; "
+                "start elsewhere, or simplify the model"
+            )
+        elif status == "inaccurate":
             cause = "No step improves the fit; check the start, the model and its jacobian"
         steps = f"{len(points)} linearisation{'s' * (len(points) > 1)}"
         warn(ConvergenceWarning(f"the nonlinear fit did not converge in {steps}. {cause}"))
-    gap = proof.gap if math.isnan(proof.gap) else max(proof.gap, stepper.gap)
+    gap = proof.gap if math.isnan(proof.gap) else max(proof.gap, search.gap)
     return NonlinearFit(
         problem=problem,
         x=here.x,

@@ -1,4 +1,4 @@
-"""A nonlinear model's convex stand-in at one point, and the true worth of a step from there."""
+"""A nonlinear model linearised at one point, and the merit function that judges a step."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import EPS, Array, Matrix
-from robustcvx.linalg.matrices import magnitudes
+from robustcvx.linalg.matrices import magnitudes, row_squares, scale_rows
 from robustcvx.model.custom import CustomConstraint
 from robustcvx.model.losses import Loss, Power
 from robustcvx.model.problem import Problem
@@ -17,14 +17,18 @@ from robustcvx.proof.certificate import Evaluation
 from robustcvx.standardise.declared import declare
 from robustcvx.standardise.layout import Layout
 
+# In the size of a robust objective, no row counts for more than this many typical rows; but the
+# size is at least this share of the objective, whose own rounding would otherwise show.
+_LARGEST_COST, _LEAST_SIZE = 30, 1e-6
+
 
 @dataclass(frozen=True)
-class Worth:
-    """An objective, a size of it that no outlier inflates, and the total excess over the limits."""
+class Merit:
+    """An objective, a size of it that no outlier inflates, and the limits' total violation."""
 
     objective: float
     size: float
-    excess: float
+    violation: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,23 @@ class Linearisation:
         """The rounding in the residuals."""
         return 16 * EPS * (np.abs(self.declared.y) + magnitudes(self.jacobian, self.x))
 
+    @cached_property
+    def column_norms(self) -> Array:
+        """Of the Jacobian, in units of the standard deviations."""
+        deviations = self.declared.deviations
+        matrix = self.jacobian if deviations is None else scale_rows(self.jacobian, 1 / deviations)
+        return np.sqrt(row_squares(matrix.T))
+
+    @cached_property
+    def residual_norm(self) -> float:
+        return self.norm(self.residuals)
+
+    def norm(self, values: Array) -> float:
+        """The length of one value for each row, in units of the standard deviations."""
+        deviations = self.declared.deviations
+        with np.errstate(over="ignore"):
+            return float(np.linalg.norm(values if deviations is None else values / deviations))
+
     def through(self, x: Array, residuals: Array) -> Problem:
         """The linear problem with these slopes that has these residuals at x."""
         return replace(self.declared, A=self.jacobian, y=residuals + self.jacobian @ x)
@@ -52,29 +73,29 @@ class Linearisation:
     def predicted(self, x: Array) -> Array:
         return self.residuals - self.jacobian @ (x - self.x)
 
-    def worth(self, x: Array, residuals: Array, loss: Loss) -> Worth:
-        """The objective and the excess at x, if its residuals were these."""
+    def merit(self, x: Array, residuals: Array, loss: Loss) -> Merit:
+        """The objective and the violation at x, if its residuals were these."""
         # With no slopes, the residuals reach the loss free of the rounding in A x.
         flat = sp.csr_array(self.jacobian.shape)
         problem = replace(self.declared, A=flat, y=residuals, loss=loss)
         if not loss.is_convex:
             loss = loss.majorant(problem.whitened.offset)
         declared = declare(problem := problem.with_loss(loss))
-        excess = _callable_excess(problem, x, residuals) if declared.obstacles else 0.0
+        violation = _callable_violation(problem, x, residuals) if declared.obstacles else 0.0
         for term in declared.limits:
             t = term.offset - term.matrix @ x
-            excess += float(np.maximum(np.maximum(term.lower - t, t - term.upper), 0).sum())
+            violation += float(np.maximum(np.maximum(term.lower - t, t - term.upper), 0).sum())
         terms = (*declared.loss, *declared.penalties)
         if declared.obstacles or any(term.coupling is not None for term in terms):
             objective = Evaluation(
                 Layout(self.through(x, residuals).with_loss(loss)), x
             ).objective()
-            return Worth(objective, abs(objective), excess)
+            return Merit(objective, abs(objective), violation)
         if isinstance(loss, Power) and loss.m > 2 and len(terms) == 1:
             # The norm ranks points as the sum of powers does, and cannot underflow.
             t = np.abs(terms[0].offset - terms[0].matrix @ x)
             norm = t.max() * (terms[0].weights @ (t / (t.max() or 1)) ** loss.m) ** (1 / loss.m)
-            return Worth(norm, norm / loss.m, excess)
+            return Merit(norm, norm / loss.m, violation)
         objective = size = 0.0
         for term in terms:
             assert term.curve is not None
@@ -84,12 +105,14 @@ class Linearisation:
             if term.curve.is_robust and not term.worst:
                 # A fit can pass through as many rows as it has unknowns; the rest set the level.
                 spare = np.sort(np.abs(costs))[min(len(x), len(costs) - 1) :]
-                counted = float(term.weights @ np.minimum(np.abs(costs), 30 * np.median(spare)))
-            objective, size = objective + total, size + max(counted, 1e-6 * abs(total))
-        return Worth(objective, size, excess)
+                counted = float(
+                    term.weights @ np.minimum(np.abs(costs), _LARGEST_COST * np.median(spare))
+                )
+            objective, size = objective + total, size + max(counted, _LEAST_SIZE * abs(total))
+        return Merit(objective, size, violation)
 
 
-def _callable_excess(problem: Problem, x: Array, residuals: Array) -> float:
+def _callable_violation(problem: Problem, x: Array, residuals: Array) -> float:
     import cvxpy as cp
 
     unknowns, shifts, total = cp.Variable(len(x)), cp.Variable(len(residuals)), 0.0

@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize, sparse
 
 import robustcvx as rc
+from tests import nist
 
 T = np.linspace(0, 4, 30)
 Y = 5 * np.exp(-1.3 * T) + 0.5 + np.random.default_rng(0).normal(size=30) / 30
@@ -135,3 +136,57 @@ def test_an_exact_implicit_fit_at_the_origin(loss):
         lambda x: np.hypot(rim.real - x[0], rim.imag - x[1]) - 7, np.zeros(9), [1, 1], loss
     )
     assert fit.status == "stationary" and np.abs(fit.x).max() < 1e-12
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("name", sorted(nist.MODELS))
+def test_nists_certified_values(shared, name, start):
+    model, y, starts, certified = nist.read(shared / "nist", name)
+    fit = rc.fit_nonlinear(model, y, starts[start], rc.L2())
+    assert fit.status == "stationary"
+    np.testing.assert_allclose(fit.x, certified, rtol=1e-4)
+
+
+def rising(x):
+    return x[0] * (1 - np.exp(-x[1] * (T + 1)))
+
+
+@pytest.mark.parametrize("loss", [rc.L2(), rc.L1()], ids=repr)
+@pytest.mark.parametrize("start", [[1, 1], [100, 25], [100, 5000]])
+def test_a_plateau_is_avoided_or_left(start, loss):
+    fit = rc.fit_nonlinear(rising, rising([200, 0.5]), start, loss)
+    assert (fit.status, fit.x) == ("stationary", pytest.approx([200, 0.5]))
+
+
+@pytest.mark.filterwarnings("ignore::robustcvx.errors.RankWarning")
+def test_an_optimum_at_infinity_is_a_plateau():
+    # The data fall and the model can only rise, so the faster it saturates the better.
+    with pytest.warns(rc.ConvergenceWarning, match="plateau.* rate"):
+        fit = rc.fit_nonlinear(rising, 9 - T, [5, 1], rc.L2(), names=["level", "rate"])
+    assert fit.status == "inaccurate"
+
+
+@pytest.mark.filterwarnings("ignore::robustcvx.errors.RankWarning")
+@pytest.mark.parametrize("term", [np.square, np.zeros_like])
+def test_a_vanishing_column_need_not_be_a_plateau(term):
+    fit = rc.fit_nonlinear(lambda x: x[0] + term(x[1]) * T, 9 - T, [5, 1], rc.L2())
+    assert (fit.status, fit.objective) == ("stationary", pytest.approx(15 * T.var(), rel=1e-5))
+
+
+def test_a_peak_that_starts_far_from_the_data_is_found():
+    def peak(x):
+        return x[0] * np.exp(-(((T + 40 - x[1]) / x[2]) ** 2))
+
+    fit = rc.fit_nonlinear(peak, peak([3, 42, 1]), [1, 9, 1], rc.L2())
+    assert (fit.status, np.abs(fit.x)) == ("stationary", pytest.approx([3, 42, 1]))
+
+
+@pytest.mark.filterwarnings("ignore::robustcvx.errors.RankWarning")
+def test_unknowns_that_run_off_together_are_not_stationary():
+    def ratio(x):
+        return x[0] / (1 + x[1] * (T + 1))
+
+    # 1/t² is steeper than the model can be, and it is steepest as both unknowns grow for ever.
+    with pytest.warns(rc.ConvergenceWarning):
+        fit = rc.fit_nonlinear(ratio, (T + 1) ** -2, [1, 1], rc.L2(), constraints=[rc.Bounds(0)])
+    assert fit.status != "stationary"
