@@ -93,6 +93,39 @@ def fit_nonlinear(
     >>> fit.x.round(6), fit.status
     (array([5. , 0.3]), 'stationary')
     """
+    options = {"sigma": sigma, "cov": cov, "weights": weights, "penalty": penalty, "names": names}
+    result, notices = fit_nonlinear_quietly(
+        model,
+        y,
+        x0,
+        loss,
+        jacobian=jacobian,
+        constraints=constraints,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        keep_iterates=keep_iterates,
+        **options,
+    )
+    for notice in notices:
+        warn(notice)
+    return result
+
+
+def fit_nonlinear_quietly(
+    model: Callable[[Array], Any],
+    y: Any,
+    x0: Any,
+    loss: Loss,
+    *,
+    jacobian: Callable[[Array], Any] | None = None,
+    solver: Any = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    keep_iterates: bool = False,
+    **options: Any,
+) -> tuple[Fit, list[Warning]]:
+    """`fit_nonlinear`, with the warnings handed back. `options` are those of `Problem`."""
     for name, function in (("model", model), ("jacobian", model if jacobian is None else jacobian)):
         if not callable(function):
             raise InputError(f"{name} must be a function of x, not {type(function).__name__}")
@@ -104,8 +137,7 @@ def fit_nonlinear(
     residuals = observed - as_vector(values(x), "model(x0)")
     slopes = _checked_jacobian(jacobian or CentralDifferences(values, x), shape)
     first = slopes(x)
-    options = {"sigma": sigma, "cov": cov, "weights": weights, "penalty": penalty, "names": names}
-    declared = Problem(first, observed, loss, constraints=constraints, **options)
+    declared = Problem(first, observed, loss, **options)
 
     here = Linearisation(declared, x, residuals, first)
     if not declared.loss.is_convex:
@@ -143,7 +175,7 @@ def _checked_jacobian(jacobian: Callable, shape: tuple[int, int]) -> Callable[[A
     return slopes
 
 
-def _as_fit(search: TrustRegion, status: str, keep_iterates: bool) -> Fit:
+def _as_fit(search: TrustRegion, status: str, keep_iterates: bool) -> tuple[Fit, list[Warning]]:
     here, last, tol = search.here, search.fit, search.tol or CERTIFY_TOL
     points, objectives = (np.array(column) for column in zip(*search.path, strict=True))
     problem, proof = here.problem, last.certificate
@@ -155,9 +187,7 @@ def _as_fit(search: TrustRegion, status: str, keep_iterates: bool) -> Fit:
     # The last solve need only be as good as the fit claims to be.
     proved = is_solved(last, tol)
     status = "inaccurate" if status == "stationary" and not proved else status
-    for notice in search.notices:
-        if not (proved and isinstance(notice, ConvergenceWarning)):
-            warn(notice)
+    notices = [n for n in search.notices if not (proved and isinstance(n, ConvergenceWarning))]
     if status != "stationary":
         cause = "Raise max_iter, or start nearer the solution"
         if search.plateau.any():
@@ -169,9 +199,11 @@ def _as_fit(search: TrustRegion, status: str, keep_iterates: bool) -> Fit:
         elif status == "inaccurate":
             cause = "No step improves the fit; check the start, the model and its jacobian"
         steps = f"{len(points)} linearisation{'s' * (len(points) > 1)}"
-        warn(ConvergenceWarning(f"the nonlinear fit did not converge in {steps}. {cause}"))
+        notices.append(
+            ConvergenceWarning(f"the nonlinear fit did not converge in {steps}. {cause}")
+        )
     gap = proof.gap if math.isnan(proof.gap) else max(proof.gap, search.gap)
-    return NonlinearFit(
+    result = NonlinearFit(
         problem=problem,
         x=here.x,
         residuals=here.residuals,
@@ -183,3 +215,4 @@ def _as_fit(search: TrustRegion, status: str, keep_iterates: bool) -> Fit:
         history=History(objectives, points if keep_iterates else None),
         fitted_scale=last.fitted_scale,
     )
+    return result, notices
