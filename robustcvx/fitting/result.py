@@ -13,6 +13,7 @@ from robustcvx.engine.solution import Solution
 from robustcvx.engine.solve import find_solution
 from robustcvx.errors import InputError, listing
 from robustcvx.inference.methods import Uncertain
+from robustcvx.inference.robustness import robustness_weights
 from robustcvx.inference.sample import Sample
 from robustcvx.model.checks import as_floats, as_matrix
 from robustcvx.model.observations import as_names
@@ -74,6 +75,22 @@ class Fit(Solution, Uncertain):
         leverage = np.zeros(len(self.residuals))
         leverage[self._sample.rows] = self._sample.frame.leverage
         return leverage
+
+    @property
+    def robustness_weights(self) -> Array:
+        """How much each row counts in the fit, from 1 for in full to 0 for not at all.
+
+        They are ψ(t)/t at the final residuals, over its largest value, and do not include the
+        `weights` that were given. Under a loss with a kink, such as L1, a residual counts as at
+        least one `scale`. Under `Minimax` the rows at the maximum have 1, and the others 0.
+
+        Examples
+        --------
+        >>> import robustcvx as rc
+        >>> rc.fit([1, 1, 1], [1, 2, 10], rc.Huber(1.0), sigma=1).robustness_weights.round(6)
+        array([1.   , 1.   , 0.125])
+        """
+        return robustness_weights(self._sample)
 
     @overload
     def predict(self, A: Any) -> Array: ...

@@ -18,7 +18,6 @@ from robustcvx.inference.result import BootstrapInference, Inference
 from robustcvx.inference.sample import Sample, decorrelate
 from robustcvx.inference.scores import score_groups
 from robustcvx.linalg.basis import find_basis
-from robustcvx.model.losses import Minimax
 from robustcvx.model.problem import Problem
 
 _FEWEST_BLOCKS = 20
@@ -94,7 +93,7 @@ def never(rows: Any) -> Any:
 
 def _doubts(sample: Sample) -> list[str]:
     problem = sample.problem
-    if isinstance(problem.loss, Minimax) or "MaxShift" in sample.active_limits():
+    if problem.loss.is_minimax or "MaxShift" in sample.active_limits():
         return [
             "The fit rests on its most extreme rows, and no resample holds more extreme ones, so "
             "the bootstrap is only a rough guide."

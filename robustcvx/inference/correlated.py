@@ -21,8 +21,7 @@ from robustcvx.linalg.matrices import product, scale_rows
 
 def correlated_huber(sample: Sample, kind: str | None, clusters: Indices | None) -> Inference:
     """Fuchs' estimate moves as least squares on the rows whose outlier variable is zero."""
-    fit, problem, frame = sample.fit, sample.problem.with_loss(sample.loss), sample.frame
-    fit = fit if sample.loss is sample.problem.loss else replace(fit, problem=problem)
+    fit, problem, frame = sample.fit, sample.problem, sample.frame
     if kind in ("nid", "ker"):
         raise InputError(f"kind={kind!r} is for L1 and Quantile fits; use kind='sandwich'")
     kind = kind or ("a-priori" if has_few_spare_rows(frame.count, frame.rank) else "classical")

@@ -11,7 +11,6 @@ from robustcvx.inference.groups import check_whole_blocks, cluster_codes
 from robustcvx.inference.result import Inference
 from robustcvx.inference.sample import Sample
 from robustcvx.inference.validity import check_formulas_hold
-from robustcvx.model.losses import Huber
 
 
 def infer(sample: Sample, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
@@ -24,6 +23,6 @@ def infer(sample: Sample, kind: str | None, clusters: Any, draws: int, seed: Any
         return bootstrap(sample, codes, draws, seed)
     check_formulas_hold(sample)
     kind = kind if codes is None else "clustered"
-    if sample.is_correlated and isinstance(sample.loss, Huber):
+    if sample.has_outlier_variables:
         return correlated_huber(sample, kind, codes)
     return Formulas(sample).infer(kind, codes)

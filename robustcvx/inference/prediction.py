@@ -14,7 +14,6 @@ from robustcvx.inference.result import Inference, as_level, critical_value
 from robustcvx.inference.sample import Sample
 from robustcvx.inference.validity import check_spare_rows
 from robustcvx.model.checks import as_vector, require
-from robustcvx.model.losses import L2
 from robustcvx.standardise.sizes import NORMAL_MEDIAN
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ def _noise_range(sample: Sample, inference: Inference, level: float) -> tuple[fl
         return -reach, 0.0, reach
     check_spare_rows(sample)
     reach = critical_value(level, frame.spare)
-    if isinstance(sample.loss, L2):
+    if sample.is_least_squares:
         peak = float(np.abs(t).max()) or 1.0
         reach *= peak * math.sqrt(weights @ (t / peak) ** 2 / frame.spare)
         return -reach, 0.0, reach

@@ -19,9 +19,7 @@ from robustcvx.linalg.matrices import (
     scale_rows,
     stack_rows,
 )
-from robustcvx.model.combined import LossSum
 from robustcvx.model.covariance import Covariance
-from robustcvx.model.losses import L2, Huber
 from robustcvx.model.term import Term, Untranslatable
 from robustcvx.standardise.sizes import ROUNDING, lower_median, spread, typical_size
 
@@ -37,10 +35,6 @@ class Sample:
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         self.problem = problem = fit.problem
-        #: The loss without a constant factor, which changes no formula.
-        self.loss = problem.loss
-        if isinstance(self.loss, LossSum) and len(self.loss.pairs) == 1:
-            self.loss = self.loss.pairs[0][1]
         self.limits: list[Term] = []
         #: Whether a constraint is a cvxpy expression that cannot be read as limits.
         self.has_opaque_limits = False
@@ -62,19 +56,40 @@ class Sample:
     def _in_use(self, values: Matrix) -> Matrix:
         return values if len(self.rows) == values.shape[0] else values[self.rows]
 
-    def standardise(self, values: Matrix) -> Matrix:
+    @cached_property
+    def is_least_squares(self) -> bool:
+        """Whether all rows are under one parabola."""
+        try:
+            curves = self.problem.loss.row_curves(len(self.problem.y))
+        except Untranslatable:
+            return False
+        return len(curves) == 1 and curves[0][1].is_square
+
+    @property
+    def has_outlier_variables(self) -> bool:
+        """Whether this is Fuchs' form of Huber's loss, for rows that `cov` links."""
+        is_own_form = self.is_correlated and self.problem.loss.takes_covariance
+        return is_own_form and not self.is_least_squares
+
+    @cached_property
+    def _uses_symmetric_root(self) -> bool:
+        if not self.is_correlated or self.problem.loss.takes_covariance:
+            return False
+        # A sum of squares is the same under every root, so all its spellings take the same one.
+        return self.problem.weights is not None or not self.is_least_squares
+
+    def standardise(self, values: Matrix, *, all_rows: bool = False) -> Matrix:
         """A vector or matrix with a row for each observation, as the rows that the loss sees."""
         problem = self.problem
         if values.ndim == 1:
-            return self.standardise(values[:, None])[:, 0]
-        if self.is_correlated and not isinstance(self.loss, L2 | Huber):
-            return self._in_use(self._inverse_root @ values)
-        if problem.deviations is not None:
+            return self.standardise(values[:, None], all_rows=all_rows)[:, 0]
+        if self._uses_symmetric_root:
+            values = self._inverse_root @ values
+        elif problem.deviations is not None:
             values = scale_rows(values, 1 / problem.deviations)
-        if self.is_correlated:
-            assert problem.covariance is not None
-            values = decorrelate(problem.covariance, problem.row_weights, values)
-        return self._in_use(values)
+            if problem.covariance is not None and self.is_correlated:
+                values = decorrelate(problem.covariance, problem.row_weights, values)
+        return values if all_rows else self._in_use(values)
 
     @cached_property
     def _inverse_root(self) -> Matrix:

@@ -11,11 +11,10 @@ from scipy.special import ndtri
 
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError
-from robustcvx.inference.curves import row_curves
+from robustcvx.inference.curves import has_unbounded_curvature, is_sharp, row_curves
 from robustcvx.inference.density import bandwidth, robust_deviation
 from robustcvx.inference.sample import Sample
 from robustcvx.model.curve import Curve
-from robustcvx.model.parts import INF, Piece, PowerPiece
 from robustcvx.standardise.sizes import weighted_median
 
 # Four boxes, stacked to the shape of Epanechnikov's kernel: (half-width, share of the mass).
@@ -49,29 +48,24 @@ class Group:
     @cached_property
     def is_rough(self) -> bool:
         """Whether ψ′ is unbounded, so that its values at the residuals say nothing of its mean."""
-        return any(_is_sharp(part) for part in self.curve.parts)
+        return has_unbounded_curvature(self.curve)
 
     @property
     def has_kink(self) -> bool:
-        return any(isinstance(part, Piece) and part.is_kink for part in self.curve.parts)
+        return bool(self.curve.kinks)
 
     @property
     def is_square(self) -> bool:
-        part, *others = self.curve.parts
-        return not others and isinstance(part, Piece) and (part.low, part.high) == (-INF, INF)
+        return self.curve.is_square
 
     @property
     def tau(self) -> float | None:
         """The quantile that the loss estimates, if it is a quantile's."""
-        curve = self.curve
-        if not curve.is_linear or curve.breakpoints.any() or not curve.low < 0 < curve.high:
-            return None
-        return curve.high / (curve.high - curve.low)
+        return self.curve.quantile
 
     @cached_property
     def on_kink(self) -> Mask:
-        knots = [p.knot for p in self.curve.parts if isinstance(p, Piece) and p.is_kink]
-        near = [np.abs(self.t - knot) <= self.closeness for knot in knots]
+        near = [np.abs(self.t - kink.knot) <= self.closeness for kink in self.curve.kinks]
         return np.any(near, axis=0) if near else np.zeros(len(self.t), dtype=bool)
 
     @property
@@ -147,15 +141,11 @@ class Group:
     def _smoothed(self, width: float) -> Array:
         values = np.zeros(len(self.t))
         for part in self.curve.parts:
-            is_sharp = _is_sharp(part)
-            values += _windowed(part.slope, self.t, width) if is_sharp else part.curvature(self.t)
+            if is_sharp(part):
+                values += _windowed(part.slope, self.t, width)
+            else:
+                values += part.curvature(self.t)
         return values
-
-
-def _is_sharp(part: object) -> bool:
-    if isinstance(part, PowerPiece):
-        return part.exponent < 2
-    return isinstance(part, Piece) and part.is_kink
 
 
 def _windowed(slope: Callable[[Array], Array], t: Array, width: float) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError, listing
 from robustcvx.model.checks import as_rows, is_mask
+from robustcvx.model.curve import Curve
 from robustcvx.model.loss import Combined, Loss, as_loss
 from robustcvx.model.loss import LossSum as LossSum  # Release 0.1 pickled it under this module.
 from robustcvx.model.observations import Observations
@@ -72,6 +73,13 @@ class Blocks(Combined):
             if wrong.any():
                 raise InputError(f"Blocks: rows {listing(np.flatnonzero(wrong))} {fault}")
         return [(rows, loss) for rows, loss in found if len(rows)]
+
+    def row_curves(self, count: int) -> list[tuple[Indices | slice, Curve]]:
+        return [
+            (rows[own], curve)
+            for rows, loss in self.members(count)
+            for own, curve in loss.row_curves(len(rows))
+        ]
 
     def _by_row(self, t: Any, method: str) -> Array:
         t = np.asarray(t, dtype=float)

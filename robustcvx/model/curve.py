@@ -79,6 +79,11 @@ class Curve:
         return all(isinstance(part, Piece) for part in self.parts)
 
     @property
+    def is_square(self) -> bool:
+        """Whether φ is one parabola."""
+        return all(isinstance(p, Piece) and (p.low, p.high) == (-INF, INF) for p in self.parts)
+
+    @property
     def is_linear(self) -> bool:
         """Whether φ is piecewise linear."""
         return all(isinstance(part, Piece) and not part.softness for part in self.parts)

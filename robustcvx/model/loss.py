@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_number, as_positive
 from robustcvx.model.curve import Curve
@@ -44,6 +44,20 @@ class Loss:
     def curve(self) -> Curve:
         """ρ as a sum of parts."""
         raise NotImplementedError
+
+    def row_curves(self, count: int) -> list[tuple[Indices | slice, Curve]]:
+        """The groups of `count` rows that share a curve. Raises `Untranslatable` if none."""
+        return [(slice(None), self.curve())]
+
+    @property
+    def is_minimax(self) -> bool:
+        """Whether it holds the largest of some rows' values, in place of their sum."""
+        return False
+
+    @property
+    def takes_covariance(self) -> bool:
+        """Whether it has a form of its own under `cov`, in place of ρ at cov^(−1/2) r."""
+        return False
 
     def value(self, t: Any) -> Array:
         """ρ(t), entry by entry. A scale that is still to be estimated counts as 1."""
@@ -175,6 +189,10 @@ class Combined(Loss):
         return all(loss.is_convex for _, loss in self.pairs)
 
     @property
+    def is_minimax(self) -> bool:
+        return any(loss.is_minimax for _, loss in self.pairs)
+
+    @property
     def has_free_scale(self) -> bool:
         return any(loss.has_free_scale for _, loss in self.pairs)
 
@@ -225,6 +243,20 @@ class LossSum(Combined):
         curves = (loss.curve().scaled(1.0, math.log(factor)) for factor, loss in self.pairs)
         return reduce(add, curves).merged()
 
+    def row_curves(self, count: int) -> list[tuple[Indices | slice, Curve]]:
+        groups: list[tuple[Any, list[Curve]]] = [(slice(None), [])]
+        for factor, loss in self.pairs:
+            groups = [
+                (_shared_rows(rows, own), [*curves, curve.scaled(1.0, math.log(factor))])
+                for own, curve in loss.row_curves(count)
+                for rows, curves in groups
+            ]
+        return [(rows, reduce(add, curves).merged()) for rows, curves in groups if np.size(rows)]
+
+    @property
+    def takes_covariance(self) -> bool:
+        return len(self.pairs) == 1 and self.pairs[0][1].takes_covariance
+
     def value(self, t: Any) -> Array:
         return sum((f * loss.value(t) for f, loss in self.pairs), np.zeros(np.shape(t)))
 
@@ -267,6 +299,12 @@ class LossSum(Combined):
                     others.append(_times(term, factor))
         first = [replace(seen.whitened, curve=reduce(add, shared).merged())] if shared else []
         return self._arranged([t if common == 1 else _times(t, common) for t in first] + others)
+
+
+def _shared_rows(one: Any, other: Any) -> Indices | slice:
+    if isinstance(one, slice) or isinstance(other, slice):
+        return other if isinstance(one, slice) else one
+    return np.intersect1d(one, other)
 
 
 def _times(term: Term, factor: float) -> Term:

@@ -40,6 +40,10 @@ class L2(Loss):
     array([4.])
     """
 
+    @property
+    def takes_covariance(self) -> bool:
+        return True
+
     def curve(self) -> Curve:
         return SQUARE
 
@@ -127,6 +131,10 @@ class Huber(ScaledLoss):
         self._check_scale()
 
     @property
+    def takes_covariance(self) -> bool:
+        return True
+
+    @property
     def cutoff(self) -> float:
         """h, the size of t at which the loss turns linear."""
         return self.threshold * (self.given_scale or 1.0)
@@ -194,6 +202,10 @@ class Minimax(Loss):
     >>> rc.fit([1, 1, 1], [1, 2, 9], rc.Minimax()).x.round(9)
     array([5.])
     """
+
+    @property
+    def is_minimax(self) -> bool:
+        return True
 
     def curve(self) -> Curve:
         return ABSOLUTE

@@ -1,0 +1,54 @@
+"""How much each row counts in a fit: the weights of iteratively reweighted least squares.
+
+The estimating equations Σ ψ(tᵢ) aᵢ = 0 are those of least squares with the weights ψ(tᵢ)/tᵢ.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InputError
+from robustcvx.inference.curves import has_unbounded_curvature
+from robustcvx.inference.sample import Sample
+from robustcvx.model.curve import Curve
+from robustcvx.model.term import Untranslatable
+
+# In scales: near enough to 0 that ψ(t)/t is its limit, and far enough that rounding is no matter.
+_NEAR_ZERO = 1e-6
+
+
+def robustness_weights(sample: Sample) -> Array:
+    """ψ(t)/t for every row of the problem, as a share of its largest value."""
+    fit, problem = sample.fit, sample.problem
+    t, scale = sample.standardise(fit.residuals, all_rows=True), fit.scale
+    if sample.has_outlier_variables:
+        weights = np.ones(len(t))
+        left = 1 - fit.outlier_sizes / fit.residuals[fit.outliers]
+        weights[fit.outliers] = np.clip(left, 0.0, 1.0)
+        return weights
+    closeness = _NEAR_ZERO * sample.level + sample.noise
+    if problem.loss.is_minimax:
+        return (np.abs(t) >= np.abs(sample.t).max() - closeness).astype(float)
+    if not scale and problem.estimates_scale:
+        return (np.abs(t) <= closeness).astype(float)
+    loss = problem.loss.at_scale(scale) if problem.estimates_scale else problem.loss
+    try:
+        curves = loss.row_curves(len(t))
+    except Untranslatable as obstacle:
+        raise InputError(f"{obstacle}, so a row has no weight of its own") from None
+    weights = np.ones(len(t))
+    for rows, curve in curves:
+        weights[rows] = weight_function(curve, t[rows], max(scale, closeness))
+    return weights
+
+
+def weight_function(curve: Curve, t: Array, scale: float) -> Array:
+    """ψ(t)/t over its largest value. If it has no limit at 0, |t| counts as a scale or more."""
+    least = scale if has_unbounded_curvature(curve) else _NEAR_ZERO * scale
+    points = np.append(np.copysign(np.maximum(np.abs(t), least), t), [-least, least])
+    # In units of the largest residual, a high power cannot overflow.
+    unit = float(np.abs(points).max()) if curve.exponent > 2 else scale
+    scaled, points = curve.scaled(unit, -curve.log_size(unit)), points / unit
+    ratios = np.maximum(scaled.slope(points) / points, 0.0)
+    return ratios[:-2] / (ratios.max() or 1.0)
