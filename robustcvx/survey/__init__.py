@@ -1,6 +1,6 @@
 """Survey networks and alignments."""
 
-from robustcvx.survey.alignment import Alignment, align
+from robustcvx.survey.alignment import Alignment, AlignmentWarning, align
 from robustcvx.survey.assessment.records import GlobalTest, Point
 from robustcvx.survey.formats.reading import read_network
 from robustcvx.survey.network import Network
@@ -9,6 +9,7 @@ from robustcvx.survey.result import Adjustment, NetworkWarning
 __all__ = [
     "Adjustment",
     "Alignment",
+    "AlignmentWarning",
     "GlobalTest",
     "Network",
     "NetworkWarning",
