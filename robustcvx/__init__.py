@@ -22,8 +22,9 @@ from robustcvx.methods.tls.result import TLSFit
 from robustcvx.model.combined import Blocks
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
 from robustcvx.model.custom import Custom
+from robustcvx.model.joint import CVaR, Grouped
 from robustcvx.model.losses import L1, L2, Huber, Minimax, Power, Quantile
-from robustcvx.model.penalties import Lasso, Ridge
+from robustcvx.model.penalties import GroupLasso, Lasso, Ridge
 from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import IGG3, Cauchy, Danish, Hampel, Tukey
 from robustcvx.model.shapes import Berhu, DeadZone, Expectile, LogCosh
@@ -42,6 +43,7 @@ __all__ = [
     "Berhu",
     "Blocks",
     "Bounds",
+    "CVaR",
     "Cauchy",
     "Certificate",
     "Comparison",
@@ -52,6 +54,8 @@ __all__ = [
     "Expectile",
     "Fit",
     "Fits",
+    "GroupLasso",
+    "Grouped",
     "Hampel",
     "Huber",
     "InfeasibleError",

@@ -23,6 +23,7 @@ from robustcvx.model.checks import (
     require,
 )
 from robustcvx.model.expressions import as_limits, call
+from robustcvx.model.groups import Groups, as_groups, has_index_lists, has_labels_for
 from robustcvx.model.observations import Observations
 from robustcvx.model.snapshot import Snapshot
 from robustcvx.model.term import Term
@@ -99,6 +100,11 @@ class MaxShift(Constraint):
         The rows to limit. By default, all that have a weight above zero.
     lower, upper : float or array, optional
         Signed limits on each side, in place of `limit`.
+    groups : int, labels or list of lists, optional
+        Limit the Euclidean length of each group of residuals, so that a point may move within a
+        circle. Give a size, such as 2 for consecutive pairs of the limited rows; a label for each
+        row; or each group's row numbers. `limit` is then one number, or one for each group, in the
+        order of the sorted labels.
 
     Examples
     --------
@@ -112,11 +118,14 @@ class MaxShift(Constraint):
     _: KW_ONLY
     lower: Any = None
     upper: Any = None
+    groups: Any = None
 
     def __post_init__(self) -> None:
         if (self.limit is None) == (self.lower is None and self.upper is None):
             raise InputError("MaxShift takes either a limit, or lower and upper")
-        object.__setattr__(self, "rows", copy.deepcopy(self.rows))
+        if self.groups is not None and self.limit is None:
+            raise InputError("MaxShift on groups takes a limit, since a length has no sign")
+        _freeze(self, rows=copy.deepcopy(self.rows), groups=copy.deepcopy(self.groups))
         if self.limit is None:
             lower, upper = _interval("MaxShift", self.lower, self.upper, "row")
             _freeze(self, lower=lower, upper=upper)
@@ -127,10 +136,31 @@ class MaxShift(Constraint):
 
     @property
     def masks(self) -> tuple[Any, ...]:
-        return (self.rows,) if is_mask(self.rows) else ()
+        labels = (self.groups,) if hasattr(self.groups, "dtype") else ()
+        return (self.rows, *labels) if is_mask(self.rows) else labels
+
+    def radii(self, data: Observations) -> tuple[Groups, Array]:
+        """The groups of rows that are limited, and the limit on the length of each."""
+        count, name = len(data.y), "MaxShift: groups"
+        rows = (
+            np.arange(count) if self.rows is None else as_rows(self.rows, "MaxShift: rows", count)
+        )
+        if len(rows) < count and has_labels_for(self.groups, count):
+            groups = as_groups(np.asarray(self.groups)[rows], name, len(rows))
+        elif self.rows is not None and has_index_lists(self.groups):
+            raise InputError("MaxShift takes no rows where groups lists the row numbers")
+        else:
+            groups = as_groups(self.groups, name, len(rows), "limited row")
+        limits = _spread(np.asarray(self.limit), "MaxShift: limit", len(groups), "group")
+        groups = Groups(rows[groups.members], groups.sizes)
+        is_used = self.rows is not None or data.row_weights[groups.members] > 0
+        groups, left = groups.among(np.isfinite(limits)[groups.owners] & is_used)
+        return groups, limits[left]
 
     def interval(self, data: Observations) -> tuple[Array, Array]:
         """The lower and upper limit on every residual, infinite where there is none."""
+        if self.groups is not None:
+            raise InputError("a MaxShift on groups cannot be used here, only limits on single rows")
         count = len(data.y)
         sides = (self.lower, self.upper) if self.limit is None else (-self.limit, self.limit)
         lower, upper = (np.asarray(side) for side in sides)
@@ -151,7 +181,17 @@ class MaxShift(Constraint):
         return limits
 
     def check(self, data: Observations) -> None:
-        self.interval(data)
+        (self.interval if self.groups is None else self.radii)(data)
+
+    @property
+    def is_custom(self) -> bool:  # type: ignore[override]
+        return self.groups is not None
+
+    def snapshot(self, data: Observations) -> Constraint:
+        if self.groups is None:
+            return self
+        groups, limits = self.radii(data)
+        return CustomConstraint(lambda x, r: groups.stated_lengths(r) <= limits, "MaxShift")
 
     def terms(self, data: Observations) -> list[Term]:
         return [Term.limits(data.A, data.y, *self.interval(data), "MaxShift")]

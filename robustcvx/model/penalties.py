@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -14,6 +15,7 @@ from robustcvx.errors import InputError
 from robustcvx.model.checks import as_vector, check_order, column_labels, require
 from robustcvx.model.curve import Curve
 from robustcvx.model.expressions import as_convex, call
+from robustcvx.model.groups import Groups, as_groups
 from robustcvx.model.losses import ABSOLUTE, SQUARE
 from robustcvx.model.observations import Observations
 from robustcvx.model.snapshot import Snapshot
@@ -138,6 +140,62 @@ class Ridge(_Coefficientwise):
     """
 
     _curve = SQUARE
+
+
+@dataclass(frozen=True, eq=False)
+class GroupLasso(Penalty):
+    """The penalty Σ α_g ‖x_g‖, which sets whole groups of coefficients to exactly zero.
+
+    Parameters
+    ----------
+    alpha : float or array
+        One strength, or one for each group. It is common to let it grow as the root of the size.
+    groups : int, labels or list of lists
+        A size, such as 3 for consecutive triples; a label for each column, with the groups in the
+        order of the sorted labels; or each group's column numbers. Lists may overlap, and may
+        leave out columns, such as an intercept, which then go free.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import robustcvx as rc
+    >>> rc.fit(np.eye(4), [3, 4, 0.3, 0.4], rc.L2(), penalty=rc.GroupLasso(1, 2)).x.round(3) + 0
+    array([2.4, 3.2, 0. , 0. ])
+    """
+
+    alpha: Any
+    groups: Any
+
+    def __post_init__(self) -> None:
+        alpha = as_vector(self.alpha, "GroupLasso: alpha", each="group", scalar=True)
+        require(alpha >= 0, alpha, "GroupLasso: alpha", "zero or more", "group")
+        vars(self).update(
+            _labels=column_labels(self.groups),
+            alpha=alpha if alpha.ndim else float(alpha),
+            groups=copy.deepcopy(self.groups),
+        )
+
+    def members(self, size: int) -> tuple[Groups, Array]:
+        """The groups of `size` coefficients, and the strength of each."""
+        groups = as_groups(self.groups, "GroupLasso: groups", size, "column")
+        name = "GroupLasso: alpha"
+        return groups, as_vector(self.alpha, name, len(groups), each="group", scalar=True)
+
+    def check(self, data: Observations) -> None:
+        check_order("GroupLasso: groups", self._labels, data.names)
+        self.members(data.A.shape[1])
+
+    def expression(self, x: Any) -> Any:
+        groups, alpha = self.members(x.size)
+        return alpha @ groups.stated_lengths(x)
+
+    def snapshot(self, data: Observations) -> Penalty:
+        return CustomPenalty(self.expression)
+
+    is_custom = True
+
+    def terms(self, data: Observations) -> list[Term]:
+        return CustomPenalty(self.expression).terms(data)
 
 
 @dataclass(frozen=True)

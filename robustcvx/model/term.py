@@ -59,6 +59,11 @@ class Term:
         """Whether the term adds nothing to the objective."""
         return self.curve is None and self.coupling is None
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether it is a sum over single rows. If not, `curve` alone does not give its value."""
+        return not self.worst and self.coupling is None
+
     def shares_rows(self, other: Term) -> bool:
         """Whether both terms have the very same t."""
         return self.matrix is other.matrix and self.offset is other.offset

@@ -1,0 +1,197 @@
+"""Losses that judge several rows together: the mean of the worst, and the length of a group."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.errors import InputError, listing
+from robustcvx.model.checks import as_number
+from robustcvx.model.curve import Curve
+from robustcvx.model.groups import Groups, as_groups
+from robustcvx.model.loss import Loss, as_loss
+from robustcvx.model.observations import Observations
+from robustcvx.model.term import Term, Untranslatable
+
+
+@dataclass(frozen=True)
+class CVaR(Loss):
+    """The conditional value at risk: the mean of the largest |t|, those beyond a quantile.
+
+    It is the least s + Σ wᵢ max(|tᵢ| − s, 0) / ((1 − level) Σ wᵢ) over s (Rockafellar and
+    Uryasev, "Optimization of conditional value-at-risk", Journal of Risk 2, 2000). It lies between
+    `L1` and `Minimax`, and unlike `L1` it is a mean, which matters beside a penalty.
+
+    Parameters
+    ----------
+    level : float
+        From 0 up to, but not including, 1. At 0.95 the worst 5% of the rows count.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> fit = rc.fit([1, 1, 1, 1], [0, 1, 2, 10], rc.CVaR(0.5))
+    >>> round(fit.objective, 6)
+    5.0
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_number(self.level, "level"))
+        if not 0 <= self.level < 1:
+            raise InputError(f"level must be at least 0 and below 1, but it is {self.level:g}")
+
+    @property
+    def is_custom(self) -> bool:
+        return True
+
+    def curve(self) -> Curve:
+        raise Untranslatable("CVaR is not one function of each t")
+
+    def value(self, t: Any) -> Array:
+        """|t|, of which the largest count."""
+        return np.abs(np.asarray(t, dtype=float))
+
+    def influence(self, t: Any) -> Array:
+        return np.sign(np.asarray(t, dtype=float))
+
+    def expression(self, t: Any, weights: Array) -> Any:
+        import cvxpy as cp
+
+        used = np.flatnonzero(weights)
+        sizes, shares = cp.abs(t[used]), weights[used] / weights.sum()
+        if (shares == shares[0]).all():
+            return cp.cvar(sizes, self.level)
+        quantile = cp.Variable(name="value_at_risk")
+        return quantile + shares @ cp.pos(sizes - quantile) / (1 - self.level)
+
+    def terms(self, data: Observations) -> list[Term]:
+        raise Untranslatable("the loss is CVaR")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grouped(Loss):
+    """A loss of the Euclidean length of each group of rows: Σ w_g ρ(‖t_g‖).
+
+    The coordinates of a point then stand or fall together, and the fit does not depend on the
+    direction of the axes. Under a `cov` with a block for each group, ‖t_g‖ is Mahalanobis' length.
+
+    Parameters
+    ----------
+    loss : Loss
+        ρ, which must not fall as the length grows. An estimated scale is that of a single row.
+    groups : int, labels or list of lists
+        A size, such as 2 for consecutive pairs; a label for each row; or each group's row numbers.
+        Each row must be in exactly one group. The rows of a group share one weight, but a weight
+        of 0 leaves a row out of the length.
+
+    Notes
+    -----
+    `value` and `influence` show ρ itself, as for a group with one row.
+
+    Examples
+    --------
+    The geometric median of four points:
+
+    >>> import numpy as np
+    >>> import robustcvx as rc
+    >>> points = np.array([[0, 0], [2, 0], [0, 2], [90, 90]])
+    >>> fit = rc.fit(np.tile(np.eye(2), (4, 1)), points.ravel(), rc.Grouped(rc.L1(), 2))
+    >>> fit.x.round(3)
+    array([1., 1.])
+    """
+
+    loss: Loss
+    groups: Any
+
+    def __post_init__(self) -> None:
+        vars(self).update(loss=as_loss(self.loss), groups=copy.deepcopy(self.groups))
+
+    def __repr__(self) -> str:
+        return f"Grouped({self.loss!r}, {self.groups if np.isscalar(self.groups) else '…'})"
+
+    def members(self, weights: Array) -> tuple[Groups, Array]:
+        """The groups, without rows of weight 0, and the weight of each."""
+        count = len(weights)
+        groups = as_groups(self.groups, "Grouped: groups", count)
+        uses = np.bincount(groups.members, minlength=count)
+        for wrong, fault in ((uses > 1, "stand more than once"), (uses == 0, "are in no group")):
+            if wrong.any():
+                raise InputError(f"Grouped: rows {listing(np.flatnonzero(wrong))} {fault}")
+        groups, _ = groups.among(weights[groups.members] > 0)
+        shared = groups.largest(weights)
+        if len(uneven := np.flatnonzero(shared != -groups.largest(-weights))):
+            rows = listing(groups.members[groups.owners == uneven[0]])
+            raise InputError(
+                f"Grouped: rows {rows} are one group, but their weights differ; give sigma for "
+                "rows of unequal precision"
+            )
+        return groups, shared
+
+    def _changed(self, change: Callable[[Loss], Loss]) -> Loss:
+        twin = copy.copy(self)
+        vars(twin)["loss"] = change(self.loss)
+        return twin
+
+    def _lengths(self, data: Observations) -> Observations:
+        weights = self.members(data.row_weights)[1]
+        return Observations.blank(len(weights), weights)
+
+    def bound(self, data: Observations) -> Loss:
+        return self._changed(lambda loss: loss.bound(self._lengths(data)))
+
+    def snapshot(self, data: Observations) -> Loss:
+        held = self.loss.snapshot(self._lengths(data))
+        return self if held is self.loss else self._changed(lambda _: held)
+
+    @property
+    def is_custom(self) -> bool:
+        return True
+
+    @property
+    def is_convex(self) -> bool:
+        return self.loss.is_convex
+
+    @property
+    def has_free_scale(self) -> bool:
+        return self.loss.has_free_scale
+
+    @property
+    def asks_for_scale(self) -> bool:
+        return self.loss.asks_for_scale
+
+    @property
+    def given_scale(self) -> float | None:
+        return self.loss.given_scale
+
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        return (self.groups,) if hasattr(self.groups, "dtype") else ()
+
+    def at_scale(self, scale: float) -> Loss:
+        return self._changed(lambda loss: loss.at_scale(scale))
+
+    def start(self) -> Loss:
+        return self._changed(lambda loss: loss.start())
+
+    def curve(self) -> Curve:
+        raise Untranslatable("a loss on groups is not one function of each t")
+
+    def value(self, t: Any) -> Array:
+        return self.loss.value(np.abs(t))
+
+    def influence(self, t: Any) -> Array:
+        return np.sign(t) * self.loss.influence(np.abs(t))
+
+    def expression(self, t: Any, weights: Array) -> Any:
+        groups, shared = self.members(weights)
+        return self.loss.expression(groups.stated_lengths(t), shared)
+
+    def terms(self, data: Observations) -> list[Term]:
+        raise Untranslatable("the loss is on groups")
