@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -70,8 +72,26 @@ class InferenceWarning(UserWarning):
     """Standard errors or intervals are in doubt. The message says why, and what to use."""
 
 
+_muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
+
+
+@contextmanager
+def muted(*categories: type[Warning]) -> Iterator[None]:
+    """Keep `warn` silent about these categories, in this thread alone.
+
+    `warnings.catch_warnings` would swap the filters of the whole process.
+    """
+    token = _muted.set((*_muted.get(), *categories))
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(notice: Warning) -> None:
     """Raise a warning at the first line outside this package."""
+    if isinstance(notice, _muted.get()):
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("robustcvx."):
         frame, level = frame.f_back, level + 1

@@ -91,6 +91,7 @@ def _one_line_warnings() -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         warnings.showwarning = show
         yield
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from importlib.util import find_spec
 from typing import Any, Protocol
 
@@ -12,6 +13,7 @@ from robustcvx.arrays import Array, Indices
 
 # Below this many unknowns QDLDL is as fast, and spares the import.
 _CHOLMOD_FROM = 2_000
+_cholmod_options = threading.Lock()
 
 
 class SparseFactor(Protocol):
@@ -83,12 +85,13 @@ class Cholmod:
         as_index = [cvxopt.matrix(index.astype(np.int64)) for index in (rows, columns)]
         self._upper = cvxopt.spmatrix(1.0, *as_index, (size, size))
         # The options are a global of CVXOPT's, so the caller's are put back.
-        theirs = self._cholmod.options
-        self._cholmod.options = {"supernodal": 1}
-        try:
-            self._factor = self._cholmod.symbolic(self._upper, uplo="U")
-        finally:
-            self._cholmod.options = theirs
+        with _cholmod_options:
+            theirs = self._cholmod.options
+            self._cholmod.options = {"supernodal": 1}
+            try:
+                self._factor = self._cholmod.symbolic(self._upper, uplo="U")
+            finally:
+                self._cholmod.options = theirs
         self._is_supernodal: bool | None = None
 
     def update(self, values: Array) -> bool:

@@ -39,6 +39,14 @@ class Constraint:
         """The constraint as limits on affine rows."""
         raise NotImplementedError
 
+    def statement(self, data: Observations, x: Any, r: Any) -> list[Any]:
+        """The constraint on the cvxpy vectors x and r. The references solve this."""
+        return [
+            limit
+            for term in self.terms(data)
+            for limit in _between(term.offset - term.matrix @ x, term.lower, term.upper)
+        ]
+
     def check(self, data: Observations) -> None:
         """Refuse a problem that this constraint does not match."""
         raise NotImplementedError
@@ -51,6 +59,19 @@ class Constraint:
     def masks(self) -> tuple[Any, ...]:
         """The masks by which it picks rows, as given, so that their labels can be checked."""
         return ()
+
+
+def _between(values: Any, lower: Any, upper: Any) -> list[Any]:
+    """lower ≤ values ≤ upper for a cvxpy vector, without the infinite sides."""
+    is_fixed = lower == upper
+    fixed, low, high = map(
+        np.flatnonzero, (is_fixed, ~is_fixed & (lower > -np.inf), ~is_fixed & (upper < np.inf))
+    )
+    return [
+        *([values[fixed] == lower[fixed]] if len(fixed) else []),
+        *([values[low] >= lower[low]] if len(low) else []),
+        *([values[high] <= upper[high]] if len(high) else []),
+    ]
 
 
 def _side(values: Any, name: str, missing: float, each: str) -> Array:
@@ -193,6 +214,12 @@ class MaxShift(Constraint):
         groups, limits = self.radii(data)
         return CustomConstraint(lambda x, r: groups.stated_lengths(r) <= limits, "MaxShift")
 
+    def statement(self, data: Observations, x: Any, r: Any) -> list[Any]:
+        if self.groups is None:
+            return _between(r, *self.interval(data))
+        groups, limits = self.radii(data)
+        return [groups.stated_lengths(r) <= limits] if len(groups) else []
+
     def terms(self, data: Observations) -> list[Term]:
         return [Term.limits(data.A, data.y, *self.interval(data), "MaxShift")]
 
@@ -297,6 +324,9 @@ class CustomConstraint(Constraint):
 
     def constraints(self, x: Any, r: Any) -> list[Any]:
         return as_limits(call(self.f, self.label, x, r), self.label)
+
+    def statement(self, data: Observations, x: Any, r: Any) -> list[Any]:
+        return self.constraints(x, r)
 
     def check(self, data: Observations) -> None:
         import cvxpy as cp

@@ -68,9 +68,22 @@ class Loss:
         curve, t = self.curve(), np.asarray(t, dtype=float)
         return (curve.slope(t, -1) + curve.slope(t, 1)) / 2
 
+    def formula(self, t: Any) -> Any:
+        """ρ of each entry of the cvxpy vector t.
+
+        The references solve this. A loss that writes it out, apart from `curve`, has its curve
+        tested by `crosscheck`.
+        """
+        return self.curve().expression(t)
+
     def expression(self, t: Any, weights: Array) -> Any:
         """Σ weightsᵢ ρ(tᵢ) for a cvxpy vector t."""
-        return weights @ self.curve().expression(t)
+        used = np.flatnonzero(weights)
+        return weights[used] @ self.formula(t if len(used) == len(weights) else t[used])
+
+    def correlated(self, t: Any, data: Observations) -> tuple[Any, list[Any]]:
+        """Where it `takes_covariance`: its cvxpy expression in t = r/σ, and any constraints."""
+        raise NotImplementedError
 
     def bound(self, data: Observations) -> Loss:
         """The loss for these rows, which is itself unless it needs their number; or a refusal."""
@@ -265,6 +278,11 @@ class LossSum(Combined):
 
     def expression(self, t: Any, weights: Array) -> Any:
         return reduce(add, (factor * loss.expression(t, weights) for factor, loss in self.pairs))
+
+    def correlated(self, t: Any, data: Observations) -> tuple[Any, list[Any]]:
+        factor, loss = self.pairs[0]
+        cost, constraints = loss.correlated(t, data)
+        return factor * cost, constraints
 
     def majorant(self, t: Array) -> Loss:
         return self._changed(lambda loss: loss.majorant(t))

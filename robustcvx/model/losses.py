@@ -19,6 +19,9 @@ from robustcvx.model.term import Term
 
 SQUARE = Curve.of(Piece(-INF, INF, softness=1.0))
 ABSOLUTE = Curve.of(Piece(-1.0, 1.0))
+# cvxpy writes a power as second-order cones, through a fraction this fine. Power cones would be
+# exact, but Clarabel gives up on them for most high powers.
+_DENOMINATOR = 1 << 16
 
 
 def as_tau(value: Any) -> float:
@@ -43,6 +46,15 @@ class L2(Loss):
     @property
     def takes_covariance(self) -> bool:
         return True
+
+    def formula(self, t: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.square(t) / 2
+
+    def correlated(self, t: Any, data: Observations) -> tuple[Any, list[Any]]:
+        cost, left = _less_noise(t, data)
+        return cost, [left == 0]
 
     def curve(self) -> Curve:
         return SQUARE
@@ -70,6 +82,11 @@ class L1(Loss):
     array([2.])
     """
 
+    def formula(self, t: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.abs(t)
+
     def curve(self) -> Curve:
         return ABSOLUTE
 
@@ -94,6 +111,11 @@ class Quantile(Loss):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tau", as_tau(self.tau))
+
+    def formula(self, t: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.maximum(self.tau * t, (self.tau - 1) * t)
 
     def curve(self) -> Curve:
         return Curve.of(Piece(self.tau - 1, self.tau))
@@ -139,6 +161,18 @@ class Huber(ScaledLoss):
         """h, the size of t at which the loss turns linear."""
         return self.threshold * (self.given_scale or 1.0)
 
+    def formula(self, t: Any) -> Any:
+        import cvxpy as cp
+
+        return (cp.square(t) if self.cutoff == INF else cp.huber(t, self.cutoff)) / 2
+
+    def correlated(self, t: Any, data: Observations) -> tuple[Any, list[Any]]:
+        if self.cutoff == INF:
+            return L2().correlated(t, data)
+        cost, outliers = _less_noise(t, data)
+        weights = data.row_weights[data.row_weights > 0]
+        return cost + self.cutoff * L1().expression(outliers, weights), []
+
     def curve(self) -> Curve:
         return Curve.of(Piece(-self.cutoff, self.cutoff, softness=1.0))
 
@@ -148,6 +182,17 @@ class Huber(ScaledLoss):
         if self.cutoff == INF:
             return L2().terms(data)
         return _coupled_terms(data, self.curve(), Curve.of(Piece(-self.cutoff, self.cutoff)))
+
+
+def _less_noise(t: Any, data: Observations) -> tuple[Any, Any]:
+    """½‖e‖² for a new cvxpy vector e of white noise, and what L e leaves of the rows in use."""
+    import cvxpy as cp
+
+    assert data.covariance is not None
+    used = np.flatnonzero(data.row_weights)
+    factor = scale_rows(data.covariance.factor[used][:, used], 1 / np.sqrt(data.row_weights[used]))
+    noise = cp.Variable(len(used), name="noise")
+    return cp.sum_squares(noise) / 2, t[used] - factor @ noise
 
 
 def _coupled_terms(data: Observations, alone: Curve, outlier_cost: Curve | None) -> list[Term]:
@@ -185,6 +230,13 @@ class Power(Loss):
         object.__setattr__(self, "m", as_number(self.m, "m"))
         if self.m < 1:
             raise InputError(f"m must be at least 1 for |t|^m to be convex, but it is {self.m:g}")
+
+    def formula(self, t: Any) -> Any:
+        import cvxpy as cp
+
+        if self.m in (1, 2):
+            return cp.abs(t) if self.m == 1 else cp.square(t)
+        return cp.power(cp.abs(t), self.m, max_denom=_DENOMINATOR)
 
     def curve(self) -> Curve:
         if self.m == 2:

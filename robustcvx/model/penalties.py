@@ -37,6 +37,10 @@ class Penalty:
         """The penalty as curves on affine rows."""
         raise NotImplementedError
 
+    def expression(self, x: Any) -> Any:
+        """The penalty of a cvxpy vector x. The references solve this, and not the terms."""
+        raise NotImplementedError
+
     def check(self, data: Observations) -> None:
         """Refuse a problem that this penalty does not match."""
         raise NotImplementedError
@@ -92,6 +96,11 @@ class _Coefficientwise(Penalty):
         object.__setattr__(self, "_labels", column_labels(self.alpha))
         object.__setattr__(self, "alpha", alpha if alpha.ndim else float(alpha))
 
+    def _stated(self, x: Any, atom: Callable[[Any], Any]) -> Any:
+        alpha = np.broadcast_to(self.alpha, x.shape)
+        used = np.flatnonzero(alpha)
+        return alpha[used] @ atom(x[used]) if len(used) else 0 * x[0]
+
     def _strengths(self, data: Observations) -> Array:
         name = f"{type(self).__name__}: alpha"
         return as_vector(self.alpha, name, data.A.shape[1], each="column", scalar=True)
@@ -123,6 +132,11 @@ class Lasso(_Coefficientwise):
 
     _curve = ABSOLUTE
 
+    def expression(self, x: Any) -> Any:
+        import cvxpy as cp
+
+        return self._stated(x, cp.abs)
+
 
 class Ridge(_Coefficientwise):
     """The penalty Σ αⱼ xⱼ²/2.
@@ -140,6 +154,11 @@ class Ridge(_Coefficientwise):
     """
 
     _curve = SQUARE
+
+    def expression(self, x: Any) -> Any:
+        import cvxpy as cp
+
+        return self._stated(x, cp.square) / 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,11 @@ class DeadZone(Loss):
         if self.width < 0:
             raise InputError(f"width must be zero or more, but it is {self.width:g}")
 
+    def formula(self, t: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.pos(cp.abs(t) - self.width)
+
     def curve(self) -> Curve:
         if not self.width:
             return ABSOLUTE
@@ -63,6 +68,11 @@ class Berhu(Loss):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", as_positive(self.threshold, "threshold"))
+
+    def formula(self, t: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.abs(t) + cp.square(cp.pos(cp.abs(t) - self.threshold)) / (2 * self.threshold)
 
     def curve(self) -> Curve:
         c = self.threshold
@@ -90,6 +100,11 @@ class Expectile(Loss):
     def __post_init__(self) -> None:
         object.__setattr__(self, "tau", as_tau(self.tau))
 
+    def formula(self, t: Any) -> Any:
+        import cvxpy as cp
+
+        return self.tau * cp.square(cp.pos(t)) + (1 - self.tau) * cp.square(cp.neg(t))
+
     def curve(self) -> Curve:
         if self.tau == 0.5:
             return SQUARE
@@ -110,6 +125,9 @@ class LogCosh(Loss):
     >>> rc.fit([1, 1, 1], [-1, 1, 1e9], rc.LogCosh()).x.round(4)
     array([1.0337])
     """
+
+    def formula(self, t: Any) -> Any:
+        return _stated_log_cosh(t)
 
     def curve(self) -> Curve:
         return Curve.of(Smooth(_log_cosh, np.tanh, _sech_squared, _stated_log_cosh, (-1.0, 1.0)))

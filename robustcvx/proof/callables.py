@@ -26,7 +26,7 @@ def _least_value(expression: object, constraints: list[object]) -> float:
 
 def _costs(problem: Problem, x: Any) -> list[Any]:
     """The callables in the objective, at a cvxpy x."""
-    costs = [p.expression(x) for p in problem.penalties if hasattr(p, "expression")]
+    costs = [p.expression(x) for p in problem.penalties if p.is_custom]
     if problem.loss.is_custom:
         seen = problem.whitened
         costs.append(problem.loss.expression(seen.offset - seen.matrix @ x, seen.weights))

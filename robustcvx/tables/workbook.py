@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import io
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -28,16 +27,14 @@ class _Number(str):
 def read_workbook(data: bytes, source: str, options: ReadOptions, expect: Sequence[str]) -> Table:
     """Read the chosen worksheet, or the only one that can be meant."""
     openpyxl = require("openpyxl", f"reading {source}")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        try:
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheet, heading = _choose_sheet(book.worksheets, source, options, expect)
-            rows = dict(_records(sheet))
-        except InputError:
-            raise
-        except Exception as error:  # a damaged archive fails in many ways, in zip and XML alike
-            raise InputError(f"{source} is not a readable xlsx workbook ({error})") from None
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheet, heading = _choose_sheet(book.worksheets, source, options, expect)
+        rows = dict(_records(sheet))
+    except InputError:
+        raise
+    except Exception as error:  # a damaged archive fails in many ways, in zip and XML alike
+        raise InputError(f"{source} is not a readable xlsx workbook ({error})") from None
 
     body = gather(rows.items(), heading, options, source, "")
     stored = {}

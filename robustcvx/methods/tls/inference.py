@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.errors import InputError
+from robustcvx.errors import InputError, muted
 from robustcvx.inference.bootstrap import never, refits, resampled_weights
 from robustcvx.inference.groups import cluster_codes, few_clusters, renumbered
 from robustcvx.inference.result import BootstrapInference, Inference
@@ -40,7 +39,7 @@ def infer(fit: TLSFit, kind: str | None, clusters: Any, draws: int, seed: Any) -
     def refit(generator: np.random.Generator) -> Array | None:
         drawn = resampled_weights(generator, weights, codes)
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with muted(Warning):
                 again = robust_tls(fit.A, fit.y, weights=drawn, x0=fit.x, **options)
         except InputError:
             return None

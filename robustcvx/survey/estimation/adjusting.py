@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +13,7 @@ from robustcvx.errors import (
     ConvergenceWarning,
     RankWarning,
     SolverError,
+    muted,
 )
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import solve_quietly
@@ -90,9 +90,7 @@ def _first_fit(screening: Screening, options: Options, x: Array) -> tuple[Fit | 
     clean = _without_suspects(screening, options, x)
     if clean is None or not _wild(screening, clean).any():
         return solve(screening, options, x if clean is None else clean)
-    with warnings.catch_warnings(), suppress(SolverError):
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.simplefilter("ignore", RankWarning)
+    with muted(ConvergenceWarning, RankWarning), suppress(SolverError):
         fit, x = solve(screening, replace(options, max_iter=options.max_iter or 15), clean)
         shrunk = equations.sensitivity(x) > 1.5 * equations.sensitivity(clean)
         spread = _wild(screening, x) & ~_wild(screening, clean)
@@ -119,9 +117,7 @@ def _least_squares(
     screening: Screening, options: Options, x: Array, system: Linearised
 ) -> Array | None:
     plain = replace(options, loss=L2(), solver="auto", constraints=(), max_iter=30)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.simplefilter("ignore", RankWarning)
+    with muted(ConvergenceWarning, RankWarning):
         fit, x = solve(screening, plain, x, system.rejected)
     return x if fit.status == "stationary" else None
 
