@@ -19,6 +19,7 @@ from robustcvx.methods.quantiles import QuantileFits, fit_quantiles
 from robustcvx.methods.recursive import RecursiveL1
 from robustcvx.methods.tls.fit import robust_tls, tls
 from robustcvx.methods.tls.result import TLSFit
+from robustcvx.model.breakdown import LTS, MM, S
 from robustcvx.model.combined import Blocks
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
 from robustcvx.model.custom import Custom
@@ -40,6 +41,8 @@ __all__ = [
     "IGG3",
     "L1",
     "L2",
+    "LTS",
+    "MM",
     "Berhu",
     "Blocks",
     "Bounds",
@@ -74,6 +77,7 @@ __all__ = [
     "RankWarning",
     "RecursiveL1",
     "Ridge",
+    "S",
     "SolverError",
     "TLSFit",
     "Tukey",

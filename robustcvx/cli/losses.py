@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from robustcvx.errors import InputError
-from robustcvx.model import losses, redescending, shapes
+from robustcvx.model import breakdown, losses, redescending, shapes
 from robustcvx.tables.names import loose, suggestion
 
 
@@ -33,9 +33,13 @@ _FORMS = {
     "cauchy": _Form(redescending.Cauchy, optional=("K",)),
     "danish": _Form(redescending.Danish, optional=("K",)),
     "igg3": _Form(redescending.IGG3, optional=("K0", "K1")),
+    "mm": _Form(breakdown.MM, optional=("EFFICIENCY",)),
+    "s": _Form(breakdown.S, optional=("BREAKDOWN",)),
+    "lts": _Form(breakdown.LTS, optional=("COVERAGE",)),
 }
 # For the `allowed` of a command that takes no redescending loss.
-CONVEX = tuple(n for n, f in _FORMS.items() if not issubclass(f.loss, redescending.Redescending))
+_NONCONVEX = (redescending.Redescending, breakdown.HighBreakdown)
+CONVEX = tuple(name for name, form in _FORMS.items() if not issubclass(form.loss, _NONCONVEX))
 _ALIASES = {
     "lad": "l1",
     "median": "l1",

@@ -30,6 +30,8 @@ class Solution(Stored):
     message: str = ""
     #: The scale that was estimated with the fit, if one was.
     fitted_scale: float | None = field(default=None)
+    #: Where the search of a high-breakdown fit ended: for `MM`, the S-estimate.
+    initial_x: Array | None = field(default=None)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "problem", self.problem.snapshot())

@@ -7,6 +7,7 @@ from typing import Any
 from robustcvx.aggregation.entry import certify_tall
 from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
+from robustcvx.engine.breakdown.fit import solve_high_breakdown
 from robustcvx.engine.convex import solve_convex
 from robustcvx.engine.redescending import descend
 from robustcvx.engine.request import Request
@@ -23,7 +24,13 @@ def find_solution(problem: Problem, **options: Any) -> tuple[Solution, list[Warn
     """The solution for the options of `Request`, and the warnings for the caller to raise."""
     request = Request.of(problem, **options)
     with progress(), threads_for(_dense_width(problem)):
-        return (solve_convex if problem.loss.is_convex else descend)(problem, request)
+        return _solve(problem, request)
+
+
+def _solve(problem: Problem, request: Request) -> tuple[Solution, list[Warning]]:
+    if problem.loss.is_high_breakdown:
+        return solve_high_breakdown(problem, request, _solve)
+    return (solve_convex if problem.loss.is_convex else descend)(problem, request)
 
 
 def find_certificate(problem: Problem, x: Array, tol: float) -> Certificate:

@@ -41,6 +41,16 @@ class Loss:
         """Whether ρ is convex. If not, it is fitted through `start` and `majorant`."""
         return True
 
+    @property
+    def is_high_breakdown(self) -> bool:
+        """Whether it is a robust scale of all residuals, whose minimum has to be searched for."""
+        return False
+
+    @property
+    def bisquare_threshold(self) -> float | None:
+        """The constant of Tukey's bisquare function, if the loss is built on that alone."""
+        return None
+
     def curve(self) -> Curve:
         """ρ as a sum of parts."""
         raise NotImplementedError

@@ -149,6 +149,10 @@ class Tukey(Redescending):
 
     threshold: float = 4.685
 
+    @property
+    def bisquare_threshold(self) -> float:
+        return self.threshold
+
     def _rho(self, u: Array) -> Array:
         share = np.minimum(u / self.threshold, 1.0) ** 2
         return self.threshold**2 / 6 * share * (3 - 3 * share + share**2)

@@ -1,0 +1,145 @@
+"""A high-breakdown fit: search for the lowest scale, then let the engine finish and judge it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.engine.breakdown.declared import Solve, search_declared
+from robustcvx.engine.breakdown.rows import Rows
+from robustcvx.engine.breakdown.search import search
+from robustcvx.engine.breakdown.steps import descend_at_scale
+from robustcvx.engine.request import Request
+from robustcvx.engine.solution import Solution
+from robustcvx.errors import InputError
+from robustcvx.linalg.matrices import as_dense, is_sparse, magnitudes
+from robustcvx.model.breakdown import HighBreakdown, row_count
+from robustcvx.model.loss import Loss
+from robustcvx.model.problem import Problem
+from robustcvx.model.redescending import Tukey
+from robustcvx.model.residual_scales import ResidualScale
+from robustcvx.standardise.sizes import ROUNDING, lower_median
+
+# The search works on dense rows: 400 MB of them at most, where the user's are sparse.
+_MOST_CELLS = 50_000_000
+# A scale within this many roundings of zero is an exact fit.
+_EXACT_ROUNDINGS = 16
+# The engine holds x faintly to rejected rows. That stops being faint for a row whose squared
+# length is this many times the typical one.
+_FAR_SQUARE = 1e3
+_MOST_STEPS = 1000
+_UNCONSTRAINED_STARTS = 10
+
+
+def solve_high_breakdown(
+    problem: Problem, request: Request, solve: Solve
+) -> tuple[Solution, list[Warning]]:
+    """The solution and its warnings. `solve` is the engine's, for all other losses."""
+    loss = cast(HighBreakdown, problem.loss)
+    stages = _Stages(problem, loss, request, solve)
+    initial, searched = stages.search()
+    t = stages.residuals(initial)
+    noise = stages.noise(initial)
+    scale = loss.reported_scale(stages.criterion, t, stages.unknowns)
+    is_exact = scale <= noise and loss.given_scale is None
+    if is_exact and stages.is_bare:
+        solution, notices = stages.finish(Tukey(scale=noise), initial)
+    elif loss.final_loss is not None:
+        solution, notices = stages.finish(loss.at_scale(max(scale, noise)), initial)
+    else:
+        solution, notices = searched or stages.finish(stages.criterion, initial)
+    message = "the best of many random starts; the certificate is for the last reweighted fit"
+    if is_exact:
+        used = problem.row_weights > 0
+        fitted = np.count_nonzero(np.abs(stages.residuals(solution.x)[used]) <= 5 * noise)
+        message = (
+            f"exact fit: {fitted} of the {used.sum()} rows lie on it, so the scale is 0"
+            + ", and all other rows are outliers" * bool(fitted < used.sum())
+        )
+        notices += [UserWarning(message)] * bool(fitted < used.sum())
+    result = replace(
+        solution,
+        problem=problem,
+        objective=0.0 if is_exact and not problem.penalties else solution.objective,
+        solver="fast-s" if stages.criterion.bisquare_threshold else "fast-lts",
+        message=message,
+        fitted_scale=0.0 if is_exact else None if loss.given_scale else scale,
+        initial_x=initial,
+    )
+    return result, notices
+
+
+class _Stages:
+    """A problem's rows and criterion, and the steps of its fit."""
+
+    def __init__(
+        self, problem: Problem, loss: HighBreakdown, request: Request, solve: Solve
+    ) -> None:
+        self.problem, self.loss, self.request, self.solve = problem, loss, request, solve
+        self.is_bare = not (problem.constraints or problem.penalties)
+        self.seen, name = problem.standardised, type(loss).__name__
+        weights, (count, size) = problem.row_weights, problem.A.shape
+        if is_sparse(problem.A) and count * size > _MOST_CELLS:
+            raise InputError(
+                f"{name} works on dense rows, and a sparse A of {count} × {size} is too large to "
+                "make dense; use Huber or Tukey"
+            )
+        self.used = slice(None) if weights.all() else np.flatnonzero(weights)
+        self.rows = Rows.of(
+            as_dense(self.seen.matrix[self.used]), self.seen.offset[self.used], weights[self.used]
+        )
+        if not self.rows.rank:
+            raise InputError(f"A is all zero, which leaves {name} nothing to fit")
+        # Where only a penalty makes the fit possible, the unknowns use up no rows.
+        is_wide = bool(problem.penalties) and len(self.rows.y) <= 2 * self.rows.rank
+        self.unknowns = 0 if is_wide else self.rows.rank
+        if row_count(weights) <= self.unknowns:
+            raise InputError(
+                f"{name} needs more rows than unknowns, but there are {row_count(weights):g} for "
+                f"{size}; add rows or a penalty"
+            )
+        floor = self.rows.floor * self.rows.unit
+        self.criterion: ResidualScale = replace(loss.criterion(weights, self.unknowns), floor=floor)
+
+    def residuals(self, x: Array) -> Array:
+        return np.asarray(self.seen.offset - self.seen.matrix @ x)
+
+    def noise(self, x: Array) -> float:
+        """The size under which a typical residual is only rounding."""
+        sizes = np.abs(self.seen.offset) + magnitudes(self.seen.matrix, x)
+        return _EXACT_ROUNDINGS * ROUNDING * max(lower_median(sizes[self.used]), self.rows.unit)
+
+    def search(self) -> tuple[Array, tuple[Solution, list[Warning]] | None]:
+        """The x of the lowest criterion, and the engine's solution there if it has made one."""
+        rows, loss, x0 = self.rows, self.loss, self.request.x0
+        minima = []
+        if self.unknowns:
+            given = None if x0 is None else rows.point_with(self.residuals(x0)[self.used])
+            points = search(rows, self.criterion, loss.samples, loss.seed, given)
+            minima = list(points[:_UNCONSTRAINED_STARTS] @ rows.transform.T)
+        if self.is_bare:
+            self.point = points[0]
+            return minima[0], None
+        found = search_declared(
+            self.problem,
+            self.criterion,
+            minima if x0 is None else [*minima, x0],
+            self.request if loss.final_loss is None else replace(self.request, max_iter=None),
+            self.solve,
+            subset=self.unknowns,
+            samples=loss.samples,
+            seed=loss.seed,
+        )
+        return found[0].x, found
+
+    def finish(self, loss: Loss, x: Array) -> tuple[Solution, list[Warning]]:
+        """The engine's descent on `loss` from x, the end of the search."""
+        threshold, scale = loss.bisquare_threshold, loss.given_scale
+        if self.is_bare and threshold and scale and self.request.max_iter is None:
+            x = self.rows.transform @ descend_at_scale(
+                self.rows, self.point, threshold, scale / self.rows.unit, _MOST_STEPS
+            )
+        return self.solve(self.problem.with_loss(loss), replace(self.request, x0=x))

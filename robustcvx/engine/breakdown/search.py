@@ -1,0 +1,157 @@
+"""Fast-S and Fast-LTS: many starts, two steps from each, and the best few to their ends.
+
+With many rows, the starts are drawn and tried in small groups of rows. The groups' best are tried
+on their union, and only the best of those on all rows.
+
+Rousseeuw and Van Driessen (2006), "Computing LTS regression for large data sets", Data Mining and
+Knowledge Discovery 12, 29-45. Salibián-Barrera and Yohai (2006), "A fast algorithm for S-regression
+estimates", Journal of Computational and Graphical Statistics 15, 414-427.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from robustcvx import kernels
+from robustcvx.arrays import Array, Indices
+from robustcvx.engine.breakdown.rows import Rows, independent_rows
+from robustcvx.engine.breakdown.steps import descend, elemental_fits, least_squares
+from robustcvx.linalg.matrices import gram, product, row_squares
+from robustcvx.model.residual_scales import ResidualScale
+
+# The papers' numbers: starts, steps from each, groups, and rows in a group.
+_LEAST_SAMPLES = 500
+_FIRST_STEPS = 2
+_GROUPS = 5
+_GROUP_ROWS = 400
+# A group needs enough rows for each unknown to rank its starts.
+_GROUP_ROWS_EACH = 10
+# Small problems get more starts, up to this number and this many multiplications.
+_MOST_SAMPLES = 5000
+_SAMPLE_WORK = 25_000_000
+# One start in this many is followed to its end.
+_SAMPLES_PER_FINALIST = 50
+_MOST_STEPS = 1000
+# How far a step may still move the fit, in scales: to rank starts, to rank ends, and at the last.
+_ROUGH, _CLOSE, _EXACT = 1e-2, 1e-4, 1e-12
+# A trimmed sum has far more local minima than a smooth scale, so it gets this many times the starts.
+_TRIMMED_EFFORT = 4
+# With this leverage among the rows in use, a row all but decides one direction of the fit alone.
+_DECISIVE = 0.3
+_MOST_RIVALS = 10
+
+
+def search(
+    rows: Rows, criterion: ResidualScale, samples: int | None, seed: int, given: Array | None = None
+) -> Array:
+    """Local minima of the criterion, one to a row, from the lowest, which alone is exact.
+
+    `given` is one more start.
+    """
+    random = np.random.default_rng(seed)
+    groups = _groups(rows, random)
+    count = samples or _default_samples(len(groups[0]), rows.rank, criterion)
+    finalists = max(count, _LEAST_SAMPLES) // _SAMPLES_PER_FINALIST
+    found = []
+    for group in groups:
+        part = rows.select(group)
+        starts = elemental_fits(part, -(-count // len(groups)), random)
+        found += [_best(part, criterion, starts, _FIRST_STEPS, _ROUGH, finalists)]
+    merged = rows if len(groups) == 1 else rows.select(np.unique(np.concatenate(groups)))
+    points = np.vstack(found)
+    if len(groups) > 1:
+        points = _best(merged, criterion, points, _FIRST_STEPS, _ROUGH, finalists)
+    points = np.vstack([points, *_central_fits(merged), *([] if given is None else [given])])
+    points = _best(merged, criterion, points, _MOST_STEPS, _CLOSE, len(points))
+    if len(groups) > 1:
+        # The union can rank two minima wrongly, so all rows have a say before one is chosen.
+        rivals = max(2, min(len(points), _SAMPLE_WORK // rows.matrix.size // rows.rank))
+        points = _best(rows, criterion, points, 0, _CLOSE, rivals)
+        points = _best(rows, criterion, points, _MOST_STEPS, _CLOSE, rivals)
+    best = _exchange(rows, criterion, points[0], random)
+    points[0] = descend(rows, criterion, best[None], _MOST_STEPS, _EXACT)[0][0]
+    return points
+
+
+def _default_samples(count: int, rank: int, criterion: ResidualScale) -> int:
+    if not kernels.available():
+        return _LEAST_SAMPLES
+    effort = 1 if criterion.bisquare_threshold else _TRIMMED_EFFORT
+    affordable = _SAMPLE_WORK // (count * (rank + 6) ** 2)
+    return min(effort * max(affordable, _LEAST_SAMPLES), _MOST_SAMPLES)
+
+
+def _best(
+    rows: Rows, criterion: ResidualScale, starts: Array, steps: int, tol: float, most: int
+) -> Array:
+    """The lowest ends of the descents, without those that are the same minimum again."""
+    ends, values = descend(rows, criterion, starts, steps, tol)
+    order = np.argsort(values, kind="stable")
+    values = values[order]
+    is_new = np.append(True, values[1:] > values[:-1] * (1 + min(tol, _CLOSE) ** 2 * 10))
+    return np.asarray(ends[order[is_new][:most]])
+
+
+def _groups(rows: Rows, random: np.random.Generator) -> list[Indices]:
+    """All rows as one group; or random groups, each with a row for every direction that it lacks."""
+    count, size = len(rows.y), max(_GROUP_ROWS, _GROUP_ROWS_EACH * rows.rank)
+    if count <= _GROUPS * size:
+        return [np.arange(count)]
+    groups = []
+    for group in random.choice(count, (_GROUPS, size), replace=False):
+        part = rows.matrix[group]
+        values, vectors = np.linalg.eigh(gram(part, 1 / np.maximum(row_squares(part), 1.0)))
+        lacking = vectors[:, values < 1e-12 * values[-1]]
+        if lacking.size:
+            along = product(rows.matrix, lacking)
+            rare = np.flatnonzero(row_squares(along) > 1e-12 * row_squares(rows.matrix))
+            group = np.append(group, rare[independent_rows(along[rare], random)])
+        groups.append(group)
+    return groups
+
+
+def _central_fits(rows: Rows) -> list[Array]:
+    """Least squares on all rows, and on the half nearest to the medians of A, and of [A y].
+
+    With many unknowns hardly any random start is free of outliers, but these often are.
+    """
+    table = np.column_stack([rows.matrix, rows.y])
+    deviations = np.abs(table - np.median(table, axis=0))
+    spreads = np.median(deviations, axis=0)
+    deviations = deviations / np.where(spreads > 1e-9, spreads, np.inf)
+    distances = 0 * rows.y, row_squares(deviations[:, :-1]), row_squares(deviations)
+    halves = (rows.weights * (distance <= np.median(distance)) for distance in distances)
+    return [least_squares(rows.matrix, rows.y, half) for half in halves]
+
+
+def _exchange(
+    rows: Rows, criterion: ResidualScale, point: Array, random: np.random.Generator
+) -> Array:
+    """Let rejected rows take the place of a row that decides a direction alone, if that is better.
+
+    A rare level of a factor is fitted through whichever of its rows the start drew. Were that an
+    outlier, no reweighting would leave it, and with many levels hardly any start has none such.
+    """
+    criterion = replace(criterion, weights=rows.weights, floor=rows.floor)
+    weights = rows.weights * criterion.factors(rows.residuals(point))
+    values, vectors = np.linalg.eigh(gram(rows.matrix, weights))
+    root = vectors / np.sqrt(np.maximum(values, 1e-12 * (values[-1] or 1.0)))
+    whitened = product(rows.matrix, root)
+    squares = row_squares(whitened)
+    decisive = np.flatnonzero(weights * squares > _DECISIVE)
+    if not len(decisive):
+        return point
+    [point], [value] = descend(rows, criterion, point[None], 0, _CLOSE)
+    for row in decisive:
+        moves = whitened @ whitened[row] / squares[row]
+        rivals = random.permutation(np.flatnonzero((np.abs(moves) > 0.5) & (weights == 0)))
+        rivals = rivals[:_MOST_RIVALS]
+        if len(rivals):
+            lengths = (rows.y[rivals] - rows.matrix[rivals] @ point) / moves[rivals]
+            trials = point + np.outer(lengths, root @ whitened[row] / squares[row])
+            ends, values = descend(rows, criterion, trials, 1, _CLOSE)
+            if values.min() < value:
+                point, value = ends[values.argmin()], values.min()
+    return point
