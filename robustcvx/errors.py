@@ -69,7 +69,7 @@ class RankWarning(UserWarning):
 
 
 class InferenceWarning(UserWarning):
-    """Standard errors or intervals are in doubt. The message says why, and what to use."""
+    """Standard errors, or the noise that a fit assumes, are in doubt. The message says why."""
 
 
 _muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())

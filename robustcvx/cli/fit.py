@@ -42,7 +42,14 @@ def fit(
         ),
     ] = "auto",
     cluster: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Rows with one label may be correlated.")
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN", help="Rows with one label may be correlated. Twice for two ways."
+        ),
+    ] = None,
+    weights_are: Annotated[
+        str | None,
+        typer.Option(metavar="KIND", help="For the standard errors: frequency or sampling."),
     ] = None,
     level: Annotated[float, typer.Option(metavar="P", help="Of the confidence intervals.")] = 0.95,
     draws: Annotated[int, typer.Option(metavar="N", help="Bootstrap resamples.")] = 500,
@@ -101,7 +108,11 @@ def fit(
     )
     criterion = model.criterion()
     solving = {"solver": check_choice(solver), "tol": tol, "max_iter": max_iter}
-    uncertainty = Errors(kind=errors.lower(), cluster=cluster, level=level, draws=draws)
+    uncertainty = Errors(
+        kind=errors.lower(), clusters=cluster or (), weights=weights_are, level=level, draws=draws
+    )
+    if weights is None:
+        _refuse({"--weights-are": weights_are}, "needs --weights")
     if tls:
         check_tls(model, solving)
     else:

@@ -41,11 +41,11 @@ def fit_table(
     """
     # In total least squares --sigma describes columns, not rows.
     by_rows = model if exact is None else replace(model, sigma=None)
-    whole = by_rows.read(file, reading, id_column, errors.cluster)
+    whole = by_rows.read(file, reading, id_column, *errors.clusters)
     with blaming("--id"):
         id_column = None if id_column is None else whole.column(id_column)
     with blaming("--cluster"):
-        clusters = [] if errors.cluster is None else [whole.column(errors.cluster)]
+        clusters = [whole.column(name) for name in errors.clusters]
     design = by_rows.design(whole, labels=clusters, reserved=[id_column] if id_column else [])
     table = design.variables.table
 
@@ -76,9 +76,7 @@ def fit_table(
     )
     if exact is not None and errors.kind == "auto" and not errors.are_demanded:
         return replace(account, remarks=[*remarks, "For standard errors, use --errors bootstrap."])
-    return errors.added_to(
-        account, table, design.variables.labels[clusters[0]] if clusters else None
-    )
+    return errors.added_to(account, table, [design.variables.labels[name] for name in clusters])
 
 
 def labelled(points: Points, design: ModelMatrix, id_column: str | None) -> Points:

@@ -17,6 +17,7 @@ from robustcvx.cli.numbers import as_number
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InfeasibleError, InputError
 from robustcvx.model.constraints import Bounds, MaxShift
+from robustcvx.model.loss import ESTIMATE
 from robustcvx.model.problem import Problem
 from robustcvx.tables import ReadOptions, Table, read_table
 from robustcvx.tables.body import at_lines
@@ -52,6 +53,8 @@ class Model:
             return loss
         if not hasattr(loss, "scale"):
             raise InputError(f"--scale does not apply to --loss {self.loss}, which has no scale")
+        if self.scale.strip().lower() == ESTIMATE:
+            return dataclasses.replace(loss, scale=ESTIMATE)
         return dataclasses.replace(loss, scale=positive_number(self.scale, "--scale"))
 
     def read(self, file: str, reading: ReadOptions, *others: str | None) -> Table:

@@ -23,7 +23,11 @@ Weights = Annotated[
 ]
 Scale = Annotated[
     str | None,
-    Option("--scale", metavar="NUMBER", help="Fix the loss's scale, in place of estimating it."),
+    Option(
+        "--scale",
+        metavar="NUMBER|estimate",
+        help="Fix the loss's scale; or estimate it, where --sigma is known only up to a factor.",
+    ),
 ]
 MaxShift = Annotated[
     str | None,

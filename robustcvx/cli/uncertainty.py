@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InputError
 from robustcvx.inference.methods import KINDS
+from robustcvx.inference.weighting import FREQUENCY, SAMPLING
 from robustcvx.report.account import Account, Uncertainty
 from robustcvx.tables import Table
 from robustcvx.tables.names import suggestion
@@ -18,7 +20,8 @@ class Errors:
     """The options for standard errors, as they were typed."""
 
     kind: str
-    cluster: str | None
+    clusters: Sequence[str]
+    weights: str | None
     level: float
     draws: int
 
@@ -31,9 +34,13 @@ class Errors:
             )
         if not 0 < self.level < 1:
             raise InputError(f"--level must lie between 0 and 1, as 0.95 does, not {self.level:g}")
-        if self.kind == "clustered" and self.cluster is None:
+        if self.weights not in (None, FREQUENCY, SAMPLING):
+            raise InputError(f"--weights-are takes {FREQUENCY} or {SAMPLING}, not {self.weights!r}")
+        if len(self.clusters) > 2:
+            raise InputError("--cluster can be given once, or twice for two-way clusters")
+        if self.kind == "clustered" and not self.clusters:
             raise InputError("--errors clustered needs --cluster COLUMN")
-        if self.cluster is not None and self.kind not in ("auto", "clustered", "bootstrap"):
+        if self.clusters and self.kind not in ("auto", "clustered", "bootstrap"):
             raise InputError(
                 f"--cluster goes with --errors clustered or bootstrap, not {self.kind}"
             )
@@ -41,19 +48,21 @@ class Errors:
     @property
     def are_demanded(self) -> bool:
         """Whether it is an error if there are none to be had."""
-        return self.kind not in ("auto", "none") or self.cluster is not None
+        return self.kind not in ("auto", "none") or bool(self.clusters)
 
     def added_to(
-        self, account: Account, table: Table | None = None, clusters: Cells | None = None
+        self, account: Account, table: Table | None = None, clusters: Sequence[Cells] = ()
     ) -> Account:
         """The account with its standard errors, or with the reason why it has none."""
         if self.kind == "none" or not account.succeeded:
             return account
         kind = None if self.kind == "auto" else self.kind
-        labels = None if clusters is None else clusters.tolist()
+        labels = [cells.tolist() for cells in clusters] or None
         try:
             with restating(table):
-                found = account.fit.inference(kind, clusters=labels, draws=self.draws)
+                found = account.fit.inference(
+                    kind, clusters=labels, weights=self.weights, draws=self.draws
+                )
                 lower, upper = found.confidence_intervals(self.level).T
         except InputError as refusal:
             if self.are_demanded:

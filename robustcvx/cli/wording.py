@@ -6,15 +6,20 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from robustcvx.errors import InputError
 from robustcvx.tables import Table
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     r"kind='([\w-]+)'": r"--errors \1",
     r"clusters=, a label for each row": "--cluster COLUMN",
     r"^clusters go": "--cluster goes",
     r"give sigma=weights\*\*-0\.5": "give --sigma a column of 1/sqrt(weight)",
+    r"ask for errors with weights='sampling'|say weights='sampling'": "add --weights-are sampling",
+    r"weights='(\w+)'": r"--weights-are \1",
+    r"(?:give the loss |(with) )scale='estimate'": lambda m: f"{m[1] or 'add'} --scale estimate",
+    r"\b(as|If) sigma\b(?! or)": r"\1 --sigma",
     r"; compute\(\) it first if it fits in memory": "",
     r"\bDask data\b": "a folder",
     r"\b(give|with|needs) sigma(?: or cov)?": r"\1 --sigma",

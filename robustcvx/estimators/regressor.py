@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from robustcvx.engine.precision import precision_notices
 from robustcvx.errors import InputError, RankWarning, listing, warn
 from robustcvx.estimators.base import LinearEstimator, as_sample_weight
 from robustcvx.estimators.shortest import shortest, shortest_within
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.model.embedding import embed
+from robustcvx.model.labels import shared_labels
 from robustcvx.model.losses import Huber
 from robustcvx.model.problem import Problem
 
@@ -97,6 +99,7 @@ class RobustRegressor(LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, sigma: Any = None) -> Any:
         """Fit the model. A `sample_weight` of 2 is the row twice; `sigma` is as for `Problem`."""
+        labels = shared_labels(X=X, y=y, sample_weight=sample_weight)
         X, y = self._checked(X, y)
         weights = as_sample_weight(sample_weight, len(y))
         problem = Problem(
@@ -107,6 +110,7 @@ class RobustRegressor(LinearEstimator):
             weights=weights,
             constraints=self.constraints,
             penalty=self.penalty,
+            row_labels=labels,
         )
         A, names = self._design(X)
         constraints, penalties = embed(problem, A.shape, 0, int(self.fit_intercept))
@@ -122,7 +126,7 @@ class RobustRegressor(LinearEstimator):
             else:
                 x = shortest(problem.A, problem.row_weights, x, has_intercept=has_intercept)
             result = dataclasses.replace(result, x=x, residuals=problem.y - problem.A @ x)
-        for notice in notices:
+        for notice in notices + precision_notices(problem, result.residuals):
             warn(notice)
         self._keep(result.x)
         self.result_, self.n_iter_ = result, max(result.iterations, 1)

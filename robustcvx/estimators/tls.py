@@ -15,6 +15,7 @@ from robustcvx.linalg.matrices import as_dense
 from robustcvx.methods.tls.data import _exact_columns, in_column_order
 from robustcvx.methods.tls.fit import robust_tls
 from robustcvx.model.checks import as_vector
+from robustcvx.model.labels import shared_labels
 from robustcvx.model.losses import L2
 from robustcvx.model.problem import Problem
 from robustcvx.text import printable
@@ -72,6 +73,7 @@ class RobustTLSRegressor(LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model. A `sample_weight` of 2 is the row twice."""
+        shared_labels(X=X, y=y, sample_weight=sample_weight)
         X, y = self._checked(X, y, ensure_min_samples=2)
         A, names = self._design(as_dense(X))
         weights, first = as_sample_weight(sample_weight, len(y)), int(self.fit_intercept)

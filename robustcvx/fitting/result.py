@@ -16,6 +16,8 @@ from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.robustness import robustness_weights
 from robustcvx.inference.sample import Sample
 from robustcvx.model.checks import as_floats, as_matrix
+from robustcvx.model.frames import as_pandas
+from robustcvx.model.labels import row_labels, shared_labels
 from robustcvx.model.observations import as_names
 from robustcvx.model.problem import Problem
 from robustcvx.text import Text
@@ -123,6 +125,8 @@ class Fit(Solution, Uncertain):
         if interval is not None:
             from robustcvx.inference.prediction import predict_interval
 
+            if rows.shape[0] > 1:
+                shared_labels(A=A, sigma=sigma)
             return predict_interval(self, rows, interval, level, sigma, options)
         if options or sigma is not None or level != 0.95:
             raise InputError("these options need interval='confidence' or interval='prediction'")
@@ -159,7 +163,8 @@ class Fit(Solution, Uncertain):
 def new_rows(problem: Problem, A: Any) -> Any:
     """Check rows that a fit is to be applied to. With several unknowns, a vector is one row."""
     size, names = problem.A.shape[1], problem.names
-    if size > 1 and hasattr(A, "to_frame") and set(map(str, A.index)) >= set(names or [""]):
+    is_labelled, A = row_labels(A) is not None, as_pandas(A, "A")
+    if size > 1 and is_labelled and A.ndim == 1 and set(map(str, A.index)) >= set(names or [""]):
         A = A.to_frame().T
     if hasattr(A, "columns") and names is not None and as_names(A.columns) != names:
         by_name = {str(column): column for column in A.columns}

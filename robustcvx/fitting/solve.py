@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from robustcvx.aggregation.entry import problem_class
+from robustcvx.engine.precision import precision_notices
 from robustcvx.engine.request import as_point, check_problem
 from robustcvx.engine.solve import find_certificate, find_solution
 from robustcvx.errors import warn
@@ -98,6 +101,8 @@ def solve(
         If the certificate does not hold.
     RankWarning
         Naming the columns that depend on each other.
+    InferenceWarning
+        If the residuals contradict the `sigma` or `cov` that set the loss's scale.
 
     Examples
     --------
@@ -108,6 +113,8 @@ def solve(
     result, notices = solve_quietly(
         problem, solver, tol=tol, max_iter=max_iter, x0=x0, keep_iterates=keep_iterates
     )
+    if isinstance(result.residuals, np.ndarray):
+        notices += precision_notices(problem, result.residuals)
     for notice in notices:
         warn(notice)
     return result

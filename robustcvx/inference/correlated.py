@@ -11,27 +11,31 @@ from robustcvx.arrays import Indices
 from robustcvx.errors import InputError
 from robustcvx.inference import validity
 from robustcvx.inference.curves import BOOTSTRAP
-from robustcvx.inference.formulas import cluster_sums, has_few_spare_rows
-from robustcvx.inference.groups import correlated_blocks, few_clusters
+from robustcvx.inference.formulas import has_few_spare_rows
+from robustcvx.inference.groups import cluster_meat, correlated_blocks
 from robustcvx.inference.result import FormulaInference, Inference
 from robustcvx.inference.sample import Sample
 from robustcvx.inference.spread import Singular, spread_of
-from robustcvx.linalg.matrices import product, scale_rows
+from robustcvx.inference.weighting import SAMPLING
+from robustcvx.linalg.matrices import product
 
 
-def correlated_huber(sample: Sample, kind: str | None, clusters: Indices | None) -> Inference:
+def correlated_huber(sample: Sample, kind: str | None, ways: list[Indices]) -> Inference:
     """Fuchs' estimate moves as least squares on the rows whose outlier variable is zero."""
     fit, problem, frame = sample.fit, sample.problem, sample.frame
     if kind in ("nid", "ker"):
         raise InputError(f"kind={kind!r} is for L1 and Quantile fits; use kind='sandwich'")
+    if sample.weighting == SAMPLING:
+        kind = kind or "sandwich"
     kind = kind or ("a-priori" if has_few_spare_rows(frame.count, frame.rank) else "classical")
     weights, cleaned = problem.row_weights.copy(), fit.residuals.copy()
     weights[fit.outliers] = 0
     cleaned[fit.outliers] -= fit.outlier_sizes
     inner = Sample(replace(fit, problem=replace(problem, weights=weights, constraints=())))
+    inner.weights = inner.weights / sample.weight_unit
     G, e = product(inner.standardise(problem.A), frame.transform), sample.standardise(cleaned)
     notes, freedom = validity.general_doubts(sample), float(inner.weights.sum()) - frame.rank
-    scores, factor = None, 1.0
+    meat, factor = None, 1.0
     if kind == "a-priori":
         squares = validity.misfit(e, sample.weights, robust=True)
         notes += validity.precision_doubts(squares, frame.spare, robust=True)
@@ -42,14 +46,13 @@ def correlated_huber(sample: Sample, kind: str | None, clusters: Indices | None)
         factor = math.sqrt(sample.weights @ e**2 / freedom)
     else:
         validity.check_spare_rows(sample)
-        codes = (correlated_blocks(problem) if clusters is None else clusters)[sample.rows]
-        if clusters is None and not np.ptp(codes):
+        blocks = [way[sample.rows] for way in ways or [correlated_blocks(problem)]]
+        if not ways and not np.ptp(blocks[0]):
             raise InputError("cov links all rows, so no sandwich exists; use kind='classical'")
-        scores, factor = cluster_sums(scale_rows(frame.G, frame.weights * e), codes, frame)
-        freedom = scores.shape[0] - 1
-        notes += few_clusters(scores.shape[0])
+        meat = cluster_meat(frame, frame.weights * e, blocks)
+        freedom, notes = meat.clusters - 1, notes + meat.notes
     try:
-        spread = spread_of(G, inner.weights, scores)
+        spread = spread_of(G, inner.weights, meat and meat.scores)
     except Singular:
         raise InputError(
             f"some coefficients rest on flagged rows alone, so no formula holds; {BOOTSTRAP}"

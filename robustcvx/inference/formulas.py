@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.errors import InputError
 from robustcvx.inference import validity
 from robustcvx.inference.curves import BOOTSTRAP
 from robustcvx.inference.density import difference_densities, kernel_densities
-from robustcvx.inference.frame import Frame
-from robustcvx.inference.groups import few_clusters, renumbered
+from robustcvx.inference.groups import cluster_meat
+from robustcvx.inference.heteroscedasticity import disagreement, has_unequal_spread
 from robustcvx.inference.result import FormulaInference, Inference
 from robustcvx.inference.sample import Sample
 from robustcvx.inference.scores import Group, score_groups
 from robustcvx.inference.spread import DENSE_UNKNOWNS, Singular, Spread, spread_of
+from robustcvx.inference.weighting import SAMPLING
 from robustcvx.linalg.matrices import scale_rows
 
 _MOST_OWN_SHARE = 0.99
+# Rows for each unknown of a quantile fit, set by the coverage in `benchmarks.coverage`: below the
+# first no local density can be estimated, and from the last the kernel's needs no second opinion.
+_FEWEST_LOCAL_ROWS, _FEW_ROWS, _MANY_ROWS = 6, 20, 200
 
 
 class Formulas:
@@ -34,27 +39,67 @@ class Formulas:
         self.tau = self.groups[0].tau if len(self.groups) == 1 else None
         self.is_steep = any(group.curve.exponent > 2 for group in self.groups)
 
-    def infer(self, kind: str | None, clusters: Indices | None) -> Inference:
+    def infer(self, kind: str | None, ways: Sequence[Indices] = ()) -> Inference:
         """With no kind, the one that suits the fit."""
-        try:
-            return self._infer(kind or self._default_kind(), clusters)
-        except Singular:
-            if kind is not None:
-                raise
-            return self._infer("classical", None)
+        inference = self._default() if kind is None else self._infer(kind, ways)
+        if inference.kind in ("classical", "a-priori") and self._has_unequal_spread:
+            inference.notes += self._spread_doubts(inference)
+        return inference
 
-    def _default_kind(self) -> str:
+    def _default(self) -> FormulaInference:
         frame = self.frame
+        if self.sample.weighting == SAMPLING:
+            return self._infer("sandwich")
         is_square = all(group.is_square for group in self.groups)
         if self.sample.problem.has_known_precision and (
             is_square or has_few_spare_rows(frame.count, frame.rank)
         ):
-            return "a-priori"
+            return self._infer("a-priori")
         # Quantiles are fitted where the spread varies, which the classical formula rules out.
-        has_local_rows = frame.count >= 20 * frame.rank and frame.rank <= DENSE_UNKNOWNS
-        return "sandwich" if self.tau is not None and has_local_rows else "classical"
+        has_local_rows = frame.count >= _FEWEST_LOCAL_ROWS * frame.rank
+        if self.tau is not None and has_local_rows and frame.rank <= DENSE_UNKNOWNS:
+            with suppress(Singular):
+                return self._quantile_default()
+        return self._infer("classical")
 
-    def _infer(self, kind: str, clusters: Indices | None) -> Inference:
+    def _quantile_default(self) -> FormulaInference:
+        """The sandwich, or on few rows "nid" if that is wider.
+
+        A kernel that holds few rows cannot follow the density from row to row, so the sandwich is
+        too narrow where the spread varies. "nid" follows it, but is too narrow where it does not.
+        """
+        sandwich, rows = self._infer("sandwich"), self.frame.count / max(self.frame.rank, 1)
+        if rows >= _FEW_ROWS and (rows >= _MANY_ROWS or not self._has_unequal_spread):
+            return sandwich
+        try:
+            nid = self._infer("nid")
+        except InputError:
+            return sandwich
+        # Rows at which the two fits cross are left out, which only widens it.
+        nid.notes = sandwich.notes
+        return nid if nid._mean_variance_ratio(sandwich) > 1 else sandwich
+
+    @cached_property
+    def _has_unequal_spread(self) -> bool:
+        return len(self.groups) == 1 and has_unequal_spread(self.sample, ~self.groups[0].on_kink)
+
+    def _spread_doubts(self, inference: FormulaInference) -> tuple[str, ...]:
+        """The doubt about errors that take the spread as equal, if that makes much difference."""
+        try:
+            kind = "sandwich" if self.tau is None else self._quantile_default().kind
+            robust = self._infer(kind).standard_errors
+            # Against the classical errors, since a sigma that is too small has its own note.
+            assumed = inference if inference.kind == "classical" else self._infer("classical")
+        except InputError:
+            return ()
+        if not (fault := disagreement(assumed.standard_errors, robust)):
+            return ()
+        return (
+            f"The spread of the residuals varies with the predictors, and the {inference.kind} "
+            f"standard errors take it as equal, so they are {fault}. Use kind={kind!r}.",
+        )
+
+    def _infer(self, kind: str, ways: Sequence[Indices] = ()) -> FormulaInference:
         sample, frame = self.sample, self.frame
         notes, freedom = self._doubts(kind), frame.spare
         if kind == "a-priori":
@@ -70,15 +115,14 @@ class Formulas:
             spread, factor = self._pooled([self._sample_moments(group) for group in self.groups])
         elif kind in ("nid", "ker"):
             spread, factor = self._quantreg(kind, notes)
-        elif clusters is None:
+        elif not ways:
             spread, factor = self._row_sandwich(), 1.0
         else:
             slopes = self._joined("slopes") * (self._growth if self.is_steep else 1.0)
-            scores = scale_rows(frame.G, frame.weights * slopes)
-            scores, factor = cluster_sums(scores, clusters[sample.rows], frame)
-            freedom = min(scores.shape[0] - 1, freedom if self.is_steep else math.inf)
-            notes += few_clusters(scores.shape[0])
-            spread = spread_of(frame.G, frame.weights * self._joined("curvatures"), scores)
+            meat = cluster_meat(frame, frame.weights * slopes, [way[sample.rows] for way in ways])
+            freedom = min(meat.clusters - 1, freedom if self.is_steep else math.inf)
+            notes, curvatures = notes + meat.notes, frame.weights * self._joined("curvatures")
+            spread, factor = spread_of(frame.G, curvatures, meat.scores), 1.0
         return self._result(kind, freedom, notes, spread, factor)
 
     def _doubts(self, kind: str) -> list[str]:
@@ -89,7 +133,7 @@ class Formulas:
             squares = validity.misfit(sample.t, sample.weights, robust=is_robust)
             doubts += validity.precision_doubts(squares, frame.spare, robust=is_robust)
         if kind == "sandwich":
-            doubts += validity.leverage_doubts(frame, sample.rows)
+            doubts += validity.leverage_doubts(sample)
         return doubts
 
     def _carrying_rows(self, *, pooled: bool) -> float:
@@ -110,7 +154,7 @@ class Formulas:
 
     def _result(
         self, kind: str, freedom: float, notes: list[str], spread: Spread, factor: float
-    ) -> Inference:
+    ) -> FormulaInference:
         x = self.sample.fit.x
         return FormulaInference(kind, x, freedom, notes, self.frame, spread, factor * self.unit)
 
@@ -119,7 +163,7 @@ class Formulas:
         if any(group.has_kink for group in self.groups):
             return 1.0
         G, weights, curvatures = self.frame.G, self.frame.weights, self._joined("curvatures")
-        return growth(spread_of(G, weights * curvatures), G, weights, curvatures)
+        return growth(spread_of(G, weights * curvatures), G, self.sample.own_weights, curvatures)
 
     def _sample_moments(self, group: Group) -> tuple[float, float]:
         """The mean ψ′ and ψ², corrected for the number of unknowns."""
@@ -144,6 +188,8 @@ class Formulas:
 
     def _sandwich(self, curvatures: Array, squares: Array) -> Spread:
         G, weights = self.frame.G, self.frame.weights
+        if self.sample.weighting == SAMPLING:
+            squares = weights * squares
         return spread_of(G, weights * curvatures, scale_rows(G, np.sqrt(weights * squares)))
 
     def _pooled(self, moments: list[tuple[float, float]]) -> tuple[Spread, float]:
@@ -173,7 +219,7 @@ class Formulas:
 
 def growth(bread: Spread, G: Matrix, weights: Array, curvatures: Array) -> Array:
     """1/(1 − hᵢ): how much larger each ψ would be, had its row been left out of the fit."""
-    own = curvatures * bread.variances(G) * np.minimum(weights, 1.0)
+    own = curvatures * bread.variances(G) * weights
     return 1 / (1 - np.clip(own, 0.0, _MOST_OWN_SHARE))
 
 
@@ -215,10 +261,3 @@ def _normal_moments(group: Group, unit: float) -> tuple[float, float]:
         slopes = group.curve.slope((z - centre) / unit)
     # For normal errors the mean of ψ′ is that of z ψ, which holds across kinks too.
     return unit * float(mass @ (z * slopes)), float(mass @ slopes**2)
-
-
-def cluster_sums(scores: Matrix, codes: Indices, frame: Frame) -> tuple[Matrix, float]:
-    """Each cluster's total score, and the usual correction for their number."""
-    codes, count = renumbered(codes)
-    members = sp.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-    return members @ scores, math.sqrt(count / (count - 1) * (frame.count - 1) / frame.spare)

@@ -4,25 +4,36 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from robustcvx.inference.bootstrap import bootstrap
 from robustcvx.inference.correlated import correlated_huber
 from robustcvx.inference.formulas import Formulas
-from robustcvx.inference.groups import check_whole_blocks, cluster_codes
+from robustcvx.inference.groups import check_whole_blocks, cluster_codes, cluster_ways
 from robustcvx.inference.result import Inference
 from robustcvx.inference.sample import Sample
 from robustcvx.inference.validity import check_formulas_hold
+from robustcvx.inference.weighting import SAMPLING
 
 
 def infer(sample: Sample, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
     """The inference of a kind whose options have been checked against each other."""
-    codes = None
+    ways = []
     if clusters is not None:
-        codes = cluster_codes(clusters, len(sample.problem.y))
-        check_whole_blocks(sample.problem, codes)
+        problem = sample.problem
+        ways = (
+            [cluster_codes(clusters, problem)]
+            if kind == "bootstrap"
+            else cluster_ways(clusters, problem)
+        )
+        check_whole_blocks(problem, ways)
     if kind == "bootstrap":
-        return bootstrap(sample, codes, draws, seed)
+        if not ways and sample.weighting == SAMPLING and not sample.is_correlated:
+            # Each row was drawn once, whatever its weight.
+            ways = [np.arange(len(sample.problem.y))]
+        return bootstrap(sample, ways[0] if ways else None, draws, seed)
     check_formulas_hold(sample)
-    kind = kind if codes is None else "clustered"
+    kind = "clustered" if ways else kind
     if sample.has_outlier_variables:
-        return correlated_huber(sample, kind, codes)
-    return Formulas(sample).infer(kind, codes)
+        return correlated_huber(sample, kind, ways)
+    return Formulas(sample).infer(kind, ways)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from robustcvx.arrays import Array
-from robustcvx.errors import InferenceWarning, InputError, listing
+from robustcvx.errors import InferenceWarning, InputError, listing, warn
+from robustcvx.inference.weighting import FREQUENCY, SAMPLING
 
 if TYPE_CHECKING:
     from robustcvx.inference.result import Inference
@@ -17,6 +19,9 @@ KINDS = ("classical", "a-priori", "sandwich", "clustered", "bootstrap", "nid", "
 class Uncertain:
     """Standard errors and intervals, computed when first asked for."""
 
+    #: What the weights stand for, in the twin that `_weighted_as` makes.
+    _weighting: str | None = None
+
     def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
         raise NotImplementedError
 
@@ -24,26 +29,56 @@ class Uncertain:
     def _inferences(self) -> dict[tuple[Any, ...], Inference]:
         return {}
 
+    def _weighted_as(self, weights: Any, kind: str | None = None) -> Self:
+        """The same fit, with its weights known to be counts or sampling weights."""
+        if weights is None:
+            return self
+        if not isinstance(weights, str) or weights not in (FREQUENCY, SAMPLING):
+            raise InputError(
+                f"weights here says what the fit's weights stand for: {FREQUENCY!r} or {SAMPLING!r}"
+            )
+        if weights == SAMPLING and kind in ("classical", "a-priori"):
+            raise InputError(
+                f"kind={kind!r} does not hold for sampling weights; use kind='sandwich'"
+            )
+        twin = copy.copy(self)
+        vars(twin).pop("_sample", None)
+        vars(twin).update(_weighting=weights, _inferences=self._inferences)
+        return twin
+
     def _quiet_inference(
-        self, kind: str | None = None, *, clusters: Any = None, draws: int = 500, seed: Any = 0
+        self,
+        kind: str | None = None,
+        *,
+        clusters: Any = None,
+        weights: str | None = None,
+        draws: int = 500,
+        seed: Any = 0,
     ) -> Inference:
+        fit = self._weighted_as(weights, kind)
         if kind is not None and not (isinstance(kind, str) and kind in KINDS):
             raise InputError(f"kind must be one of {listing(map(repr, KINDS))}, not {kind!r}")
         if clusters is not None:
             if kind not in (None, "clustered", "sandwich", "bootstrap"):
                 raise InputError(f"clusters go with kind='clustered' or 'bootstrap', not {kind!r}")
-            return self._infer(kind, clusters, draws, seed)
+            return fit._infer(kind, clusters, draws, seed)
         if kind == "clustered":
             raise InputError("kind='clustered' needs clusters=, a label for each row")
         if not (isinstance(seed, int) and isinstance(draws, int)):
-            return self._infer(kind, None, draws, seed)
-        key = (kind, draws, seed)
+            return fit._infer(kind, None, draws, seed)
+        key = (kind, weights, draws, seed)
         if key not in self._inferences:
-            self._inferences[key] = self._infer(kind, None, draws, seed)
+            self._inferences[key] = fit._infer(kind, None, draws, seed)
         return self._inferences[key]
 
     def inference(
-        self, kind: str | None = None, *, clusters: Any = None, draws: int = 500, seed: Any = 0
+        self,
+        kind: str | None = None,
+        *,
+        clusters: Any = None,
+        weights: str | None = None,
+        draws: int = 500,
+        seed: Any = 0,
     ) -> Inference:
         """Standard errors, intervals and p-values of one kind.
 
@@ -59,7 +94,11 @@ class Uncertain:
             data. "nid" and "ker" are R quantreg's sandwiches. By default, the formula that suits
             the fit; the result's `kind` names it.
         clusters : array, optional
-            A label for each row, matched by position. The bootstrap then resamples whole clusters.
+            A label for each row, or two columns of them for two-way clusters. The bootstrap then
+            resamples whole clusters.
+        weights : {"frequency", "sampling"}, optional
+            What the fit's weights stand for: counts of equal rows, or the inverse of each row's
+            chance to be sampled. By default counts, with a warning where they plainly are none.
         draws : int
             The number of bootstrap resamples.
         seed : int or numpy.random.Generator
@@ -82,9 +121,9 @@ class Uncertain:
         >>> fit.inference().kind, fit.standard_errors
         ('a-priori', array([1.]))
         """
-        from robustcvx.errors import warn
-
-        inference = self._quiet_inference(kind, clusters=clusters, draws=draws, seed=seed)
+        inference = self._quiet_inference(
+            kind, clusters=clusters, weights=weights, draws=draws, seed=seed
+        )
         for note in inference.notes:
             warn(InferenceWarning(note))
         return inference

@@ -23,6 +23,7 @@ from robustcvx.inference.result import Inference
 from robustcvx.inference.sample import Sample
 from robustcvx.inference.scores import Group
 from robustcvx.inference.spread import DenseSpread, Spread, normal_matrix
+from robustcvx.inference.weighting import SAMPLING, counted_rows
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.problem import Problem
 
@@ -31,6 +32,8 @@ def infer(fit: LazyFit, kind: str | None, clusters: Any) -> Inference:
     """The classical, a-priori or sandwich kind, in one or two passes."""
     if clusters is not None or kind in ("bootstrap", "nid", "ker"):
         refuse(f"kind={kind or 'clustered'!r}")
+    if fit._weighting == SAMPLING:
+        refuse("weights='sampling'")
     if any(isinstance(item, MaxShift) for item in fit.problem.constraints):
         refuse("inference under MaxShift")
     search = fit.found.search
@@ -39,7 +42,7 @@ def infer(fit: LazyFit, kind: str | None, clusters: Any) -> Inference:
         refuse("inference for columns so nearly dependent")
     try:
         validity.check_formulas_hold(sample)
-        return _ByPasses(sample, search.source, search.census.rows).infer(kind, None)
+        return _ByPasses(sample, search.source, search.census.rows, fit._weighting).infer(kind)
     except InputError as refusal:
         if "bootstrap" not in str(refusal):
             raise
@@ -91,7 +94,7 @@ class _Tally:
         group = replace(self.model, t=t, weights=weights, model=self.model)
         curvatures, squares = group.curvatures, group.squares
         if self.bread is not None:
-            squares = squares * growth(self.bread, G, weights, curvatures) ** 2
+            squares = squares * growth(self.bread, G, weights.clip(None, 1.0), curvatures) ** 2
         plain, bread, meat = (normal_matrix(G, weights * v) for v in (1.0, curvatures, squares))
         moments = (curvatures, curvatures**2, squares, squares**2)
         first, second, square, fourth = (float(weights @ v) for v in moments)
@@ -100,9 +103,9 @@ class _Tally:
 
 
 class _ByPasses(Formulas):
-    def __init__(self, sample: Sample, source: Source, rows: int) -> None:
+    def __init__(self, sample: Sample, source: Source, rows: int, weighting: Any) -> None:
         super().__init__(sample)
-        self._source, self._rows = source, rows
+        self._source, self._rows, self._weighting = source, rows, weighting
         self._tally = _Tally(self.groups[0], sample.fit.x, self.unit, self.frame.transform)
 
     @cached_property
@@ -143,7 +146,8 @@ class _ByPasses(Formulas):
 
     def _doubts(self, kind: str) -> list[str]:
         doubts = validity.status_doubts(self.sample.fit.status)
-        doubts += validity.weight_doubts(self._rows, self.frame.count)
+        if not 0.8 < self.frame.count / self._rows < 1.25 and self._weighting is None:
+            doubts.append(counted_rows(self._rows, self.frame.count))
         if kind == "a-priori":
             is_robust = self.groups[0].curve.is_robust
             doubts += validity.precision_doubts(

@@ -39,7 +39,9 @@ def predict_interval(
         return Prediction(value, *fit.inference(**options)._bounds(rows, level).T)
     sigma, inference = _new_deviations(fit, sigma, len(value)), fit.inference(**options)
     lower, upper = inference._bounds(rows, level).T
-    low, middle, high = _noise_range(fit._sample, inference, level)
+    low, middle, high = _noise_range(
+        fit._weighted_as(options.get("weights"))._sample, inference, level
+    )
     centre = value + middle * sigma
     below = np.hypot(value - lower, (middle - low) * sigma)
     above = np.hypot(upper - value, (high - middle) * sigma)

@@ -128,6 +128,12 @@ class FormulaInference(Inference):
         matrix = transform @ self._spread.times(as_dense(transform).T)
         return _blanked(matrix, self._frame.undetermined(self._identity))
 
+    def _mean_variance_ratio(self, other: FormulaInference) -> float:
+        """The mean eigenvalue of this covariance against another of the same fit."""
+        identity = np.eye(self._frame.rank)
+        ratios = np.linalg.pinv(other._spread.times(identity)) @ self._spread.times(identity)
+        return float(np.trace(ratios)) / max(len(identity), 1) * (self._factor / other._factor) ** 2
+
 
 class BootstrapInference(Inference):
     """The spread of refits to resampled data, with percentile intervals."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.errors import InputError
 from robustcvx.inference.frame import Frame
+from robustcvx.inference.weighting import SAMPLING
 from robustcvx.linalg.matrices import (
     as_dense,
     magnitudes,
@@ -49,7 +50,13 @@ class Sample:
                 # A row that is held exactly is a constraint, and says nothing of the noise.
                 used[term.rows[term.lower == term.upper]] = False
         self.rows: Indices = np.flatnonzero(used if used.any() else problem.row_weights)
-        self.weights: Array = self._in_use(problem.row_weights)
+        #: What the user said that the weights stand for, if anything.
+        self.weighting = fit._weighting
+        weights = self._in_use(problem.row_weights)
+        # Sampling weights are brought to a mean of 1, unless a penalty is set against their sum.
+        is_relative = self.weighting == SAMPLING and not problem.penalties
+        self.weight_unit = float(weights.mean()) if is_relative else 1.0
+        self.weights: Array = weights / self.weight_unit if is_relative else weights
         covariance = problem.covariance
         self.is_correlated = covariance is not None and covariance.block_sizes.max() > 1
 
@@ -106,6 +113,19 @@ class Sample:
     @cached_property
     def frame(self) -> Frame:
         return Frame(self.standardise(self.problem.A), self.weights, self.equalities)
+
+    @property
+    def own_weights(self) -> Array:
+        """The weight of one observation in each row: a count of 2 is two observations."""
+        return self.weights if self.weighting == SAMPLING else np.minimum(self.weights, 1.0)
+
+    @cached_property
+    def own_leverage(self) -> Array:
+        """The leverage of one observation in each row."""
+        leverage = self.frame.leverage
+        return (
+            leverage if self.problem.weights is None else leverage * self.own_weights / self.weights
+        )
 
     @cached_property
     def t(self) -> Array:

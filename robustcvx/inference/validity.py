@@ -7,12 +7,13 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
-from robustcvx.arrays import Array, Indices
+from robustcvx.arrays import Array
+from robustcvx.engine.precision import precision_notices
 from robustcvx.errors import InputError, listing
 from robustcvx.inference.curves import BOOTSTRAP
-from robustcvx.inference.frame import Frame
 from robustcvx.inference.sample import Sample
 from robustcvx.inference.scores import Group
+from robustcvx.inference.weighting import weight_doubts
 from robustcvx.model.problem import Problem
 
 
@@ -49,7 +50,7 @@ def check_spare_rows(sample: Sample) -> None:
         raise InputError(
             f"weights count rows, and they add up to {frame.count:.4g} for {frame.rank} unknowns, "
             "which leaves no degree of freedom; scale them to add up to the number of "
-            "observations, or give precisions as sigma"
+            "observations, or say weights='sampling', or give precisions as sigma"
         )
     remedy = "use kind='a-priori'" if sample.problem.has_known_precision else "give sigma"
     raise InputError(
@@ -61,8 +62,11 @@ def check_spare_rows(sample: Sample) -> None:
 def general_doubts(sample: Sample) -> list[str]:
     """Doubts about every kind of standard error."""
     doubts = status_doubts(sample.fit.status)
-    if (sample.weights % 1).any():
-        doubts += weight_doubts(len(sample.rows), sample.frame.count)
+    problem, residuals = sample.problem, sample.fit.residuals
+    doubts += map(str, precision_notices(problem, residuals))
+    if problem.weights is not None and sample.weighting is None:
+        y = problem.y[sample.rows]
+        doubts += weight_doubts(sample.weights, sample.frame.count, y, y - residuals[sample.rows])
     return doubts
 
 
@@ -71,16 +75,6 @@ def status_doubts(status: str) -> list[str]:
     if status not in ("inaccurate", "iteration_limit"):
         return []
     return ["The fit did not converge, and the standard errors assume that it did."]
-
-
-def weight_doubts(rows: int, count: float) -> list[str]:
-    """The doubt about weights that may have been meant as precisions."""
-    if 0.8 < count / rows < 1.25:
-        return []
-    return [
-        f"Weights count rows, so these {rows} rows are taken as {count:.6g} observations. If the "
-        "weights are precisions, give sigma=weights**-0.5 instead."
-    ]
 
 
 def loss_doubts(group: Group) -> list[str]:
@@ -114,9 +108,9 @@ def loss_doubts(group: Group) -> list[str]:
     return doubts
 
 
-def leverage_doubts(frame: Frame, rows: Indices) -> list[str]:
+def leverage_doubts(sample: Sample) -> list[str]:
     """The doubt about errors from each row's own residual, where the fit follows the row."""
-    followed = rows[frame.leverage > 0.95 * np.maximum(frame.weights, 1.0)]
+    followed = sample.rows[sample.own_leverage > 0.95]
     if not len(followed):
         return []
     return [

@@ -10,14 +10,16 @@ import scipy.sparse as sp
 from robustcvx.arrays import Array, Mask, Matrix
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_floats, as_matrix
-from robustcvx.model.problem import Problem, as_loss, check_alignment
+from robustcvx.model.frames import as_pandas, column_names
+from robustcvx.model.labels import shared_labels
+from robustcvx.model.problem import Problem, as_loss
 
 
 class Problems:
     """Problems of one shape. `sigma` and `weights` have a row for each, or one row for all."""
 
     def __init__(self, A: Any, Y: Any, loss: Any, sigma: Any, weights: Any) -> None:
-        self.loss, self.names = as_loss(loss), getattr(A, "columns", None)
+        self.loss, self.names = as_loss(loss), column_names(A)
         self.Y = np.array(as_floats(Y, "Y"), order="C")
         if self.Y.ndim != 2 or not self.Y.size:
             raise InputError(
@@ -27,7 +29,9 @@ class Problems:
         self.A = self._design(A)
         # A problem's observations run along the columns of a DataFrame.
         given = {"Y": Y, "sigma": sigma, "weights": weights}
-        check_alignment(A, **{name: v.T for name, v in given.items() if hasattr(v, "iloc")})
+        labelled = {name: values for name, values in given.items() if hasattr(values, "iloc")}
+        shared_labels(A=A, **{name: values.T for name, values in labelled.items()})
+        shared_labels(**{name: values for name, values in labelled.items() if values.ndim == 2})
         self.sigma, self.weights = self._by_row(sigma, "sigma"), self._by_row(weights, "weights")
         if self.sigma is not None:
             _require(self.sigma > 0, self.sigma, "sigma", "positive")
@@ -44,6 +48,7 @@ class Problems:
 
     def _design(self, given: Any) -> Matrix:
         count, rows = self.Y.shape
+        given = as_pandas(given, "A")
         A = given if sp.issparse(given) or self.names is not None else as_floats(given, "A")
         if A.ndim <= 2:
             A = as_matrix(A, "A", None if self.names is None else list(map(str, self.names)))

@@ -13,6 +13,7 @@ from robustcvx.errors import InputError, warn
 from robustcvx.fitting.result import Fit, new_rows
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.linalg.matrices import as_dense, is_sparse, stack_rows
+from robustcvx.model.labels import row_labels
 from robustcvx.model.losses import L1
 from robustcvx.model.problem import Problem
 from robustcvx.standardise.sizes import ROUNDING, lower_median
@@ -102,10 +103,8 @@ class RecursiveL1:
                 f"A has {shape[1]} columns, but the earlier groups have {size}: give every group a "
                 "column for each unknown, with zeros where the group does not see it"
             )
-        # A DataFrame goes in as it is first, so that its row labels are checked against y's.
-        if hasattr(A, "columns"):
-            Problem(A, y, L1(), sigma=sigma)
-        return Problem(new_rows(earlier, A), y, L1(), sigma=sigma)
+        labels = row_labels(A) if len(shape) == 2 or size == 1 else None
+        return Problem(new_rows(earlier, A), y, L1(), sigma=sigma, row_labels=labels)
 
 
 class _Store:

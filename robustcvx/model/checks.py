@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.errors import InputError
 from robustcvx.linalg.threads import threads_for
+from robustcvx.model.frames import as_pandas
 
 # Smaller matrices are copied, so that later changes to the input cannot reach a problem.
 _COPIED_CELLS = 1 << 16
@@ -28,6 +29,7 @@ def as_floats(values: Any, name: str) -> Array:
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         place = np.argwhere(np.ma.getmaskarray(values))[0]
         raise InputError(f"{name} has a masked value in row {place[0] if len(place) else 0}")
+    values = as_pandas(values, name)
     if hasattr(values, "dtypes") and hasattr(values, "to_numpy"):
         return _frame_floats(values, name)
     try:
@@ -154,19 +156,6 @@ def require(holds: Mask, values: Array, name: str, rule: str, each: str = "row")
         uniform = values.ndim == 0 or values.strides == (0,)
         place = "it is" if uniform else f"{each} {index} has"
         raise InputError(f"{name} must be {rule}, but {place} {values.flat[index]:g}")
-
-
-def column_labels(*given: Any) -> tuple[tuple[str, ...], ...]:
-    """The labels that any Series or DataFrame among `given` has for the coefficients."""
-    indexes = (getattr(item, "columns", getattr(item, "index", None)) for item in given)
-    return tuple(tuple(map(str, index)) for index in indexes if hasattr(index, "equals"))  # type: ignore[arg-type]
-
-
-def check_order(owner: str, labels: tuple[tuple[str, ...], ...], names: Any) -> None:
-    """Coefficients are matched by position, so refuse labels that say otherwise."""
-    for order in labels:
-        if names is not None and order != names and sorted(order) == sorted(names):
-            raise InputError(f"{owner} has A's column names in another order; reindex it to match")
 
 
 def as_number(value: Any, name: str, *, infinite: bool = False) -> float:

@@ -17,13 +17,12 @@ from robustcvx.model.checks import (
     as_matrix,
     as_rows,
     as_vector,
-    check_order,
-    column_labels,
     is_mask,
     require,
 )
 from robustcvx.model.expressions import as_limits, call
 from robustcvx.model.groups import Groups, as_groups, has_index_lists, has_labels_for
+from robustcvx.model.labels import check_labels, check_order, column_labels, shared_labels
 from robustcvx.model.observations import Observations
 from robustcvx.model.snapshot import Snapshot
 from robustcvx.model.term import Term
@@ -140,6 +139,7 @@ class MaxShift(Constraint):
     lower: Any = None
     upper: Any = None
     groups: Any = None
+    _row_labels = None
 
     def __post_init__(self) -> None:
         if (self.limit is None) == (self.lower is None and self.upper is None):
@@ -147,6 +147,8 @@ class MaxShift(Constraint):
         if self.groups is not None and self.limit is None:
             raise InputError("MaxShift on groups takes a limit, since a length has no sign")
         _freeze(self, rows=copy.deepcopy(self.rows), groups=copy.deepcopy(self.groups))
+        sides = {f"MaxShift: {name}": getattr(self, name) for name in ("limit", "lower", "upper")}
+        _freeze(self, _row_labels=shared_labels(**sides))
         if self.limit is None:
             lower, upper = _interval("MaxShift", self.lower, self.upper, "row")
             _freeze(self, lower=lower, upper=upper)
@@ -203,6 +205,10 @@ class MaxShift(Constraint):
 
     def check(self, data: Observations) -> None:
         (self.interval if self.groups is None else self.radii)(data)
+        own, known = self._row_labels, data.row_labels
+        if own is not None and known is not None and self.groups is None:
+            rows = as_rows(slice(None) if self.rows is None else self.rows, "rows", len(known))
+            check_labels("MaxShift", own, known[rows] if len(own) == len(rows) else known)
 
     @property
     def is_custom(self) -> bool:  # type: ignore[override]
@@ -288,6 +294,7 @@ class Linear(Constraint):
     def __post_init__(self) -> None:
         if self.lower is None and self.upper is None:
             raise InputError("Linear needs lower, upper or both")
+        shared_labels(**{f"Linear: {side}": getattr(self, side) for side in ("lower", "upper")})
         given = self.C if sp.issparse(self.C) else as_floats(self.C, "Linear: C")
         matrix = as_matrix(given.reshape(1, -1) if given.ndim == 1 else given, "Linear: C")
         lower, upper = _interval("Linear", self.lower, self.upper, "row")

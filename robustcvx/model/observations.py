@@ -15,6 +15,8 @@ from robustcvx.errors import InputError
 from robustcvx.linalg.matrices import scale_rows
 from robustcvx.model.checks import as_matrix, as_vector, require
 from robustcvx.model.covariance import Covariance
+from robustcvx.model.frames import column_names
+from robustcvx.model.labels import check_labels, row_labels, shared_labels
 from robustcvx.model.term import Term
 from robustcvx.storage import Stored
 
@@ -30,15 +32,20 @@ class Observations(Stored):
     cov: Any = None
     weights: Any = None
     names: Any = None
+    row_labels: Any = None
 
     def __post_init__(self) -> None:
-        check_alignment(self.A, y=self.y, sigma=self.sigma, weights=self.weights)
-        names = as_names(self.names if self.names is not None else getattr(self.A, "columns", None))
+        given = {name: getattr(self, name) for name in ("A", "y", "sigma", "weights", "cov")}
+        labels = shared_labels(self.row_labels, **given)
+        if row_labels(self.cov) is not None:
+            check_labels("cov, along its columns,", column_names(self.cov), labels)
+        names = as_names(self.names if self.names is not None else column_names(self.A))
         A = as_matrix(self.A, "A", names)
         count, size = A.shape
         if names is not None and len(names) != size:
             raise InputError(f"names has {len(names)} entries, but A has {size} columns")
         checked = {"A": A, "names": names, "y": as_vector(self.y, "y", count)}
+        checked["row_labels"] = labels if labels is not None and len(labels) == count else None
         if self.sigma is not None:
             if self.cov is not None:
                 raise InputError("give sigma or cov, not both")
@@ -116,16 +123,3 @@ def as_names(names: Any) -> tuple[str, ...] | None:
         numbered = (f"{name}.{number}" for number in itertools.count(1))
         unique[next(n for n in itertools.chain([name], numbered) if n not in unique)] = None
     return tuple(unique)
-
-
-def check_alignment(A: Any, **columns: Any) -> None:
-    """Rows are matched by position, so refuse pandas objects whose labels say otherwise."""
-    index: Any = getattr(A, "index", None)
-    if not hasattr(index, "equals") or hasattr(A, "dask"):
-        return
-    for name, column in columns.items():
-        other: Any = getattr(column, "index", None)
-        if not hasattr(other, "equals") or index.equals(other):
-            continue
-        if len(other) == len(index) and other.isin(index).all():
-            raise InputError(f"{name} has A's row labels in another order; reindex it to match")

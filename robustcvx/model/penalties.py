@@ -12,10 +12,11 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
-from robustcvx.model.checks import as_vector, check_order, column_labels, require
+from robustcvx.model.checks import as_vector, require
 from robustcvx.model.curve import Curve
 from robustcvx.model.expressions import as_convex, call
 from robustcvx.model.groups import Groups, as_groups
+from robustcvx.model.labels import check_order, column_labels
 from robustcvx.model.losses import ABSOLUTE, SQUARE
 from robustcvx.model.observations import Observations
 from robustcvx.model.snapshot import Snapshot

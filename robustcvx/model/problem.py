@@ -9,8 +9,9 @@ from typing import Any
 
 from robustcvx.errors import InputError
 from robustcvx.model.constraints import Constraint, CustomConstraint
+from robustcvx.model.labels import check_labels, row_labels
 from robustcvx.model.loss import Loss, as_loss
-from robustcvx.model.observations import Observations, check_alignment
+from robustcvx.model.observations import Observations
 from robustcvx.model.penalties import Penalty, PenaltySum, as_penalty
 
 
@@ -40,6 +41,8 @@ class Problem(Observations):
         `Lasso`, `Ridge`, their sum, or a callable ``x -> expression``.
     names : list of str, optional
         The coefficients' names. By default, a DataFrame's column names.
+    row_labels : pandas.Index, optional
+        By default, the index of the pandas arguments. All labelled arguments must have the same.
 
     Raises
     ------
@@ -60,12 +63,11 @@ class Problem(Observations):
     penalty: Any = None
 
     def __post_init__(self) -> None:
-        given = self.A
         super().__post_init__()
         loss, constraints = as_loss(self.loss), as_constraints(self.constraints)
         penalty = None if self.penalty is None else as_penalty(self.penalty)
         for mask in (*loss.masks, *(mask for item in constraints for mask in item.masks)):
-            check_alignment(given, **{"a mask of rows": mask})
+            check_labels("a mask of rows", row_labels(mask), self.row_labels)
         vars(self).update(loss=loss.bound(self), constraints=constraints, penalty=penalty)
         for item in (*self.constraints, *self.penalties):
             item.check(self)

@@ -12,6 +12,7 @@ import numpy as np
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.driver.history import History
+from robustcvx.engine.precision import precision_notices
 from robustcvx.errors import ConvergenceWarning, InputError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import CERTIFY_TOL
@@ -20,6 +21,7 @@ from robustcvx.methods.nonlinear.linearisation import Linearisation
 from robustcvx.methods.nonlinear.restoration import relaxed_fit, run_with_restoration
 from robustcvx.methods.nonlinear.trust_region import MOST_ITERATIONS, TrustRegion, is_solved
 from robustcvx.model.checks import as_floats, as_matrix, as_positive, as_vector
+from robustcvx.model.labels import row_labels
 from robustcvx.model.losses import Loss, Power
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Certificate, Evaluation
@@ -107,7 +109,7 @@ def fit_nonlinear(
         keep_iterates=keep_iterates,
         **options,
     )
-    for notice in notices:
+    for notice in notices + precision_notices(result.problem, result.residuals):
         warn(notice)
     return result
 
@@ -137,7 +139,7 @@ def fit_nonlinear_quietly(
     residuals = observed - as_vector(values(x), "model(x0)")
     slopes = _checked_jacobian(jacobian or CentralDifferences(values, x), shape)
     first = slopes(x)
-    declared = Problem(first, observed, loss, **options)
+    declared = Problem(first, observed, loss, row_labels=row_labels(y), **options)
 
     here = Linearisation(declared, x, residuals, first)
     if not declared.loss.is_convex:

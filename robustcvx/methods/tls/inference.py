@@ -11,7 +11,7 @@ from robustcvx.errors import InputError, muted
 from robustcvx.inference.bootstrap import never, refits, resampled_weights
 from robustcvx.inference.groups import cluster_codes, few_clusters, renumbered
 from robustcvx.inference.result import BootstrapInference, Inference
-from robustcvx.inference.validity import weight_doubts
+from robustcvx.inference.weighting import SAMPLING, weight_doubts
 from robustcvx.methods.tls.fit import robust_tls
 from robustcvx.methods.tls.result import TLSFit
 
@@ -27,13 +27,16 @@ def infer(fit: TLSFit, kind: str | None, clusters: Any, draws: int, seed: Any) -
     weights = options.pop("weights")
     weights = np.ones(count) if weights is None else np.broadcast_to(weights, count)
     codes, units, notes = None, float(weights.sum()), []
-    if (weights % 1).any():
-        notes = weight_doubts(int(np.count_nonzero(weights)), units)
+    if fit._weighting == SAMPLING:
+        units, clusters = np.count_nonzero(weights), range(count) if clusters is None else clusters
+    elif fit._weighting is None:
+        used = weights > 0
+        notes = weight_doubts(weights[used], units, fit.y[used], (fit.A @ fit.x)[used])
     freedom = units - len(fit.x)
     if freedom < 1:
         raise InputError(f"{units:g} rows for {len(fit.x)} unknowns leave nothing to resample")
     if clusters is not None:
-        codes, groups = renumbered(cluster_codes(clusters, count))
+        codes, groups = renumbered(cluster_codes(clusters, fit._data))
         units, freedom, notes = groups, groups - 1, notes + few_clusters(groups)
 
     def refit(generator: np.random.Generator) -> Array | None:

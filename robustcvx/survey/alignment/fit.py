@@ -15,6 +15,7 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InfeasibleError, InputError, listing, warn
 from robustcvx.model.checks import as_floats, as_number, as_positive, as_vector
 from robustcvx.model.constraints import MaxShift
+from robustcvx.model.labels import shared_labels
 from robustcvx.model.losses import Loss, Minimax
 from robustcvx.survey.alignment.arc import Arc, algebraic_arc
 from robustcvx.survey.alignment.clothoids import WholeCurve
@@ -83,6 +84,7 @@ def align(
     """
     if shape not in _SIZES:
         raise InputError(f"shape must be line, arc or curve, not {shape!r}")
+    shared_labels(x=x, y=y)
     given = as_vector(x, "x")
     points = _as_complex(given, as_vector(y, "y", len(given)), axes)
     names = [str(name) for name in (range(len(points)) if ids is None else ids)]
