@@ -13,7 +13,7 @@ from robustcvx.cli.model import Model, blaming
 from robustcvx.cli.uncertainty import Errors
 from robustcvx.cli.wording import restated
 from robustcvx.fitting.solve import solve
-from robustcvx.inference.summary import leverage_lines
+from robustcvx.inference.leverage import leverage_lines
 from robustcvx.report.account import Account
 from robustcvx.report.points import Points, points_of
 from robustcvx.tables import ReadOptions
@@ -55,7 +55,7 @@ def fit_table(
             fit = solve(problem, **solving)
         points = points_of(fit)
         # The first line is a figure for the curious; the second is a warning.
-        lines = [] if errors.kind == "none" else leverage_lines(fit)[1:]
+        lines = [] if errors.kind == "none" else leverage_lines(fit._sample)[1:]
         remarks = [restated(line.replace(" in A:", " in the predictors:"), table) for line in lines]
     else:
         fit, points, remarks = fit_tls(model, design, exact)

@@ -23,6 +23,8 @@ _OPTIONS: dict[str, Any] = {
     r"; compute\(\) it first if it fits in memory": "",
     r"\bDask data\b": "a folder",
     r"\b(give|with|needs) sigma(?: or cov)?": r"\1 --sigma",
+    r"the loss MM\(\)|(?<=; )fit MM(?=,)": "--loss mm",
+    r"method='mm'": "--loss mm",
     r"\bmax_iter\b": "--max-iter",
     r"\b(loosen )tol\b": r"\1--tol",
     r"^(tol|level|draws) must": r"--\1 must",

@@ -12,6 +12,7 @@ from robustcvx.arrays import Array
 from robustcvx.engine.solution import Solution
 from robustcvx.engine.solve import find_solution
 from robustcvx.errors import InputError, listing
+from robustcvx.inference.distances import robust_distances
 from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.robustness import robustness_weights
 from robustcvx.inference.sample import Sample
@@ -71,12 +72,28 @@ class Fit(Solution, Uncertain):
     def leverage(self) -> Array:
         """The diagonal of the hat matrix of the whitened A: how far out each row lies in A.
 
-        These estimators resist outliers in y, but not in A. A wrong row of high leverage can pull
-        the fit to itself, and is then not flagged.
+        Only `MM`, `S` and `LTS` resist outliers in A. Under any other loss, a wrong row of high
+        leverage can pull the fit to itself, and is then not flagged.
         """
         leverage = np.zeros(len(self.residuals))
         leverage[self._sample.rows] = self._sample.frame.leverage
         return leverage
+
+    @property
+    def robust_distances(self) -> Array:
+        """How far out each row lies in A, by a measure that a group of far rows cannot mask.
+
+        They are Mahalanobis distances from the minimum covariance determinant estimate of A's p
+        continuous columns. For normal rows their squares are about χ² with p degrees of freedom.
+
+        Examples
+        --------
+        >>> import robustcvx as rc
+        >>> fit = rc.fit([1, 2, 3, 4, 5, 40, 41], [2, 4, 6, 8, 10, 0, 0], rc.L1())
+        >>> fit.robust_distances > 3
+        array([False, False, False, False, False,  True,  True])
+        """
+        return robust_distances(self.problem.A, self.problem.row_weights).values
 
     @property
     def robustness_weights(self) -> Array:

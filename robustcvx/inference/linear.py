@@ -10,6 +10,7 @@ from robustcvx.inference.bootstrap import bootstrap
 from robustcvx.inference.correlated import correlated_huber
 from robustcvx.inference.formulas import Formulas
 from robustcvx.inference.groups import check_whole_blocks, cluster_codes, cluster_ways
+from robustcvx.inference.high_breakdown import high_breakdown_inference
 from robustcvx.inference.result import Inference
 from robustcvx.inference.sample import Sample
 from robustcvx.inference.validity import check_formulas_hold
@@ -27,10 +28,14 @@ def infer(sample: Sample, kind: str | None, clusters: Any, draws: int, seed: Any
             else cluster_ways(clusters, problem)
         )
         check_whole_blocks(problem, ways)
+    if kind == "bootstrap" and not ways and sample.weighting == SAMPLING:
+        # Each row was drawn once, whatever its weight.
+        ways = [] if sample.is_correlated else [np.arange(len(sample.problem.y))]
+    if sample.problem.loss.is_high_breakdown and (
+        own := high_breakdown_inference(sample, kind, ways, draws, seed)
+    ):
+        return own
     if kind == "bootstrap":
-        if not ways and sample.weighting == SAMPLING and not sample.is_correlated:
-            # Each row was drawn once, whatever its weight.
-            ways = [np.arange(len(sample.problem.y))]
         return bootstrap(sample, ways[0] if ways else None, draws, seed)
     check_formulas_hold(sample)
     kind = "clustered" if ways else kind

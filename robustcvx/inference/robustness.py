@@ -5,12 +5,15 @@ The estimating equations Σ ψ(tᵢ) aᵢ = 0 are those of least squares with th
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.inference.curves import has_unbounded_curvature
 from robustcvx.inference.sample import Sample
+from robustcvx.model.breakdown import HighBreakdown, unknowns_of
 from robustcvx.model.curve import Curve
 from robustcvx.model.term import Untranslatable
 
@@ -32,6 +35,10 @@ def robustness_weights(sample: Sample) -> Array:
         return (np.abs(t) >= np.abs(sample.t).max() - closeness).astype(float)
     if not scale and problem.estimates_scale:
         return (np.abs(t) <= closeness).astype(float)
+    own = cast(HighBreakdown, problem.loss)
+    if problem.loss.is_high_breakdown and not own.has_smooth_scale:
+        unknowns = unknowns_of(problem, sample.frame.rank)
+        return own.criterion(problem.row_weights, unknowns).factors(t)
     loss = problem.loss.at_scale(scale) if problem.estimates_scale else problem.loss
     try:
         curves = loss.row_curves(len(t))

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError, listing
+from robustcvx.inference.leverage import leverage_lines
 from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.result import Inference, as_level, p_values
 from robustcvx.text import Text, printable, table
@@ -70,7 +71,7 @@ def summarise(fit: Fit, level: float, kind: str | None, options: dict[str, Any])
         f"certificate: {fit.certificate}",
     ]
     rows, foot = coefficient_table(fit, fit.problem.labels, fit.x, level, kind, options)
-    foot += [f"flagged rows: {listing(fit.outliers) or 'none'}", *leverage_lines(fit)]
+    foot += [f"flagged rows: {listing(fit.outliers) or 'none'}", *leverage_lines(fit._sample)]
     return Summary.of(head, rows, foot)
 
 
@@ -97,7 +98,7 @@ def summarise_quantiles(
         for line, taus in remarks.items()
     ]
     body = [row + [""] * (len(header) - len(row)) for row in body]
-    return Summary.of(head, [header, *body], foot + leverage_lines(first))
+    return Summary.of(head, [header, *body], foot + leverage_lines(first._sample))
 
 
 def estimates_table(names: Sequence[str], x: Array) -> list[list[str]]:
@@ -156,26 +157,3 @@ def _uncertainty(
 
 def _figures(values: Any, digits: int) -> list[str]:
     return ["-" if math.isnan(value) else f"{value + 0.0:.{digits}g}" for value in values]
-
-
-def leverage_lines(fit: Fit) -> list[str]:
-    """The largest leverage, and a warning where it is high."""
-    try:
-        sample = fit._sample
-        frame = sample.frame
-        each = frame.leverage / np.maximum(frame.weights, 1.0)
-    except InputError:
-        return []
-    mean = frame.rank / max(frame.count, len(each))
-    high = np.flatnonzero(each > min(max(2 * mean, 0.2), max(4 * mean, 0.02), 0.999))
-    line = (
-        f"leverage: mean {mean:.3g}, largest {each.max():.3g} in row {sample.rows[each.argmax()]}"
-    )
-    if not len(high):
-        return [line]
-    rows = listing(sample.rows[high[np.argsort(-each[high], kind="stable")]], 6)
-    return [
-        line,
-        f"High leverage in row{'s' * (len(high) > 1)} {rows}. This fit does not resist outliers "
-        "in A: a wrong row there can pull it without being flagged.",
-    ]

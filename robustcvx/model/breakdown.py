@@ -10,6 +10,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, NoReturn
 
 import numpy as np
+from scipy.special import ndtri
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
@@ -17,9 +18,10 @@ from robustcvx.model.checks import as_number
 from robustcvx.model.curve import Curve
 from robustcvx.model.loss import Loss
 from robustcvx.model.observations import Observations
+from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import Redescending, Tukey
 from robustcvx.model.residual_scales import MScale, ResidualScale, TrimmedSquares
-from robustcvx.model.term import Term
+from robustcvx.model.term import Term, Untranslatable
 from robustcvx.model.tuning import (
     bisquare_efficiency,
     threshold_for_breakdown,
@@ -34,6 +36,8 @@ class HighBreakdown(Loss):
 
     samples: int | None = None
     seed: int = 0
+    #: Whether the scale is smooth in the residuals, as formulas for standard errors need.
+    has_smooth_scale = True
 
     def __post_init__(self) -> None:
         _check_whole(self.seed, "seed", 0)
@@ -247,6 +251,7 @@ class LTS(HighBreakdown):
     """
 
     coverage: float = 0.5
+    has_smooth_scale = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -282,14 +287,28 @@ class LTS(HighBreakdown):
             return self.coverage
         return 1 - (count - self.coverage) / max(2 * (count - least), 1)
 
+    def row_curves(self, count: int) -> NoReturn:
+        raise Untranslatable("LTS is no sum of a function of each residual")
+
     def curve(self) -> NoReturn:
-        raise InputError("LTS is no sum of a function of each residual, so it has no curve")
+        self.start()
 
-    def value(self, t: Any) -> NoReturn:
-        self.curve()
+    @property
+    def _edge(self) -> float:
+        """Where many standard normal errors are trimmed."""
+        return float(ndtri((1 + (self.coverage if self.coverage <= 1 else 0.5)) / 2))
 
-    def influence(self, t: Any) -> NoReturn:
-        self.curve()
+    def value(self, t: Any) -> Array:
+        return np.minimum(np.abs(t), self._edge) ** 2 / 2
+
+    def influence(self, t: Any) -> Array:
+        return np.where(np.abs(t) <= self._edge, t, 0.0)
+
+
+def unknowns_of(problem: Problem, rank: int) -> int:
+    """n, the rows that the unknowns use up: none where only a penalty makes the fit possible."""
+    is_wide = problem.penalties and np.count_nonzero(problem.row_weights) <= 2 * rank
+    return 0 if is_wide else rank
 
 
 def row_count(weights: Array) -> float:

@@ -5,12 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from robustcvx.errors import InputError
 from robustcvx.report.account import Account, Grid
 from robustcvx.report.fit_plots import draw_fit, draw_residuals
 from robustcvx.report.method_plots import has_steps, plot_convergence, plot_crosscheck, plot_loss
+from robustcvx.report.outlier_map import draw_outlier_map
 from robustcvx.report.page import facts, page, paragraph, picture, section, table
 
 _MOST_OUTLIERS = 200
+_OUTLIER_MAP = (
+    "Rows to the right of the dashed line lie far out in the predictors. Only a high-breakdown fit "
+    "(--loss mm) withstands the wrong ones among them; another is pulled until they look good."
+)
 _CERTIFICATE = (
     "The certificate is recomputed from the data, apart from the solver. Its gap bounds how much "
     "lower any other coefficients could bring the objective, relative to the objective's size."
@@ -49,8 +55,20 @@ def fit_page(account: Account, loss: Any, warnings: Sequence[str] = ()) -> str:
             "Residuals",
             picture(draw_residuals(points), f"Flagged rows are orange.{sampled}"),
         ),
+        *_leverage(account),
         section("Method", *method),
     )
+
+
+def _leverage(account: Account) -> list[str]:
+    """The section with the outlier map, where the predictors have robust distances."""
+    if account.points.is_sample:
+        return []
+    try:
+        figure = draw_outlier_map(account.fit, account.points)
+    except InputError:
+        return []
+    return [section("Leverage", picture(figure, _OUTLIER_MAP))]
 
 
 def crosscheck_page(

@@ -133,6 +133,8 @@ def loss_name(loss: Any) -> str:
     >>> loss_name(L1()), loss_name(Huber())
     ('L1', 'Huber(1.345)')
     """
+    if getattr(loss, "is_high_breakdown", False):
+        return repr(loss).removesuffix("()")
     settings = [getattr(loss, name) for name in getattr(loss, "__dataclass_fields__", ())]
     numbers = [f"{value:g}" for value in settings if type(value) in (int, float)]
     return type(loss).__name__ + (f"({', '.join(numbers)})" if numbers else "")

@@ -19,6 +19,10 @@ from robustcvx.solvers.registry import accepting, candidates
 from robustcvx.standardise.layout import Layout
 from robustcvx.text import Text, printable, table
 
+_SEARCH = (
+    "Native path: a search from many random starts for the lowest robust scale of the residuals.\n"
+    'The loss is not convex: its rows are reweighted from the best start, to "stationary".'
+)
 _PASSES = "a few passes and small solves replace a full one; the fit names the last solver."
 
 
@@ -72,6 +76,8 @@ def explain(problem: Problem) -> Explanation:
     if isinstance(problem, LazyProblem):
         text = f"Native path, with a certificate. The data are in Dask, so {_PASSES}"
         return Explanation("auto", True, (), ("auto",), text)
+    if problem.loss.is_high_breakdown:
+        return Explanation("auto", True, (), ("auto",), _SEARCH)
     is_convex = problem.loss.is_convex
     # The convex fits of a sequence all have one form, whatever their weights.
     stated = problem if is_convex else problem.with_loss(problem.loss.majorant(0 * problem.y))

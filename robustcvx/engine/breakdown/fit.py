@@ -16,7 +16,7 @@ from robustcvx.engine.request import Request
 from robustcvx.engine.solution import Solution
 from robustcvx.errors import InputError
 from robustcvx.linalg.matrices import as_dense, is_sparse, magnitudes
-from robustcvx.model.breakdown import HighBreakdown, row_count
+from robustcvx.model.breakdown import HighBreakdown, row_count, unknowns_of
 from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import Tukey
@@ -64,7 +64,7 @@ def solve_high_breakdown(
         solution,
         problem=problem,
         objective=0.0 if is_exact and not problem.penalties else solution.objective,
-        solver="fast-s" if stages.criterion.bisquare_threshold else "fast-lts",
+        solver="fast-s" if loss.has_smooth_scale else "fast-lts",
         message=message,
         fitted_scale=0.0 if is_exact else None if loss.given_scale else scale,
         initial_x=initial,
@@ -93,9 +93,7 @@ class _Stages:
         )
         if not self.rows.rank:
             raise InputError(f"A is all zero, which leaves {name} nothing to fit")
-        # Where only a penalty makes the fit possible, the unknowns use up no rows.
-        is_wide = bool(problem.penalties) and len(self.rows.y) <= 2 * self.rows.rank
-        self.unknowns = 0 if is_wide else self.rows.rank
+        self.unknowns = unknowns_of(problem, self.rows.rank)
         if row_count(weights) <= self.unknowns:
             raise InputError(
                 f"{name} needs more rows than unknowns, but there are {row_count(weights):g} for "

@@ -36,11 +36,16 @@ _SAMPLES_PER_FINALIST = 50
 _MOST_STEPS = 1000
 # How far a step may still move the fit, in scales: to rank starts, to rank ends, and at the last.
 _ROUGH, _CLOSE, _EXACT = 1e-2, 1e-4, 1e-12
-# A trimmed sum has far more local minima than a smooth scale, so it gets this many times the starts.
+# A trimmed sum has far more local minima than a smooth scale: it gets this many times the starts.
 _TRIMMED_EFFORT = 4
 # With this leverage among the rows in use, a row all but decides one direction of the fit alone.
 _DECISIVE = 0.3
 _MOST_RIVALS = 10
+# Beyond this many unknowns, even a smooth scale has minima close together.
+_MANY_UNKNOWNS = 10
+# Restarts near the best minimum: the rounds, the starts in each and their multiplications a step,
+# and the range of their distances in standard errors.
+_ROUNDS, _MOST_NEARBY, _NEARBY_WORK, _NEARBY_REACH = 4, 100, 40_000_000, (1.0, 10.0)
 
 
 def search(
@@ -71,6 +76,8 @@ def search(
         points = _best(rows, criterion, points, 0, _CLOSE, rivals)
         points = _best(rows, criterion, points, _MOST_STEPS, _CLOSE, rivals)
     best = _exchange(rows, criterion, points[0], random)
+    if not criterion.bisquare_threshold or rows.rank > _MANY_UNKNOWNS:
+        best = _restart_nearby(rows, criterion, best, random)
     points[0] = descend(rows, criterion, best[None], _MOST_STEPS, _EXACT)[0][0]
     return points
 
@@ -95,7 +102,7 @@ def _best(
 
 
 def _groups(rows: Rows, random: np.random.Generator) -> list[Indices]:
-    """All rows as one group; or random groups, each with a row for every direction that it lacks."""
+    """All rows as one group; or random groups, each with a row for any direction that it lacks."""
     count, size = len(rows.y), max(_GROUP_ROWS, _GROUP_ROWS_EACH * rows.rank)
     if count <= _GROUPS * size:
         return [np.arange(count)]
@@ -134,10 +141,7 @@ def _exchange(
     A rare level of a factor is fitted through whichever of its rows the start drew. Were that an
     outlier, no reweighting would leave it, and with many levels hardly any start has none such.
     """
-    criterion = replace(criterion, weights=rows.weights, floor=rows.floor)
-    weights = rows.weights * criterion.factors(rows.residuals(point))
-    values, vectors = np.linalg.eigh(gram(rows.matrix, weights))
-    root = vectors / np.sqrt(np.maximum(values, 1e-12 * (values[-1] or 1.0)))
+    weights, root = _metric(rows, criterion, point)
     whitened = product(rows.matrix, root)
     squares = row_squares(whitened)
     decisive = np.flatnonzero(weights * squares > _DECISIVE)
@@ -155,3 +159,28 @@ def _exchange(
             if values.min() < value:
                 point, value = ends[values.argmin()], values.min()
     return point
+
+
+def _restart_nearby(
+    rows: Rows, criterion: ResidualScale, point: Array, random: np.random.Generator
+) -> Array:
+    """Descend again from a few standard errors away, for as long as that finds a lower minimum."""
+    count = min(_MOST_NEARBY, _NEARBY_WORK // (len(rows.y) * (rows.rank + 6) ** 2))
+    for _ in range(_ROUNDS if count else 0):
+        root = _metric(rows, criterion, point)[1]
+        scale = criterion.on(rows.weights).scale(rows.residuals(point))
+        reach = scale * np.geomspace(*_NEARBY_REACH, count)[:, None]
+        starts = point + reach * random.standard_normal((count, rows.rank)) @ root.T
+        ends, values = descend(rows, criterion, np.vstack([point, starts]), _MOST_STEPS, _CLOSE)
+        if values.min() >= values[0] * (1 - _CLOSE**2):
+            break
+        point = ends[values.argmin()]
+    return point
+
+
+def _metric(rows: Rows, criterion: ResidualScale, point: Array) -> tuple[Array, Array]:
+    """The rows' weights at a point, and R with R Rᵀ the inverse of their Gram matrix."""
+    criterion = replace(criterion, weights=rows.weights, floor=rows.floor)
+    weights = rows.weights * criterion.factors(rows.residuals(point))
+    values, vectors = np.linalg.eigh(gram(rows.matrix, weights))
+    return weights, vectors / np.sqrt(np.maximum(values, 1e-12 * (values[-1] or 1.0)))

@@ -1,0 +1,73 @@
+"""The rows that can pull a fit to themselves, alone or as a group, and what a summary says."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from robustcvx.arrays import Indices
+from robustcvx.engine.solve import find_solution
+from robustcvx.errors import InputError, SolverError, listing
+from robustcvx.inference.distances import robust_distances
+from robustcvx.inference.result import critical_value
+from robustcvx.inference.sample import Sample
+from robustcvx.model.breakdown import MM
+from robustcvx.model.problem import Problem
+
+# The chance that any row of clean normal data is taken to be off the MM fit.
+_FALSE_ALARM = 0.01
+# Rows whose leverages add up to less than this cannot move the fit by much.
+_HARMLESS = 0.1
+# Limits on the MM fit that keep a summary quick.
+_MOST_ROWS, _MOST_UNKNOWNS, _SAMPLES = 5000, 50, 200
+
+
+def leverage_lines(sample: Sample) -> list[str]:
+    """The largest leverage, and a warning where it is high or a group of rows masks its own."""
+    try:
+        frame = sample.frame
+        each = frame.leverage / np.maximum(frame.weights, 1.0)
+    except InputError:
+        return []
+    mean = frame.rank / max(frame.count, len(each))
+    line = (
+        f"leverage: mean {mean:.3g}, largest {each.max():.3g} in row {sample.rows[each.argmax()]}"
+    )
+    if sample.problem.loss.is_high_breakdown:
+        return [line]
+    high = np.flatnonzero(each > min(max(2 * mean, 0.2), max(4 * mean, 0.02), 0.999))
+    bad = _bad_leverage(sample)
+    high = np.setdiff1d(high, bad)
+    named = np.concatenate([rows[np.argsort(-each[rows], kind="stable")] for rows in (bad, high)])
+    if not len(named):
+        return [line]
+    rows = listing(sample.rows[named], 12 if len(bad) else 6)
+    note = (
+        f"High leverage in row{'s' * (len(named) > 1)} {rows}. This fit does not resist outliers "
+        "in A: a wrong row there can pull it without being flagged."
+    )
+    if len(bad):
+        note += f" A high-breakdown fit rejects {len(bad)} of these rows."
+    return [line, note + " Compare with the loss MM()." * (not sample.is_correlated)]
+
+
+def _bad_leverage(sample: Sample) -> Indices:
+    """The sample's rows that are far out by robust distance, and far off an MM fit."""
+    problem, frame, none = sample.problem, sample.frame, np.zeros(0, dtype=np.intp)
+    if sample.is_correlated or not 0 < frame.rank <= min(_MOST_UNKNOWNS, len(sample.rows) / 3):
+        return none
+    try:
+        distances = robust_distances(problem.A, problem.row_weights)
+        far = np.flatnonzero(distances.values[sample.rows] > distances.cutoff())
+        if frame.leverage[far].sum() < _HARMLESS:
+            return none
+        # As a change of this fit, so that a direction which the rows lack stays as it is.
+        count = len(sample.rows)
+        rows = np.random.default_rng(0).choice(count, min(count, _MOST_ROWS), replace=False)
+        change = Problem(frame.G[rows], sample.t[rows], MM(samples=_SAMPLES))
+        resistant = find_solution(change)[0]
+    except (InputError, SolverError):
+        return none
+    scale = max(resistant.scale, 100 * sample.noise, 1e-6 * sample.level)
+    misses = np.abs(sample.t[far] - frame.G[far] @ resistant.x)
+    bad = far[misses > critical_value(1 - _FALSE_ALARM / len(far), count / 2) * scale]
+    return bad if frame.leverage[bad].sum() >= _HARMLESS else none
