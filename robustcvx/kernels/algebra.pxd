@@ -6,8 +6,18 @@ cdef extern from "vectors.h" nogil:
     double dot(const double* a, const double* b, Py_ssize_t count)
     double dot_magnitudes(const double* a, const double* b, Py_ssize_t count)
     void add_multiple(double* total, double factor, const double* a, Py_ssize_t count)
+    void add_product(
+        double* total, double factor, const double* M, Py_ssize_t stride, const double* u,
+        Py_ssize_t columns, Py_ssize_t count
+    )
     void add_magnitudes(double* total, double factor, const double* a, Py_ssize_t count)
     void multiply(double* product, const double* a, const double* b, Py_ssize_t count)
+
+
+cdef inline void fill(double* values, double value, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        values[i] = value
 
 
 cdef inline bint cholesky(double* H, Py_ssize_t n, double least) noexcept nogil:

@@ -79,3 +79,68 @@ cdef inline double curve_curvature(Curve curve, double t) noexcept nogil:
     for k in range(curve.count):
         total += piece_curvature(curve.pieces + k, t)
     return total
+
+
+cdef inline void curve_slopes(
+    Curve curve, const double* t, int side, double* slopes, Py_ssize_t count
+) noexcept nogil:
+    """`curve_slope` of a vector, in loops that do not branch on the data."""
+    cdef Piece piece
+    cdef Py_ssize_t i, k
+    for i in range(count):
+        slopes[i] = 0
+    for k in range(curve.count):
+        piece = curve.pieces[k]
+        if piece.exponent:
+            for i in range(count):
+                slopes[i] += piece_slope(&piece, t[i], side)
+        elif piece.softness:
+            for i in range(count):
+                slopes[i] += min(max((t[i] - piece.knot) / piece.softness, piece.low), piece.high)
+        elif side > 0:
+            for i in range(count):
+                slopes[i] += piece.high if t[i] >= piece.knot else piece.low
+        else:
+            for i in range(count):
+                slopes[i] += piece.high if t[i] > piece.knot else piece.low
+
+
+cdef inline void curve_values(
+    Curve curve, const double* t, double* values, Py_ssize_t count
+) noexcept nogil:
+    """`curve_value` of a vector."""
+    cdef Piece piece
+    cdef Py_ssize_t i, k
+    for i in range(count):
+        values[i] = 0
+    for k in range(curve.count):
+        piece = curve.pieces[k]
+        if piece.exponent or piece.softness:
+            for i in range(count):
+                values[i] += piece_value(&piece, t[i])
+        else:
+            for i in range(count):
+                values[i] += max(piece.low * (t[i] - piece.knot), piece.high * (t[i] - piece.knot))
+
+
+cdef inline void curve_curvatures(
+    Curve curve, const double* t, double* curvatures, Py_ssize_t count
+) noexcept nogil:
+    """`curve_curvature` of a vector. A power's is taken a little off its knot, to stay finite."""
+    cdef Piece piece
+    cdef double first, last, height, inside, offset, least_offset = 1e-13
+    cdef Py_ssize_t i, k
+    for i in range(count):
+        curvatures[i] = 0
+    for k in range(curve.count):
+        piece = curve.pieces[k]
+        if piece.exponent:
+            for i in range(count):
+                offset = t[i] if fabs(t[i] - piece.knot) > least_offset else piece.knot + least_offset
+                curvatures[i] += piece_curvature(&piece, offset)
+        elif piece.softness:
+            first = piece.knot + piece.softness * piece.low
+            last, height = piece.knot + piece.softness * piece.high, 1 / piece.softness
+            for i in range(count):
+                inside = height if t[i] >= first else 0.0
+                curvatures[i] += inside if t[i] <= last else 0.0

@@ -42,6 +42,24 @@ VECTOR_LOOP void add_multiple(double *__restrict total, double factor, const dou
     for (ptrdiff_t i = 0; i < count; i++) total[i] += factor * a[i];
 }
 
+/* total += factor * M u, for a matrix whose columns start `stride` apart. */
+VECTOR_LOOP void add_product(double *__restrict total, double factor, const double *__restrict M,
+                             ptrdiff_t stride, const double *u, ptrdiff_t columns,
+                             ptrdiff_t count) {
+    ptrdiff_t j = 0;
+    for (; j + 4 <= columns; j += 4) {
+        const double *a = M + j * stride, *b = a + stride, *c = b + stride, *d = c + stride;
+        double p = factor * u[j], q = factor * u[j + 1], r = factor * u[j + 2];
+        double s = factor * u[j + 3];
+        for (ptrdiff_t i = 0; i < count; i++)
+            total[i] += (p * a[i] + q * b[i]) + (r * c[i] + s * d[i]);
+    }
+    for (; j < columns; j++) {
+        double p = factor * u[j];
+        for (ptrdiff_t i = 0; i < count; i++) total[i] += p * M[j * stride + i];
+    }
+}
+
 VECTOR_LOOP void add_magnitudes(double *__restrict total, double factor,
                                 const double *__restrict a, ptrdiff_t count) {
     for (ptrdiff_t i = 0; i < count; i++) total[i] += fabs(factor * a[i]);
