@@ -9,6 +9,7 @@ from robustcvx.errors import (
     InputError,
     RankWarning,
     SolverError,
+    SpeedWarning,
 )
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import certify, fit, solve
@@ -79,6 +80,7 @@ __all__ = [
     "Ridge",
     "S",
     "SolverError",
+    "SpeedWarning",
     "TLSFit",
     "Tukey",
     "certify",

@@ -88,6 +88,10 @@ def muted(*categories: type[Warning]) -> Iterator[None]:
         _muted.reset(token)
 
 
+class SpeedWarning(UserWarning):
+    """A batch of fits is slow because the compiled kernels are not built. The results stand."""
+
+
 def warn(notice: Warning) -> None:
     """Raise a warning at the first line outside this package."""
     if isinstance(notice, _muted.get()):

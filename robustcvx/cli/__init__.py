@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import typer
 
-from robustcvx import __version__
+from robustcvx import __version__, kernels
 from robustcvx.cli.guard import guarded
 
 # Each is a module here with a function of the same name, whose signature and docstring make the
@@ -19,6 +19,10 @@ COMMANDS: list[str] = [
     "adjust",
     "align",
 ]
+_NO_KERNELS = (
+    "The compiled kernels are not in use, so small, repeated and wide fits are slower. To build "
+    "them, install a C compiler, then install robustcvx again."
+)
 
 
 def build_app() -> typer.Typer:
@@ -55,6 +59,8 @@ def _about(
     """Robust estimation, with proof that the answer is optimal."""
     if version:
         typer.echo(f"robustcvx {__version__}")
+        if not kernels.available():
+            typer.echo(_NO_KERNELS)
         raise typer.Exit
     if context.invoked_subcommand is None:
         typer.echo(context.get_help())

@@ -11,6 +11,7 @@ from robustcvx.engine.breakdown.fit import solve_high_breakdown
 from robustcvx.engine.convex import solve_convex
 from robustcvx.engine.redescending import descend
 from robustcvx.engine.request import Request
+from robustcvx.engine.small import solve_small
 from robustcvx.engine.solution import Solution
 from robustcvx.linalg.matrices import is_sparse
 from robustcvx.linalg.threads import threads_for
@@ -23,6 +24,8 @@ from robustcvx.standardise.layout import Layout
 def find_solution(problem: Problem, **options: Any) -> tuple[Solution, list[Warning]]:
     """The solution for the options of `Request`, and the warnings for the caller to raise."""
     request = Request.of(problem, **options)
+    if (solution := solve_small(problem, request)) is not None:
+        return solution, []
     with progress(), threads_for(_dense_width(problem)):
         return _solve(problem, request)
 

@@ -5,6 +5,6 @@ first, and use the general engine if it says no.
 """
 
 from robustcvx.kernels.batches import run_batch
-from robustcvx.kernels.loading import available, compiled
+from robustcvx.kernels.loading import available, compiled, is_missing
 
-__all__ = ["available", "compiled", "run_batch"]
+__all__ = ["available", "compiled", "is_missing", "run_batch"]

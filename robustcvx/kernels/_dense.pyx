@@ -209,6 +209,12 @@ cdef Strided vector_of(const double[:] values) noexcept nogil:
     return Strided(<const char*> &values[0], values.strides[0], 0)
 
 
+cdef const double* start_of(const double[::1] start) noexcept nogil:
+    if start is None:
+        return NULL
+    return &start[0]
+
+
 cdef Strided row_of(const double[:, :] values, Py_ssize_t k) noexcept nogil:
     """Problem k's vector, where one row may serve all problems."""
     if values is None:
@@ -229,6 +235,7 @@ def solve_one(
     cdef Form* form = &solver.form
     cdef Strided design = Strided(<const char*> &A[0, 0], A.strides[0], A.strides[1])
     cdef Strided observed = vector_of(y), deviations = vector_of(sigma)
+    cdef const double* origin = start_of(start)
     cdef bint is_proved
     open_solver(&solver, method, tol, m, n, table.shape[0], True)
     try:
@@ -236,7 +243,7 @@ def solve_one(
             is_proved = (
                 load_design(form, design, deviations, vector_of(weights), m, method == EXCHANGE)
                 and load_observations(form, observed, deviations)
-                and solve_loaded(&solver, curve_of(table), NULL if start is None else &start[0])
+                and solve_loaded(&solver, curve_of(table), origin)
             )
             if is_proved:
                 memcpy(&found[0], form.x, n * sizeof(double))
@@ -266,7 +273,7 @@ def solve_range(
     cdef Form* form = &solver.form
     cdef Strided design, deviations
     cdef Curve curve
-    cdef const double* origin = NULL if start is None else &start[0]
+    cdef const double* origin = start_of(start)
     cdef bint is_regular = False, shares_design = (
         A.shape[0] == 1
         and (sigma is None or sigma.shape[0] == 1)

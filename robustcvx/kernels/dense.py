@@ -58,7 +58,7 @@ def suits(rows: int, columns: int) -> bool:
 
 def criterion_of(loss: Loss, data: Observations, estimates_scale: bool) -> Criterion | None:
     """The loss on these rows, if it is one curve that a kernel can minimise."""
-    if loss.snapshot(data) is loss:
+    if not loss.is_custom and loss.snapshot(data) is loss:
         try:
             return _remembered_criterion(loss, len(data.y), estimates_scale)
         except TypeError:

@@ -17,6 +17,11 @@ def available() -> bool:
     return _are_built() and os.environ.get("ROBUSTCVX_KERNELS") != "0"
 
 
+def is_missing() -> bool:
+    """Whether the kernels are not built, and the user has not turned them off either."""
+    return not _are_built() and os.environ.get("ROBUSTCVX_KERNELS") != "0"
+
+
 @cache
 def compiled(name: str) -> Any:
     """The module built from `name`.pyx. Ask `available` first."""

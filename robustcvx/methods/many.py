@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.driver.history import History
+from robustcvx.engine.small import solution_from, warn_if_slow
 from robustcvx.errors import ConvergenceWarning, RankWarning, SolverError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import solve_quietly
+from robustcvx.kernels.dense import Batch, criterion_of, solve_batch, suits
 from robustcvx.linalg.matrices import as_dense
 from robustcvx.methods.many_data import Problems
-from robustcvx.methods.stack import STACKED_LOSSES, Criterion, solve_stack
 from robustcvx.model.checks import as_positive
 from robustcvx.model.losses import Huber, Loss
-from robustcvx.proof.certificate import Certificate
 from robustcvx.solvers.base import Solver
-from robustcvx.solvers.stacked.algebra import medians, times
-from robustcvx.standardise.sizes import NORMAL_MEDIAN
 
-# The stack is taken in slices of this many cells of A, which stay in the cache.
-_SLICE_CELLS = 1 << 17
-# A problem with more cells than this gains nothing from company.
-_LARGEST_STACKED = 30_000
+# A sparse A with more cells than this is faster as it is.
+_DENSE_CELLS = 30_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,19 +77,9 @@ class Fits:
             return [self[one] for one in k]
         if k in self._alone:
             return self._alone[k]
-        problem = self._problems.problem(k)
-        return Fit(
-            problem=problem,
-            x=self.x[k],
-            residuals=self.residuals[k],
-            objective=float(self.objective[k]),
-            status=str(self.status[k]),
-            solver=str(self.solver[k]),
-            iterations=int(self.iterations[k]),
-            certificate=Certificate(float(self.gap[k]), 0.0, self._tol),
-            history=History(self.objective[k : k + 1]),
-            fitted_scale=float(self.scale[k]) if problem.estimates_scale else None,
-        )
+        batch = Batch(self.x, self.residuals, self.objective, self.gap, self.scale, self.iterations)
+        found = solution_from(batch, k, self._problems.problem(k), str(self.solver[k]), self._tol)
+        return Fit.of(replace(found, status=str(self.status[k])))
 
     def __repr__(self) -> str:
         words, counts = np.unique(self.status, return_counts=True)
@@ -109,8 +94,9 @@ def fit_many(
 ) -> Fits:
     """For each row y of Y, minimise Σ weightsᵢ ρ((y − A x)ᵢ/sigmaᵢ), and certify the answer.
 
-    Under L1, quantile, L2, Huber, Power and Minimax, small problems take their steps together.
-    Any that this does not certify, and all under other losses, go through `solve` one by one.
+    Compiled code solves them on all cores, under any convex loss that is piecewise linear, or made
+    of parabolas, lines and powers without a kink. Any problem that it does not certify, and all
+    under other losses, go through `solve` one by one.
 
     Parameters
     ----------
@@ -140,56 +126,43 @@ def fit_many(
     """
     problems = Problems(A, Y, loss, sigma, weights)
     tol = None if tol is None else as_positive(tol, "tol")
-    (count, rows), size = problems.Y.shape, problems.A.shape[-1]
-    fits = Fits(
-        x=np.full((count, size), np.nan),
-        residuals=np.full((count, rows), np.nan),
-        objective=np.full(count, np.nan),
-        status=np.full(count, "failed", dtype="U15"),
-        gap=np.full(count, np.inf),
-        scale=np.full(count, np.nan),
-        solver=np.full(count, "", dtype="U24"),
-        iterations=np.zeros(count, dtype=np.intp),
-        _problems=problems,
-        _alone={},
-        _tol=tol or Solver.default_tol,
-    )
-    if type(problems.loss) in STACKED_LOSSES and size <= rows and rows * size <= _LARGEST_STACKED:
-        step = _SLICE_CELLS // (rows * size)
-        for first in range(0, count, step):
-            # One problem's overflow must not trouble the rest: its certificate fails instead.
-            with np.errstate(all="ignore"):
-                _solve_together(fits, slice(first, first + step))
+    fits = _solve_together(problems, tol)
     left = np.flatnonzero(fits.status != "optimal").tolist()
     dependent = [k for k in left if _solve_alone(fits, k, tol)]
     _warn_of(fits, dependent)
     return fits
 
 
-def _solve_together(fits: Fits, span: slice) -> None:
-    """Fill in a slice of `fits`. Only certified problems get the status "optimal"."""
-    problems, loss = fits._problems, fits._problems.loss
-    A = problems.A[span] if problems.is_stack else as_dense(problems.A)[None]
-    Y, sigma, weights = problems.Y[span], *problems.row_values(span)
-    criterion = Criterion.of(loss, problems.sigma is not None)
-    scaled = A if problems.sigma is None else A / sigma[:, :, None]
-    x, gaps, steps = solve_stack(scaled, Y / sigma, weights, criterion, fits._tol)
-    fits.x[span], fits.gap[span], fits.iterations[span] = x, gaps, steps
-    fits.residuals[span] = residuals = Y - times(A, x)
-    t, weights = np.where(weights > 0, residuals / sigma, 0.0), np.broadcast_to(weights, Y.shape)
-    if criterion.is_minimax:
-        fits.objective[span] = np.abs(t).max(axis=1)
-    elif isinstance(loss, Huber):
-        is_open = loss.has_free_scale and problems.sigma is None
-        scale = medians(np.abs(t), weights) / NORMAL_MEDIAN if is_open else loss.scale or 1.0
-        fits.scale[span] = scale
-        cutoff = loss.threshold * np.maximum(fits.scale[span, None], 1e-300)
-        slopes = t.clip(-cutoff, cutoff)
-        fits.objective[span] = (weights * slopes * (t - slopes / 2)).sum(axis=1)
+def _solve_together(problems: Problems, tol: float | None) -> Fits:
+    """What the kernels prove. All other problems have the status "failed" so far."""
+    (count, rows), size = problems.Y.shape, problems.A.shape[-1]
+    first, tol = problems.problem(0), tol or Solver.default_tol
+    is_dense = isinstance(problems.A, np.ndarray) or rows * size <= _DENSE_CELLS
+    criterion = None
+    if is_dense and suits(rows, size):
+        criterion = criterion_of(first.loss, first, first.estimates_scale)
+    if criterion is None:
+        batch, solver = Batch.unsolved(count, rows, size), ""
     else:
-        fits.objective[span] = (weights * loss.value(t)).sum(axis=1)
-    fits.status[span] = np.where(gaps <= fits._tol, "optimal", "failed")
-    fits.solver[span] = criterion.method
+        warn_if_slow(count)
+        A = problems.A if problems.is_stack else as_dense(problems.A)[None]
+        batch = solve_batch(A, problems.Y, problems.sigma, problems.weights, [criterion], tol)
+        solver = f"stacked {criterion.solver}"
+    if isinstance(first.loss, Huber) and not first.estimates_scale:
+        batch.scale[:] = first.loss.given_scale or 1.0
+    return Fits(
+        x=batch.x,
+        residuals=batch.residuals,
+        objective=batch.objective,
+        status=np.array(["failed", "optimal"], dtype="U15")[batch.is_proved.astype(np.intp)],
+        gap=batch.gap,
+        scale=batch.scale,
+        solver=np.array(["", solver], dtype="U24")[batch.is_proved.astype(np.intp)],
+        iterations=batch.steps,
+        _problems=problems,
+        _alone={},
+        _tol=tol,
+    )
 
 
 def _solve_alone(fits: Fits, k: int, tol: float | None) -> bool:
@@ -203,7 +176,7 @@ def _solve_alone(fits: Fits, k: int, tol: float | None) -> bool:
     fits.x[k], fits.residuals[k], fits.objective[k] = fit.x, fit.residuals, fit.objective
     fits.status[k], fits.solver[k], fits.iterations[k] = fit.status, fit.solver, fit.iterations
     fits.gap[k] = fit.certificate.gap
-    if isinstance(fit.problem.loss, Huber):
+    if isinstance(fit.problem.loss, Huber) or fit.problem.estimates_scale:
         fits.scale[k] = fit.scale
     return any(isinstance(notice, RankWarning) for notice in notices)
 

@@ -80,14 +80,6 @@ class Problems:
         _require(np.isfinite(values), values, name, "finite")
         return np.broadcast_to(values, (len(values), rows))
 
-    def row_values(self, span: slice) -> tuple[Array, Array]:
-        """The sigma and the weights of some problems, with ones where none were given."""
-        ones = np.ones((1, self.Y.shape[1]))
-        sigma, weights = (
-            ones if v is None else v if len(v) == 1 else v[span] for v in (self.sigma, self.weights)
-        )
-        return sigma, weights
-
     def problem(self, k: int) -> Problem:
         """One of the problems, on its own."""
         sigma, weights = (None if v is None else v[k % len(v)] for v in (self.sigma, self.weights))

@@ -10,6 +10,8 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.engine.notices import convergence_notices
+from robustcvx.engine.request import Request
+from robustcvx.engine.small import kernel_criterion, solution_from, solve_variants, warn_if_slow
 from robustcvx.errors import InputError, listing, warn
 from robustcvx.fitting.result import Fit, new_rows
 from robustcvx.fitting.solve import solve_quietly
@@ -151,7 +153,7 @@ def fit_quantiles(
     is_flag = isinstance(noncrossing, bool | np.bool_)
     further = None if is_flag else new_rows(problem, noncrossing)
     options: dict[str, Any] = {"solver": solver, "tol": tol, "max_iter": max_iter}
-    solved = [solve_quietly(problem.with_loss(loss), **options) for loss in losses]
+    solved = _solve_each([problem.with_loss(loss) for loss in losses], options)
     fits, notices = [fit for fit, _ in solved], [one for _, some in solved for one in some]
     if further is not None or noncrossing:
         fits = uncross(fits, further, options)
@@ -159,3 +161,23 @@ def fit_quantiles(
     for notice in {str(notice): notice for notice in notices}.values():
         warn(notice)
     return QuantileFits(tuple(levels), tuple(fits[sorted(levels).index(tau)] for tau in levels))
+
+
+def _solve_each(
+    problems: list[Problem], options: dict[str, Any]
+) -> list[tuple[Fit, list[Warning]]]:
+    """The fits for rising quantiles. In compiled code each starts from the one below."""
+    request = Request.of(problems[0], **options)
+    is_open = request.solver == "auto" and request.max_iter is None
+    criteria = [found for one in problems if is_open and (found := kernel_criterion(one))]
+    if len(criteria) < max(len(problems), 2):
+        return [solve_quietly(problem, **options) for problem in problems]
+    warn_if_slow(len(problems))
+    tol = request.tol or Solver.default_tol
+    batch = solve_variants(problems[0], criteria, tol)
+    return [
+        (Fit.of(solution_from(batch, k, problem, criteria[k].solver, tol)), [])
+        if is_proved
+        else solve_quietly(problem, **options)
+        for k, (problem, is_proved) in enumerate(zip(problems, batch.is_proved, strict=True))
+    ]
