@@ -27,7 +27,7 @@ def against_highs(repeats):
 
 def recursion(size, groups):
     A, y = dense((20_000 + 100 * groups, size))
-    state = rc.RecursiveL1()
+    state = rc.RecursiveL1(solver="dikin")
     state.update(A[:20_000], y[:20_000])
     update = batch = 0.0
     for end in range(20_100, len(y) + 1, 100):

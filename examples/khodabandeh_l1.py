@@ -65,7 +65,7 @@ def main():
 
     print("\nTable 2: sums of absolute residuals, mm")
     print("observations  recursive    batch")
-    (A, y), recursion = trilateration(), rc.RecursiveL1()
+    (A, y), recursion = trilateration(), rc.RecursiveL1(solver="dikin")
     for group in GROUPS:
         ours = recursion.update(A[group], y[group])
         batch = rc.fit(A[: group.stop], y[: group.stop], rc.L1(), solver="simplex")

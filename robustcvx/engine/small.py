@@ -91,6 +91,19 @@ def solve_variants(
     )
 
 
+def refit_together(solution: Solution, weights: Array) -> list[Array | None]:
+    """The optimum for each row of weights, starting from a solution; None where none is proved."""
+    criterion = kernel_criterion(solution.problem)
+    if criterion is None:
+        return [None] * len(weights)
+    warn_if_slow(len(weights))
+    start = np.array(solution.x, dtype=float)
+    batch = solve_variants(
+        solution.problem, [criterion], weights=weights, start=start, keep_residuals=False
+    )
+    return [x if is_proved else None for x, is_proved in zip(batch.x, batch.is_proved, strict=True)]
+
+
 def solution_from(batch: Batch, k: int, problem: Problem, solver: str, tol: float) -> Solution:
     """Entry k of a batch, which is proved, as the solution of its problem."""
     return Solution(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.engine.small import refit_together
 from robustcvx.engine.solution import Solution
 from robustcvx.engine.solve import find_solution
 from robustcvx.errors import InputError, listing
@@ -171,6 +172,11 @@ class Fit(Solution, Uncertain):
         """x and the status of the same declaration, with other weights or another y."""
         fit = find_solution(replace(self.problem, **changes), x0=self.x)[0]
         return fit.x, fit.status
+
+    def _refit_together(self, weights: Array) -> list[Array | None]:
+        """`_refit`'s x for each row of weights, where compiled code proves one."""
+        is_declared = type(self)._refit is Fit._refit
+        return refit_together(self, weights) if is_declared else [None] * len(weights)
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=6, threshold=12)

@@ -23,19 +23,29 @@ from robustcvx.model.problem import Problem
 _FEWEST_BLOCKS = 20
 # The weight of a row that was not drawn, where the drawn ones do not determine the fit.
 _TRACE = 1e-6
+# The weights of this many rows, over all resamples, are held at a time.
+_BLOCK_CELLS = 1 << 20
 
 
 def refits(
     refit: Callable[[np.random.Generator], Array | None], draws: Any, seed: Any
 ) -> tuple[Array, list[str]]:
     """The coefficients of each resample, and the doubt about those that had none."""
+    return _collected(
+        lambda generator, count: [refit(generator) for _ in range(count)], draws, seed
+    )
+
+
+def _collected(
+    refit_all: Callable[[np.random.Generator, int], list[Array | None]], draws: Any, seed: Any
+) -> tuple[Array, list[str]]:
     if isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 10:
         raise InputError(f"draws must be a whole number from 10 up, not {draws!r}")
     try:
         generator = np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(f"seed must be a whole number or a Generator, not {seed!r}") from None
-    found = [x for x in (refit(generator) for _ in range(int(draws))) if x is not None]
+    found = [x for x in refit_all(generator, int(draws)) if x is not None]
     failed = int(draws) - len(found)
     if failed > len(found):
         raise InputError(f"{failed} of the {draws} resamples had no fit, so the bootstrap fails")
@@ -76,7 +86,7 @@ def bootstrap(sample: Sample, clusters: Indices | None, draws: int, seed: Any) -
         found += sample.fit.x - np.median(found, axis=0) if not problem.constraints else 0.0
     else:
         rows = _Rows(sample, codes)
-        found, failures = refits(rows, draws, seed)
+        found, failures = _collected(rows.refit_all, draws, seed)
         if rows.incomplete > 0.05 * draws:
             notes.append(
                 f"{rows.incomplete} of the {draws} resamples left out every row that determines "
@@ -133,16 +143,32 @@ class _Rows:
         self.sample, self.codes, self.incomplete = sample, codes, 0
         self.needs_rank = not validity.is_penalised(sample.problem) and sample.frame.rank > 0
 
-    def __call__(self, generator: np.random.Generator) -> Array | None:
+    def refit_all(self, generator: np.random.Generator, draws: int) -> list[Array | None]:
+        """The x of each resample: from compiled code where that proves one, and else one by one."""
+        sample, found = self.sample, list[Array | None]()
+        block = max(_BLOCK_CELLS // len(sample.problem.y), 1)
+        for first in range(0, draws, block):
+            count = min(block, draws - first)
+            weights = np.array(
+                [resampled_weights(generator, sample.weights, self.codes) for _ in range(count)]
+            )
+            if len(sample.rows) < len(sample.problem.y):
+                drawn, weights = weights, np.tile(sample.problem.row_weights, (count, 1))
+                weights[:, sample.rows] = drawn
+            proved = sample.fit._refit_together(weights)
+            found += [
+                self._refit(w) if x is None else x for w, x in zip(weights, proved, strict=True)
+            ]
+        return found
+
+    def _refit(self, weights: Array) -> Array | None:
         sample, frame = self.sample, self.sample.frame
-        drawn = resampled_weights(generator, sample.weights, self.codes)
+        drawn = weights[sample.rows]
         if self.needs_rank:
             kept = np.flatnonzero(drawn)
             if find_basis(frame.matrix[kept], drawn[kept]).transform.shape[1] < frame.rank:
                 self.incomplete += 1
-                drawn = np.maximum(drawn, _TRACE * sample.weights)
-        weights = sample.problem.row_weights.copy()
-        weights[sample.rows] = drawn
+                weights[sample.rows] = np.maximum(drawn, _TRACE * sample.weights)
         return _solved(sample, weights=weights)
 
 

@@ -93,9 +93,10 @@ cdef bint minimise(Solver* solver, Curve curve) noexcept nogil:
     if solver.method == EXCHANGE:
         return minimise_largest(&solver.reference, form)
     fill(form.u, 0, form.n)
-    if solver.method == NEWTON and not minimise_smooth(&solver.newton, form):
-        return False
-    if solver.method == NEWTON_WITH_SCALE and not minimise_with_scale(&solver.newton, form, factor):
+    if solver.method == NEWTON_WITH_SCALE and factor < INFINITY:
+        if not minimise_with_scale(&solver.newton, form, factor):
+            return False
+    elif not minimise_smooth(&solver.newton, form):
         return False
     take_step(form, form.unit)
     return True
@@ -126,7 +127,7 @@ cdef double judge(Solver* solver, Curve curve) noexcept nogil:
             return INFINITY
         set_threshold(form, solver.scale * curve.pieces[0].high * curve.pieces[0].softness)
         solver.scale *= form.unit
-        for i in range(form.m):
+        for i in range(form.m if before < INFINITY else 0):
             form.z[i] *= form.pieces[0].high / before
     gap = sum_gap(form, is_steep(solver, curve))
     if gap <= solver.tol:
@@ -157,6 +158,11 @@ cdef bint solve_loaded(Solver* solver, Curve curve, const double* start) noexcep
     cdef Piece huber = curve.pieces[0]
     cdef Curve shape = curve
     form.steps, solver.scale = 0, NAN
+    if is_steep(solver, curve) and solver.method != EXCHANGE:
+        # A row that x cannot move adds a constant, which could hide any gap.
+        for turn in range(form.m):
+            if form.lengths[turn] == 0:
+                return False
     if start:
         memcpy(form.x, start, form.n * sizeof(double))
     else:

@@ -17,6 +17,7 @@ from robustcvx.kernels.pieces import table_of
 from robustcvx.model.curve import Curve
 from robustcvx.model.loss import Loss
 from robustcvx.model.observations import Observations
+from robustcvx.model.parts import Piece
 from robustcvx.model.term import Term, Untranslatable
 
 # Beyond these the general engine's matrix products, or its passes over blocks of rows, are faster.
@@ -26,7 +27,16 @@ MOST_CELLS = 4_000_000
 _CHUNK_CELLS = 1 << 16
 # A chunk of a sequence has at least this many problems, since its first starts cold.
 _LEAST_SEQUENCE = 13
-_DESCRIBES_A_CURVE = {"matrix", "offset", "weights", "curve", "label", "rows", "worst", "translated"}
+_DESCRIBES_A_CURVE = {
+    "matrix",
+    "offset",
+    "weights",
+    "curve",
+    "label",
+    "rows",
+    "worst",
+    "translated",
+}
 
 
 class Method(IntEnum):
@@ -73,9 +83,11 @@ def _criterion(loss: Loss, count: int, estimates_scale: bool) -> Criterion | Non
         return None
     if estimates_scale:
         doubled = _common_curve(loss.at_scale(2.0), count)[0]
-        threshold = curve.huber_threshold if len(table) == 1 and not curve.constant else None
-        follows = threshold and doubled and doubled.huber_threshold == 2 * threshold
-        return Criterion(table, Method.NEWTON_WITH_SCALE) if follows else None
+        # Huber's loss: one even piece, whose straight parts begin in proportion to the scale.
+        _, high, _, softness, _ = table[0].tolist()
+        expected = [Curve.of(Piece(-s * high, s * high, 0.0, softness)) for s in (1, 2)]
+        is_huber = softness > 0 and [curve, doubled] == expected and not is_worst
+        return Criterion(table, Method.NEWTON_WITH_SCALE) if is_huber else None
     if is_worst:
         is_bare = table.tolist() == [[-1, 1, 0, 0, 0]] and not curve.constant
         return Criterion(table, Method.EXCHANGE) if is_bare else None
@@ -131,7 +143,15 @@ def solve_one(
         raise ValueError(f"the start has the shape {start.shape}, for {size} unknowns")
     found = np.empty(size + count)
     outcome = compiled("_dense").solve_one(
-        data.A, data.y, data.sigma, data.weights, criterion.table, criterion.method, tol, start, found
+        data.A,
+        data.y,
+        data.sigma,
+        data.weights,
+        criterion.table,
+        criterion.method,
+        tol,
+        start,
+        found,
     )
     if outcome is None:
         return None
@@ -183,8 +203,8 @@ def solve_batch(
     """Solve many problems on all cores.
 
     A is k × m × n, and Y, `sigma` and `weights` are k × m. Each of them, and `criteria`, may have
-    one entry for all problems. Several criteria are a sequence of one kind, in which each fit starts
-    from the one before. Other fits start from `start`, if that is given.
+    one entry for all problems. Several criteria are a sequence of one kind, in which each fit
+    starts from the one before. Others start from `start`, if that is given.
     """
     (rows, size), vectors = A.shape[1:], [v for v in (Y, sigma, weights) if v is not None]
     lengths = {len(A), len(criteria), *map(len, vectors)}

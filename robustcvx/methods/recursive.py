@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array, Mask, Matrix
+from robustcvx.engine.request import Request
+from robustcvx.engine.small import solve_small
 from robustcvx.errors import InputError, warn
 from robustcvx.fitting.result import Fit, new_rows
 from robustcvx.fitting.solve import solve_quietly
@@ -33,6 +35,9 @@ class RecursiveL1:
     ----------
     names : list of str, optional
         The coefficients' names. By default, the first group's column names, if it has any.
+    solver : {"auto", "dikin"}
+        "dikin" always takes the paper's steps. "auto" takes those of the compiled simplex instead
+        where the rows are dense.
 
     Examples
     --------
@@ -44,8 +49,13 @@ class RecursiveL1:
     array([3.])
     """
 
-    def __init__(self, *, names: Any = None) -> None:
-        self._names = names
+    # For an object that release 0.1 pickled.
+    _solver = "auto"
+
+    def __init__(self, *, names: Any = None, solver: str = "auto") -> None:
+        if solver not in ("auto", "dikin"):
+            raise InputError(f"solver must be 'auto' or 'dikin', not {solver!r}")
+        self._names, self._solver = names, solver
         self._state: _State | None = None
 
     @property
@@ -78,7 +88,9 @@ class RecursiveL1:
             store, problem = _joined(state, group)
         # An undetermined estimate may be arbitrarily far out, so it is no place to start from.
         start = state.fit.x.copy() if state and state.is_sound else None
-        fit = None if start is None else _continued(problem, start, len(group.y))
+        fit = _compiled(problem, start) if self._solver == "auto" else None
+        if fit is None and start is not None:
+            fit = _continued(problem, start, len(group.y), self._solver)
         notices: list[Warning] = []
         if fit is None:
             fit, notices = solve_quietly(problem, "dikin", x0=start)
@@ -149,7 +161,12 @@ def _deviations(problem: Problem) -> Array:
     return np.ones(len(problem.y)) if problem.sigma is None else problem.sigma
 
 
-def _continued(problem: Problem, start: Array, added: int) -> Fit | None:
+def _compiled(problem: Problem, start: Array | None) -> Fit | None:
+    solution = solve_small(problem, Request(x0=start))
+    return None if solution is None else Fit.of(solution)
+
+
+def _continued(problem: Problem, start: Array, added: int, solver: str) -> Fit | None:
     """The optimum, from the rows that are near zero at `start`; None if that takes too many.
 
     Summing the rows of one sign can only lower the objective. So where they all keep their sign,
@@ -165,7 +182,9 @@ def _continued(problem: Problem, start: Array, added: int) -> Fit | None:
     steps = 0
     while 3 * count < rows:
         near |= sizes <= np.partition(sizes, count)[count]
-        fit, notices = solve_quietly(_folded(problem, near, signs), "dikin", x0=start)
+        reduced = _aggregated(problem, near, signs)
+        fit = _compiled(reduced, start) if solver == "auto" else None
+        fit, notices = (fit, []) if fit else solve_quietly(reduced, "dikin", x0=start)
         steps += fit.iterations
         residuals = y - A @ fit.x
         crossed = ~near & (residuals * signs < 0)
@@ -180,7 +199,7 @@ def _continued(problem: Problem, start: Array, added: int) -> Fit | None:
     return None
 
 
-def _folded(problem: Problem, near: Mask, signs: Array) -> Problem:
+def _aggregated(problem: Problem, near: Mask, signs: Array) -> Problem:
     """The rows `near`, then for each sign the mean of its other rows, weighted by their count."""
     A, y, sigma, kept = problem.A, problem.y, _deviations(problem), np.flatnonzero(near)
     sides = np.array([side for side in (~near & (signs > 0), ~near & (signs < 0)) if side.any()])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -104,12 +103,14 @@ def _as_sparse(values: Any, name: str) -> Matrix:
 def _first_not_finite(matrix: Matrix) -> tuple[int, int] | None:
     dense = isinstance(matrix, np.ndarray)
     cells = matrix if dense else matrix.data
-    threads = threads_for(1) if cells.size > _COPIED_CELLS else nullcontext()
-    with np.errstate(over="ignore", invalid="ignore"), threads:
-        # One product reads the data at memory speed; only a failure needs the slow search.
-        flat = cells.ravel(order="K") if cells.flags.forc else cells @ np.ones(cells.shape[1])
-        if math.isfinite(flat @ flat):
-            return None
+    if cells.size > _COPIED_CELLS:
+        with np.errstate(over="ignore", invalid="ignore"), threads_for(1):
+            # One product reads the data at memory speed; only a failure needs the slow search.
+            flat = cells.ravel(order="K") if cells.flags.forc else cells @ np.ones(cells.shape[1])
+            if math.isfinite(flat @ flat):
+                return None
+    elif np.count_nonzero(np.isfinite(cells)) == cells.size:
+        return None
     bad = np.argwhere(~np.isfinite(cells))
     if not len(bad):
         return None
@@ -140,7 +141,7 @@ def as_vector(
     if vector.ndim and length is not None and len(vector) != length:
         raise InputError(f"{name} has {len(vector)} entries, but there are {length} {each}s")
     bad = np.isnan(vector) if infinite else ~np.isfinite(vector)
-    if bad.any():
+    if np.count_nonzero(bad):
         if not vector.ndim:
             raise InputError(f"{name} is {_describe(float(vector))}")
         index = int(np.argmax(bad))

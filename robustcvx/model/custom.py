@@ -38,8 +38,8 @@ class Custom(Loss):
     >>> import robustcvx as rc
     >>> squared_dead_zone = rc.Custom(lambda t: cp.square(cp.pos(cp.abs(t) - 1)))
     >>> fit = rc.fit([1, 1], [0, 6], squared_dead_zone)
-    >>> fit.x.round(9), fit.solver, fit.status
-    (array([3.]), 'interior-point', 'optimal')
+    >>> fit.x.round(9), fit.status
+    (array([3.]), 'optimal')
     """
 
     f: Callable[[Any], Any]

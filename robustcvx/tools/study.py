@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.engine.small import kernel_criterion, solve_variants, warn_if_slow
 from robustcvx.errors import ConvergenceWarning, InputError, warn
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.model.checks import as_matrix, as_number, as_vector
@@ -22,6 +23,9 @@ from robustcvx.model.problem import Problem
 from robustcvx.text import Text, printable, table
 
 Contaminant: TypeAlias = Callable[[np.random.Generator, int], Any]
+# Runs are fitted in blocks: large enough for compiled code, small enough for the progress bar.
+_BLOCK_CELLS = 1 << 18
+_MOST_BLOCK_RUNS = 50
 
 
 @dataclass(frozen=True)
@@ -128,15 +132,19 @@ def study(
     # The truth is x = 0, which loses nothing: a loss sees only the residuals.
     least_squares = _Tally(plain)
     tallies = {n: [_Tally(p) for _ in range(1 + len(cases))] for n, p in problems.items()}
+    warn_if_slow(
+        runs * sum(tally.criterion is not None for own in tallies.values() for tally in own)
+    )
     with _progress_bar(runs) as advance:
-        for _ in range(runs):
-            noise = generator.standard_normal(count)
-            samples = [noise, *(noise + _drawn(case, generator, count) for case in cases.values())]
-            least_squares.add(noise)
+        block = min(max(_BLOCK_CELLS // count, 1), _MOST_BLOCK_RUNS)
+        for first in range(0, runs, block):
+            drawn = [_samples(cases, generator, count) for _ in range(min(block, runs - first))]
+            samples = np.stack(drawn, axis=1)
+            least_squares.add(samples[0])
             for own in tallies.values():
-                for tally, y in zip(own, samples, strict=True):
-                    tally.add(y)
-            advance()
+                for tally, Y in zip(own, samples, strict=True):
+                    tally.add(Y)
+            advance(len(drawn))
     rows = tuple(_row(name, own, least_squares, list(cases)) for name, own in tallies.items())
     for row in rows:
         if row.unproved:
@@ -149,15 +157,23 @@ class _Tally:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.unproved = problem, 0
+        self.criterion = kernel_criterion(problem)
         self.total = np.zeros(len(problem.y))
         self.squares: list[float] = []
 
-    def add(self, y: Array) -> None:
-        fit = solve_quietly(replace(self.problem, y=y))[0]
-        error = self.problem.A @ fit.x
-        self.total += error
-        self.squares.append(float(np.mean(error**2)))
-        self.unproved += fit.status in ("inaccurate", "iteration_limit")
+    def add(self, Y: Array) -> None:
+        """Fit each row of Y."""
+        problem = self.problem
+        X = np.full((len(Y), problem.A.shape[1]), np.nan)
+        if self.criterion is not None:
+            X = solve_variants(problem, [self.criterion], Y=Y, keep_residuals=False).x
+        for k in np.flatnonzero(np.isnan(X[:, 0])):
+            fit = solve_quietly(replace(problem, y=Y[k]))[0]
+            X[k] = fit.x
+            self.unproved += fit.status in ("inaccurate", "iteration_limit")
+        errors = problem.A @ X.T
+        self.total += errors.sum(axis=1)
+        self.squares += np.mean(errors**2, axis=0).tolist()
 
     @property
     def bias(self) -> float:
@@ -219,20 +235,26 @@ def _contaminant(case: Any, shift: float, count: int) -> Contaminant:
     return shifted
 
 
+def _samples(cases: dict[str, Contaminant], generator: np.random.Generator, count: int) -> Array:
+    """One run's y: the noise alone, then with each contamination."""
+    noise = generator.standard_normal(count)
+    return np.array([noise, *(noise + _drawn(case, generator, count) for case in cases.values())])
+
+
 def _drawn(case: Contaminant, generator: np.random.Generator, count: int) -> Array:
     return as_vector(case(generator, count), "the result of contamination", count)
 
 
 @contextmanager
-def _progress_bar(runs: int) -> Iterator[Callable[[], None]]:
+def _progress_bar(runs: int) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True)
     wanted = os.environ.get("ROBUSTCVX_PROGRESS") != "0"
     if not (wanted and (console.is_terminal or console.is_jupyter)):
-        yield lambda: None
+        yield lambda done: None
         return
     with Progress(console=console, transient=True) as bar:
         task = bar.add_task("study", total=runs)
-        yield lambda: bar.advance(task)
+        yield lambda done: bar.advance(task, done)

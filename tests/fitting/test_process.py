@@ -50,7 +50,7 @@ def test_blas_threads_rest_during_a_narrow_fit_and_come_back_after_an_error(monk
         if before != [2]:
             pytest.skip("NumPy has no BLAS threads of its own here")
         with pytest.raises(KeyboardInterrupt):
-            rc.fit(*regression(), rc.L1())
+            rc.fit(*regression(), rc.L1(), solver="simplex")
         assert (during, blas_threads()) == ([1], [2])
 
 

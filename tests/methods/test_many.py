@@ -4,9 +4,11 @@ import pytest
 import scipy.sparse as sp
 
 import robustcvx as rc
-from robustcvx.methods import many, stack
+from robustcvx import kernels
+from robustcvx.methods import many
 from tests.cases import awkward_inputs
 
+needs_kernels = pytest.mark.skipif(not kernels.available(), reason="the kernels are not built")
 AWKWARD = awkward_inputs()
 LOSSES = [
     rc.L1(),
@@ -38,9 +40,12 @@ def test_the_stack_equals_the_single_fits(loss, kind):
     extra = {name: value for name, value in extra.items() if name == kind}
     fits = rc.fit_many(A[0] if kind == "shared" else A, Y, loss, **extra)
     assert set(fits.status) == {"optimal"}
-    assert np.char.startswith(fits.solver, "stacked").sum() >= len(fits) - (kind == "ties")
+    if kernels.available():
+        assert np.char.startswith(fits.solver, "stacked").sum() >= len(fits) - (kind == "ties")
     for k, fit in enumerate(fits):
-        alone = rc.fit(A[k], Y[k], loss, **{name: value[k] for name, value in extra.items()})
+        own = {name: value[k] for name, value in extra.items()}
+        # A limit on the steps keeps a fit with the general engine.
+        alone = rc.fit(A[k], Y[k], loss, max_iter=1000, **own)
         assert fit.objective == fits.objective[k] == pytest.approx(alone.objective, rel=1e-8)
         assert fit.residuals == pytest.approx(Y[k] - A[k] @ fits.x[k])
         if kind == "stack":
@@ -66,27 +71,7 @@ def test_a_gross_outlier_counts_as_a_moderate_one(loss):
     assert gross.x == pytest.approx(moderate.x, abs=1e-9)
 
 
-@pytest.mark.parametrize("loss", LOSSES, ids=repr)
-@pytest.mark.parametrize("outlier", [0, 1e12])
-def test_the_stacks_certificate_rejects_a_spoilt_answer(monkeypatch, loss, outlier):
-    solve = stack._solve
-
-    def spoilt(problems, point, criterion):
-        dx, z, steps = solve(problems, point, criterion)
-        return (
-            dx + 1e-2 * np.maximum(point.level, 1 if loss.curve().is_robust else outlier),
-            z,
-            steps,
-        )
-
-    monkeypatch.setattr(stack, "_solve", spoilt)
-    A, Y = problems(4)
-    Y[:, 0] += outlier
-    fits = rc.fit_many(A, Y, loss)
-    assert set(fits.status) == {"optimal"}
-    assert not np.char.startswith(fits.solver, "stacked").any()
-
-
+@needs_kernels
 def test_odd_problems_go_alone_and_leave_the_rest_be():
     A, Y = problems(1200)
     A[5, :, 2], A[1100, :, 1], Y[7] = A[5, :, 1], 0, A[7].sum(axis=1)

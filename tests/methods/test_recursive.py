@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import robustcvx as rc
+from robustcvx import kernels
 from tests.cases import levelling
 
 
@@ -34,12 +35,15 @@ def stream(kind, m=2400):
 @pytest.mark.parametrize(
     "kind", ["plain", "ties", "sorted", "jump", "gross", "timestamps", "rare column", "sparse"]
 )
-def test_it_equals_the_batch_optimum_after_every_group(kind):
-    (A, y, sigma), recursion = stream(kind), rc.RecursiveL1()
+@pytest.mark.parametrize("solver", ["auto", "dikin"])
+def test_it_equals_the_batch_optimum_after_every_group(kind, solver):
+    (A, y, sigma), recursion = stream(kind), rc.RecursiveL1(solver=solver)
+    is_compiled = solver == "auto" and kind != "sparse" and kernels.available()
     for end in range(100, len(y) + 1, 100):
         fit = recursion.update(A[end - 100 : end], y[end - 100 : end], sigma[end - 100 : end])
         batch = rc.fit(A[:end], y[:end], rc.L1(), sigma=sigma[:end], solver="simplex")
-        assert (fit.status, fit.solver, len(fit.residuals)) == ("optimal", "dikin", end)
+        assert (fit.status, len(fit.residuals)) == ("optimal", end)
+        assert fit.solver == ("simplex" if is_compiled else "dikin")
         assert fit.objective == pytest.approx(batch.objective, rel=1e-9)
         assert rc.certify(batch.problem, fit.x, tol=1e-9).ok
 

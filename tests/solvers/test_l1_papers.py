@@ -34,7 +34,7 @@ def test_table_1_least_squares_column(example, solver):
 
 
 def test_table_2_does_not_drift(example):
-    paper, recursion = example("khodabandeh_l1"), rc.RecursiveL1()
+    paper, recursion = example("khodabandeh_l1"), rc.RecursiveL1(solver="dikin")
     A, y = paper.trilateration()
     sums = [recursion.update(A[group], y[group]).objective for group in paper.GROUPS]
     assert sums == pytest.approx([110.05, 126.46, 183.33], abs=0.02)
