@@ -1,10 +1,11 @@
 """Relative GPS positioning by recursive Huber estimation (Chang and Guo, 2005)."""
 
 from robustcvx.gnss.batch import to_problem
+from robustcvx.gnss.differences import read_rinex
 from robustcvx.gnss.epochs import Epoch
-from robustcvx.gnss.files import RinexWarning, read_rinex
 from robustcvx.gnss.pos import format_pos
 from robustcvx.gnss.positioning import Positioner, position
+from robustcvx.gnss.rinex.header import RinexWarning
 from robustcvx.gnss.screening import screen_code
 from robustcvx.gnss.simulation import Simulation, simulate
 from robustcvx.gnss.slips import mark_slips

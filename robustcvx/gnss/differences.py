@@ -3,177 +3,149 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from robustcvx.arrays import Array, Indices, Mask
-from robustcvx.errors import InputError
+from robustcvx.arrays import Array
 from robustcvx.gnss.epochs import Epoch
 from robustcvx.gnss.geodesy import WEEK
-from robustcvx.gnss.orbits import satellite_name
-from robustcvx.gnss.ranges import Receiver, row_medians
+from robustcvx.gnss.options import check_elevation_mask, check_positive
+from robustcvx.gnss.ranges import chunks, elevation_factor, snapshot_corrections
+from robustcvx.gnss.rinex.header import Paths
+from robustcvx.gnss.screening import screen_code
+from robustcvx.gnss.session import Position, Session, read_session
+from robustcvx.gnss.slips import mark_slips
+from robustcvx.gnss.systems import SYSTEMS
 
-# Tags this many seconds apart are one epoch. Each receiver is still reduced at its own time.
-_SAME_EPOCH = 0.05
-LONGEST_BASE_GAP = 61.0
-# Satellite clocks and the atmosphere wander by about this many metres per root second.
-_WANDER = 0.003
-# A kink of this many metres in the base's phase is taken for a slip.
-_BASE_SLIP = 0.12
-# Median misfit of the base's code, in metres, that no atmosphere explains.
-_BASE_MISFIT = 100.0
-_CHUNK = 1000
+# Linearising this many metres away costs a few micrometres.
+_NEAR_ENOUGH = 10.0
+_MOST_LINEARISATIONS = 8
 
 
-def bracket(rover_time: Array, base_time: Array) -> tuple[Indices, Indices, Mask]:
-    """The base epochs on each side of every rover epoch (twice the same one for a match)."""
-    last = len(base_time) - 1
-    before = (np.searchsorted(base_time, rover_time) - 1).clip(0, last)
-    after = np.searchsorted(base_time, rover_time).clip(0, last)
-    lag, lead = np.abs(rover_time - base_time[before]), np.abs(base_time[after] - rover_time)
-    nearest, matched = np.where(lag < lead, before, after), np.minimum(lag, lead) <= _SAME_EPOCH
-    covered = matched | ((after > before) & (lag + lead <= LONGEST_BASE_GAP))
-    alone = matched | ~covered
-    return np.where(alone, nearest, before), np.where(alone, nearest, after), covered
+def read_rinex(
+    rover: Paths,
+    base: Paths,
+    navigation: Paths,
+    *,
+    base_position: Position | None = None,
+    elevation_mask: float = 15.0,
+    code_sigma: float = 0.42,
+    phase_sigma: float = 0.0042,
+    detect_slips: bool = True,
+    screen: bool = True,
+    systems: str = "G",
+    antenna_height: float = 0.0,
+) -> list[Epoch]:
+    """Read single differences on the first frequency, with one `Epoch` for each of the rover's.
 
+    The files are RINEX 2, 3 or 4, plain or compressed. Where the base has no epoch at the rover's
+    time, it is interpolated across up to a minute. A damaged record is skipped, with a warning.
 
-@dataclass
-class Differencer:
-    """Makes the rover's epochs. `chosen` indexes `orbits` for each epoch and satellite.
+    Parameters
+    ----------
+    rover, base : path or list of paths
+        Observation files. Several files of one receiver are joined, in any order.
+    navigation : path or list of paths
+        Broadcast ephemerides for the same time.
+    base_position : sequence of three floats, optional
+        The base antenna at its first epoch, in ECEF metres. By default its file's header is used,
+        with a warning. Later changes of the antenna's offset are applied.
+    elevation_mask : float
+        Satellites below this many degrees are left out.
+    code_sigma, phase_sigma : float
+        A single difference has the standard deviation σ √(1 + 1 / sin² elevation), in metres.
+    detect_slips : bool
+        Pass the epochs through `mark_slips`. The receivers' own flags always count.
+    screen : bool
+        Pass the epochs through `screen_code`. Least squares takes no notice of its doubts.
+    systems : str
+        "all", or any of G (GPS), R (GLONASS), E (Galileo), C (BeiDou) and J (QZSS).
+    antenna_height : float
+        The track is of the point this many metres below the rover's antenna.
 
-    Afterwards `base_offsets` has what the base's own code adds to its position, for some epochs.
+    Examples
+    --------
+    >>> epochs = read_rinex("rover.obs", "base.obs", "brdc.nav", systems="GE")  # doctest: +SKIP
     """
+    check_positive("code_sigma", code_sigma)
+    check_positive("phase_sigma", phase_sigma)
+    check_elevation_mask(elevation_mask)
+    session = read_session(
+        rover,
+        [] if base is None else base,
+        navigation,
+        systems=systems,
+        base_position=base_position,
+        antenna_height=antenna_height,
+        differences=True,
+    )
+    stream = _differences(session, np.sin(np.radians(elevation_mask)), code_sigma, phase_sigma)
+    stream = screen_code(stream) if screen else stream
+    epochs = list(mark_slips(stream) if detect_slips else stream)
+    session.warn()
+    return epochs
 
-    rover: Receiver
-    base: Receiver
-    base_position: Array
-    prns: Indices
-    orbits: np.ndarray
-    chosen: Indices
-    usable: Mask
-    mask: float
-    code_sigma: float
-    phase_sigma: float
-    base_offsets: list[Array] = field(default_factory=list)
 
-    def epochs(self) -> Iterator[Epoch]:
-        names = np.array([satellite_name(prn) for prn in self.prns], dtype=object)
-        before, after, covered = bracket(self.rover.time, self.base.time)
-        arcs = self.rover.arcs + self.base.arcs[before]
-        slipped = np.diff(arcs, axis=0, prepend=arcs[:1]) > 0
-        rough = np.zeros((1, 3))
-        for first in range(0, len(before), _CHUNK):
-            rows = np.arange(first, min(first + _CHUNK, len(before)))
-            orbits, usable = self.orbits[self.chosen[rows]], self.usable[rows]
-            base_code, base_phase, base_split, wander = self._base(
-                rows, before[rows], after[rows], orbits
+def _differences(
+    session: Session, lowest_sine: float, code_sigma: float, phase_sigma: float
+) -> Iterator[Epoch]:
+    rover, base, names = session.rover, session.base, session.satellites.astype(object)
+    assert base is not None
+    code_sigmas = code_sigma * np.array([SYSTEMS[name[0]].code_noise for name in names])
+    arcs = rover.arcs + base.receiver.arcs[base.before]
+    last_arcs = np.full(len(names), np.inf)
+    rough = np.zeros((1, 3))
+    for rows in chunks(len(rover.time)):
+        ephemerides = session.ephemerides.at(rows)
+        corrections = base.corrections(rows, ephemerides)
+        rough = np.tile(rough[-1], (len(rows), 1))
+        for attempts_left in reversed(range(_MOST_LINEARISATIONS)):
+            reduced = rover.reduce(rows, base.position + rough, ephemerides)
+            visible = reduced.sine >= lowest_sine
+            code = np.where(visible, corrections.code - reduced.code, np.nan)
+            better = _filled(rough + snapshot_corrections(reduced.directions, -code), rough)
+            if np.abs(better - rough).max() < _NEAR_ENOUGH or not attempts_left:
+                break
+            rough = better
+
+        along = (reduced.directions @ rough[:, :, None])[:, :, 0]
+        code, phase = code + along, corrections.phase - reduced.phase + along
+        rover_split, base_split = session.second_codes
+        second_code = code + base.interpolated(rows, base_split) - rover_split[rows]
+        seen = visible & ~(np.isnan(code) & np.isnan(phase))
+        factor = elevation_factor(reduced.sine)
+        phase_sigmas = np.hypot(phase_sigma * factor, corrections.sigma[:, None])
+        weeks, tows = np.divmod((rover.time[rows] - reduced.clock).round(3), WEEK)
+        for k, (row, used) in enumerate(zip(rows, seen, strict=True)):
+            phased = used & ~np.isnan(phase[k])
+            slipped = phased & (arcs[row] > last_arcs)
+            last_arcs[phased] = arcs[row, phased]
+            yield Epoch(
+                week=rover.week + int(weeks[k]),
+                tow=round(float(tows[k]), 3),
+                base=base.position,
+                satellites=tuple(names[used]),
+                directions=reduced.directions[k, used],
+                code=code[k, used],
+                phase=phase[k, used],
+                code_sigma=(code_sigmas * factor[k])[used],
+                phase_sigma=phase_sigmas[k, used],
+                second_code=second_code[k, used],
+                slipped=tuple(names[slipped]),
+                note=_note(base.covered[row], ephemerides.usable[k].any()),
+                separate_clocks=True,
             )
-            base_code[~covered[rows]] = base_phase[~covered[rows]] = np.nan
 
-            rough = np.tile(rough[-1], (len(rows), 1))
-            for attempts_left in reversed(range(8)):
-                rover = self.rover.reduce(rows, self.base_position + rough, orbits, usable)
-                visible = rover.sine >= np.sin(self.mask)
-                code = np.where(visible, base_code - rover.code, np.nan)
-                better = _rough_baselines(rough, rover.directions, code)
-                # Linearising 10 m away costs a few micrometres.
-                if np.abs(better - rough).max() < 10 or not attempts_left:
-                    break
-                rough = better
 
-            along = (rover.directions @ rough[:, :, None])[:, :, 0]
-            code, phase = code + along, base_phase - rover.phase + along
-            second_code = code + base_split - self.rover.split[rows]
-            seen = visible & ~(np.isnan(code) & np.isnan(phase))
-            spread = np.sqrt(1 + 1 / np.maximum(rover.sine, 0.01) ** 2)
-            phase_sigma = np.hypot(self.phase_sigma * spread, wander[:, None])
-            weeks, tows = np.divmod((self.rover.time[rows] - rover.clock).round(3), WEEK)
-            for k, (row, used) in enumerate(zip(rows, seen, strict=True)):
-                yield Epoch(
-                    week=self.rover.week + int(weeks[k]),
-                    tow=round(float(tows[k]), 3),
-                    base=self.base_position,
-                    satellites=tuple(names[used]),
-                    directions=rover.directions[k, used],
-                    code=code[k, used],
-                    phase=phase[k, used],
-                    code_sigma=self.code_sigma * spread[k, used],
-                    phase_sigma=phase_sigma[k, used],
-                    second_code=second_code[k, used],
-                    slipped=tuple(names[used & slipped[row] & ~np.isnan(phase[k])]),
-                    note=_note(covered[row], usable[k].any()),
-                )
-
-    def _base(
-        self, rows: Indices, before: Indices, after: Indices, orbits: np.ndarray
-    ) -> tuple[Array, Array, Array, Array]:
-        """The base's code, phase and split at the rover's times, and the interpolation error."""
-        base, usable = self.base, self.usable[rows]
-        position = np.tile(self.base_position, (len(rows), 1))
-        early = base.reduce(before, position, orbits, usable)
-        self._check_base(early.directions, np.where(early.sine > 0.2, early.code, np.nan))
-        between = after > before
-        if not between.any():
-            return early.code, early.phase, base.split[before], np.zeros(len(rows))
-
-        late = base.reduce(after, position, orbits, usable)
-        span = np.where(between, base.time[after] - base.time[before], 1.0)
-        share = (between * (self.rover.time[rows] - base.time[before]) / span)[:, None]
-        change = np.where(base.arcs[after] == base.arcs[before], late.phase - early.phase, np.nan)
-
-        # Interpolation would spread an unflagged slip over many epochs, too thinly to be found.
-        # So compare the change with that of the interval before, or at the start, after.
-        other = np.where(before > 0, before - 1, np.minimum(after + 1, len(base.time) - 1))
-        near = np.where(before > 0, before, after)
-        gap = base.time[other] - base.time[near]
-        trend = base.reduce(other, position, orbits, usable).phase
-        trend -= np.where((before > 0)[:, None], early.phase, late.phase)
-        trend[(base.arcs[other] != base.arcs[near]) | (gap == 0)[:, None]] = np.nan
-        kink = change - trend * (span / np.where(gap == 0, np.inf, gap))[:, None]
-        kink = np.where(np.isnan(kink), np.nan, kink - row_medians(kink)[:, None])
-        kink = np.where(np.isnan(kink), change - row_medians(change)[:, None], kink)
-        change[between[:, None] & (np.abs(kink) > _BASE_SLIP)] = np.nan
-        wander = _WANDER * np.sqrt(span * share[:, 0] * (1 - share[:, 0]))
-        code = early.code + share * (late.code - early.code)
-        split = base.split[before] + share * (base.split[after] - base.split[before])
-        return code, early.phase + share * change, split, wander
-
-    def _check_base(self, directions: Array, code: Array) -> None:
-        enough = np.count_nonzero(~np.isnan(code), axis=1) >= 4
-        start = np.zeros((np.count_nonzero(enough), 3))
-        self.base_offsets.extend(_rough_baselines(start, directions[enough], -code[enough])[::10])
-        misfits = np.abs(code[enough])
-        if misfits.size and (misfit := np.nanmedian(misfits)) > _BASE_MISFIT:
-            raise InputError(
-                f"the base position misses the base's own ranges by about {misfit:,.0f} m; "
-                "check it, and that the files are in the order rover, base"
-            )
+def _filled(baselines: Array, default: Array) -> Array:
+    """Where an epoch has no baseline, that of the last which had one."""
+    known = ~np.isnan(baselines[:, 0])
+    if not known.any():
+        return default
+    return baselines[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
 
 
 def _note(has_base: bool, has_orbits: bool) -> str:
     if not has_base:
         return "no base observations near this time"
     return "" if has_orbits else "missing ephemerides"
-
-
-def _rough_baselines(start: Array, directions: Array, code: Array) -> Array:
-    """Improve all epochs' baselines at once, by reweighting towards the least absolute residuals.
-
-    An epoch with fewer than four satellites takes the baseline of the last that had them.
-    """
-    known = ~np.isnan(code)
-    enough = known.sum(axis=1) >= 4
-    if not enough.any():
-        return start
-    design = np.concatenate((directions, np.ones((*code.shape, 1))), axis=2)
-    code = np.nan_to_num(code - row_medians(code)[:, None])[:, :, None]
-    residuals = code
-    for _ in range(10):
-        weighted = (design * (known[:, :, None] / np.maximum(np.abs(residuals), 1.0))).mT
-        gram = weighted @ design
-        ridge = 1e-12 * (gram[:, 3:, 3:] + 1e-12) * np.eye(4)
-        change = np.linalg.solve(gram + ridge, weighted @ code)
-        residuals = code - design @ change
-    source = np.maximum.accumulate(np.where(enough, np.arange(len(code)), enough.argmax()))
-    return (start + change[:, :3, 0])[source]

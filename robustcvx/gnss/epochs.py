@@ -1,17 +1,15 @@
-"""One epoch of single differences, and the rows that it adds to the model."""
+"""One epoch of single differences."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustcvx.arrays import Array, Indices
+from robustcvx.arrays import Array
 from robustcvx.errors import InputError, listing
 
-AXES = ("x", "y", "z")
 # No range is this long, and beyond it rounding would reach the millimetre.
 _LONGEST = 1e12
 
@@ -25,7 +23,7 @@ class Epoch:
         codeᵢ = directionsᵢ · x + β + noise,    phaseᵢ = directionsᵢ · x + β + aᵢ + noise.
 
     A satellite keeps its ambiguity for as long as it has phase in each successive epoch and is
-    not in `slipped`.
+    not in `slipped`. An epoch that holds no satellite of its system does not count.
 
     Attributes
     ----------
@@ -49,6 +47,10 @@ class Epoch:
         The satellites whose phase may have jumped since the last epoch.
     note : str
         Why satellites are missing, for the report of a skipped epoch.
+    separate_clocks : bool
+        The phase has a clock difference of its own, as in double differences, and the code of
+        each further system a constant bias. A satellite's system is then the first letter of its
+        name. `read_rinex` sets this; the paper's model, and `simulate`, have one β.
 
     Examples
     --------
@@ -72,6 +74,7 @@ class Epoch:
     code_doubt: Any = 0.0
     slipped: tuple[str, ...] = ()
     note: str = ""
+    separate_clocks: bool = False
 
     def __post_init__(self) -> None:
         for name in ("satellites", "slipped"):
@@ -115,68 +118,10 @@ class Arc(NamedTuple):
     first_epoch: int
 
 
-class Rows(NamedTuple):
-    """y = B z + C a[labels] with unit variance, phase first (Eq. 33).
-
-    Each row is of the satellite in `owners`, and has been divided by `sigma`. That is
-    `widening` times the stated standard deviation.
-    """
-
-    B: Array
-    C: Array
-    labels: list[Hashable]
-    y: Array
-    owners: Indices
-    sigma: Array
-    widening: Array
+def system_of(epoch: Epoch, satellite: str) -> str:
+    """The letter of a satellite's system, or "" where the model does not tell systems apart."""
+    return satellite[:1] if epoch.separate_clocks else ""
 
 
-class RowBuilder:
-    """Turns successive epochs into rows, and follows the arcs.
-
-    The local unknowns are the clock and the baseline. In static mode the baseline is shared.
-    Only a `robust` model heeds the doubts about the code.
-    """
-
-    def __init__(self, *, code_only: bool, static: bool, robust: bool) -> None:
-        self.robust = robust
-        self.code_only = code_only
-        self.static = static
-        self.count = 0
-        self.arcs: dict[str, Arc] = {}
-        self._last: Epoch | None = None
-
-    def rows(self, epoch: Epoch) -> Rows:
-        self._check(epoch)
-        phased = np.flatnonzero(~np.isnan(epoch.phase) & (not self.code_only))
-        coded = np.flatnonzero(~np.isnan(epoch.code))
-        kept = {name: arc for name, arc in self.arcs.items() if name not in epoch.slipped}
-        names = [epoch.satellites[i] for i in phased]
-        self.arcs = {name: kept.get(name) or Arc(name, self.count) for name in names}
-        self.count += 1
-
-        owners = np.concatenate((phased, coded))
-        sigma = stated = np.concatenate((epoch.phase_sigma[phased], epoch.code_sigma[coded]))
-        if self.robust and epoch.code_doubt.any():
-            code_sigma = np.hypot(epoch.code_sigma, epoch.code_doubt)
-            sigma = np.concatenate((epoch.phase_sigma[phased], code_sigma[coded]))
-        scale = 1 / sigma
-        y = np.concatenate((epoch.phase[phased], epoch.code[coded])) * scale
-        matrix = np.empty((len(y), 4 + len(names)))
-        matrix[:, 0] = 1.0
-        matrix[:, 1:4] = epoch.directions[owners]
-        matrix[:, 4:] = np.eye(len(y), len(names))
-        matrix *= scale[:, None]
-        size = 1 if self.static else 4
-        labels: list[Hashable] = [*AXES[size - 1 :], *self.arcs.values()]
-        return Rows(matrix[:, :size], matrix[:, size:], labels, y, owners, sigma, sigma / stated)
-
-    def _check(self, epoch: Epoch) -> None:
-        if not isinstance(epoch, Epoch):
-            raise InputError(f"epoch {self.count} is a {type(epoch).__name__}, not an Epoch")
-        if self._last is not None:
-            if (epoch.week, epoch.tow) <= (self._last.week, self._last.tow):
-                raise InputError(f"epoch {self.count} is not later than the one before it")
-            if (epoch.base != self._last.base).any():
-                raise InputError(f"epoch {self.count} has another base than the one before it")
-        self._last = epoch
+def systems_of(epoch: Epoch) -> np.ndarray:
+    return np.array([system_of(epoch, name) for name in epoch.satellites], dtype="U1")

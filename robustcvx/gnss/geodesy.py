@@ -1,15 +1,20 @@
-"""Constants of GPS and WGS 84, local axes, and the troposphere."""
+"""Constants of GPS and WGS 84, GPS time, and local axes."""
 
 from __future__ import annotations
+
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from robustcvx.arrays import Array
 
 LIGHT_SPEED = 299_792_458.0
-WAVELENGTH = LIGHT_SPEED / 1575.42e6
+L1_FREQUENCY = 1575.42e6
+WAVELENGTH = LIGHT_SPEED / L1_FREQUENCY
 EARTH_ROTATION = 7.2921151467e-5
-WEEK = 604_800.0
+DAY = 86_400.0
+WEEK = 7 * DAY
+GPS_START = datetime(1980, 1, 6)
 
 _AXIS = 6_378_137.0
 _FLATTENING = 1 / 298.257223563
@@ -46,15 +51,6 @@ def local_axes(position: Array) -> Array:
     return np.stack([east, np.cross(up, east), up], axis=-2)
 
 
-def zenith_delay(height: Array) -> Array:
-    """Saastamoinen's tropospheric delay in metres, for a standard atmosphere at 50% humidity."""
-    height = np.clip(height, -1000.0, 40_000.0)
-    pressure = 1013.25 * (1 - 2.2557e-5 * height) ** 5.2568
-    kelvin = np.maximum(288.15 - 0.0065 * height, 216.65)
-    vapour = 0.5 * 6.108 * np.exp((17.15 * kelvin - 4684.0) / (kelvin - 38.45))
-    return 0.002277 * (pressure + (1255.0 / kelvin + 0.05) * vapour)
-
-
-def slant_factor(sine: Array) -> Array:
-    """Black and Eisner's ratio of slant to zenith delay, from the sine of the elevation."""
-    return 1.001 / np.sqrt(0.002001 + sine**2)
+def calendar(week: int, time: float) -> str:
+    """GPS time as a date and time of day."""
+    return str(GPS_START + timedelta(weeks=int(week), seconds=round(time)))

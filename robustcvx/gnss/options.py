@@ -46,3 +46,13 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 def check_positive(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}")
+
+
+def check_finite(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+
+
+def check_elevation_mask(degrees: object) -> None:
+    if not isinstance(degrees, Real) or not 0 <= float(degrees) < 90:
+        raise InputError(f"the elevation mask must be from 0 to 90 degrees, not {degrees}")

@@ -1,57 +1,79 @@
-"""Satellite orbits and clocks from Keplerian elements, by the GPS interface specification."""
+"""Satellite orbits and clocks from broadcast ephemerides, by each system's specification."""
 
 from __future__ import annotations
 
-import re
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
 from robustcvx.arrays import Array, Indices, Mask
-from robustcvx.errors import InputError
-from robustcvx.gnss.geodesy import EARTH_ROTATION, LIGHT_SPEED, WEEK
-from robustcvx.gnss.text import read_text
+from robustcvx.gnss.geodesy import LIGHT_SPEED, WEEK
+from robustcvx.gnss.systems import ALL_SYSTEMS, SYSTEMS
 
 ELEMENTS = (
     *("sqrt_a", "e", "m0", "delta_n", "omega0", "i0", "omega", "omega_dot", "idot"),
     *("cuc", "cus", "crc", "crs", "cic", "cis"),
 )
 CLOCK = ("af0", "af1", "af2")
-# toe and toc are seconds from the start of `week`.
+# `system` indexes ALL_SYSTEMS, and toe and toc are GPS seconds from the start of `week`.
+# GLONASS has no elements, but a `state` (position, velocity, lunisolar acceleration) and a channel.
+_NUMBERS = ("prn", "health", "week", "toe", "toc", "group_delay", "channel", *ELEMENTS, *CLOCK)
 ORBIT = np.dtype(
-    [(name, float) for name in ("prn", "health", "week", "toe", "toc", *ELEMENTS, *CLOCK)]
+    [("system", np.intp), *((name, float) for name in _NUMBERS), ("state", float, (3, 3))]
 )
 
-_GRAVITY = 3.986005e14
-# An ephemeris is fitted to four hours; a minute more covers its issue just before the hour.
-_VALID_FOR = 7260.0
-_YUMA_FIELDS = {
-    "id": "prn",
-    "health": "health",
-    "eccentricity": "e",
-    "time of applicability": "toe",
-    "orbital inclination": "i0",
-    "rate of right ascen": "omega_dot",
-    "sqrt": "sqrt_a",
-    "right ascen at": "omega0",
-    "argument of perigee": "omega",
-    "mean anom": "m0",
-    "week": "week",
-}
+_GLONASS, _GALILEO, _BEIDOU = map(ALL_SYSTEMS.index, "REC")
+_GRAVITY, _ROTATION, _TIME_LAG, _VALID_FOR = np.array(
+    [(s.gravity, s.rotation, s.time_lag, s.valid_for) for s in SYSTEMS.values()]
+).T
+# PZ-90's second zonal harmonic times the square of its equatorial radius.
+_OBLATENESS = 1.0826257e-3 * 6_378_136.0**2
+# Seconds. Runge-Kutta steps of this length keep a GLONASS orbit to a millimetre.
+_STEP = 60.0
+# BeiDou gives the elements of its geostationary satellites in a frame tilted by this angle.
+_GEOSTATIONARY_TILT = np.radians(-5.0)
+# A Galileo ephemeris is fitted to the hours after its reference time, and is poor before it.
+_EARLY_PENALTY = 4.0
 
 
-def satellite_name(prn: float) -> str:
-    return f"G{int(prn):02d}"
+def satellite_name(prn: float, system: int = 0) -> str:
+    return f"{ALL_SYSTEMS[system]}{int(prn):02d}"
 
 
-def orbit_state(orbits: np.ndarray, week: int, time: Array) -> tuple[Array, Array]:
-    """Earth-fixed positions, and clock offsets in seconds, `time` seconds into `week`."""
-    time = time + (week - orbits["week"]) * WEEK
-    age = time - orbits["toe"]
-    e, axis = orbits["e"], orbits["sqrt_a"] ** 2
-    mean = orbits["m0"] + (np.sqrt(_GRAVITY / axis**3) + orbits["delta_n"]) * age
+def records_of(orbits: np.ndarray, name: str) -> Indices:
+    """Where a satellite's ephemerides are."""
+    in_system = orbits["system"] == ALL_SYSTEMS.index(name[0])
+    return np.flatnonzero(in_system & (orbits["prn"] == int(name[1:])))
+
+
+def orbit_state(
+    orbits: np.ndarray, chosen: Indices, week: int, time: Array | float
+) -> tuple[Array, Array]:
+    """Earth-fixed positions, and clock offsets in seconds, `time` GPS seconds into `week`.
+
+    `chosen` indexes `orbits`, and broadcasts against `time`.
+    """
+    chosen, time = np.broadcast_arrays(chosen, time + (week - orbits["week"][chosen]) * WEEK)
+    since = time - orbits["toc"][chosen]
+    af0, af1, af2 = (orbits[name][chosen] for name in CLOCK)
+    clock = af0 + since * (af1 + since * af2)
+    age, position = time - orbits["toe"][chosen], np.empty((*time.shape, 3))
+    glonass = orbits["system"][chosen] == _GLONASS
+    if glonass.any():
+        position[glonass] = _integrated(orbits["state"], chosen[glonass], age[glonass])
+    position[~glonass], relativity = _keplerian(orbits, chosen[~glonass], age[~glonass])
+    clock[~glonass] += relativity
+    return position, clock
+
+
+def _keplerian(records: np.ndarray, chosen: Indices, age: Array) -> tuple[Array, Array]:
+    """Positions and the clocks' relativistic terms (IS-GPS-200, table 20-IV)."""
+    orbits = {name: records[name][chosen] for name in ("system", "prn", "toe", *ELEMENTS)}
+    system = orbits["system"]
+    e, axis, gravity = orbits["e"], orbits["sqrt_a"] ** 2, _GRAVITY[system]
+    mean = orbits["m0"] + (np.sqrt(gravity / axis**3) + orbits["delta_n"]) * age
     eccentric = mean + e * np.sin(mean)
-    # Newton's method on Kepler's equation: three steps reach rounding error for e up to 0.1.
+    # Newton's method on Kepler's equation: three steps reach rounding error for e up to 0.2.
     for _ in range(3):
         eccentric -= (eccentric - e * np.sin(eccentric) - mean) / (1 - e * np.cos(eccentric))
     sine, cosine = np.sin(eccentric), np.cos(eccentric)
@@ -61,72 +83,85 @@ def orbit_state(orbits: np.ndarray, week: int, time: Array) -> tuple[Array, Arra
     angle = angle + orbits["cus"] * sine2 + orbits["cuc"] * cosine2
     radius = axis * (1 - e * cosine) + orbits["crs"] * sine2 + orbits["crc"] * cosine2
     tilt = orbits["i0"] + orbits["idot"] * age + orbits["cis"] * sine2 + orbits["cic"] * cosine2
-    node = orbits["omega0"] + orbits["omega_dot"] * age - EARTH_ROTATION * time
+    rotation = _ROTATION[system]
+    node = orbits["omega0"] + orbits["omega_dot"] * age
+    node -= rotation * (orbits["toe"] - _TIME_LAG[system])
     along, across = radius * np.cos(angle), radius * np.sin(angle)
-    flat = across * np.cos(tilt)
-    x, y = along * np.cos(node) - flat * np.sin(node), along * np.sin(node) + flat * np.cos(node)
+    position = rotated(np.c_[along, across * np.cos(tilt), across * np.sin(tilt)], -node)
+    tilted = (system == _BEIDOU) & ((orbits["prn"] <= 5) | (orbits["prn"] >= 59))
+    # With the axes in the order y, z, x, the same rotation is about x.
+    position[tilted] = rotated(position[tilted][:, [1, 2, 0]], _GEOSTATIONARY_TILT)[:, [2, 0, 1]]
+    relativity = -2 * np.sqrt(gravity * axis) * e * sine / LIGHT_SPEED**2
+    return rotated(position, rotation * age), relativity
 
-    since = time - orbits["toc"]
-    relativity = -2 * np.sqrt(_GRAVITY * axis) * e * sine / LIGHT_SPEED**2
-    clock = orbits["af0"] + since * (orbits["af1"] + since * orbits["af2"]) + relativity
-    return np.stack([x, y, across * np.sin(tilt)], axis=-1), clock
+
+def rotated(position: Array, angle: Array) -> Array:
+    """Coordinates after the frame has turned by this angle about z, as the Earth does."""
+    x, y, z = position.T
+    sine, cosine = np.sin(angle), np.cos(angle)
+    return np.stack([cosine * x + sine * y, cosine * y - sine * x, z], axis=1)
+
+
+def _integrated(states: Array, chosen: Indices, age: Array) -> Array:
+    """GLONASS positions: whole steps for each ephemeris, then a part of one for each time."""
+    used, which = np.unique(chosen, return_inverse=True)
+    steps = np.round(age / _STEP).astype(np.intp)
+    nodes = [states[used]]
+    for _ in range(steps.max(initial=0)):
+        nodes.append(_runge_kutta(nodes[-1], _STEP))
+    for _ in range(-(first := steps.min(initial=0))):
+        nodes.insert(0, _runge_kutta(nodes[0], -_STEP))
+    nearest = np.array(nodes)[steps - first, which]
+    return _runge_kutta(nearest, (age - _STEP * steps)[:, None, None])[:, 0]
+
+
+def _runge_kutta(state: Array, step: Array | float) -> Array:
+    first = _derivative(state)
+    second = _derivative(state + step / 2 * first)
+    third = _derivative(state + step / 2 * second)
+    return state + step / 6 * (first + 2 * (second + third) + _derivative(state + step * third))
+
+
+def _derivative(state: Array) -> Array:
+    """The equations of motion in the rotating frame (GLONASS ICD 5.1, appendix A.3.1.2)."""
+    (x, y, z), (vx, vy, _) = state[:, 0].T, state[:, 1].T
+    rotation, square = _ROTATION[_GLONASS], x * x + y * y + z * z
+    central = _GRAVITY[_GLONASS] / (square * np.sqrt(square))
+    zonal = 1.5 * _OBLATENESS * central / square
+    radial = -central - zonal * (1 - 5 * z * z / square)
+    rate = np.zeros_like(state)
+    rate[:, :2] = state[:, 1:]
+    rate[:, 1, 0] += (radial + rotation**2) * x + 2 * rotation * vy
+    rate[:, 1, 1] += (radial + rotation**2) * y - 2 * rotation * vx
+    rate[:, 1, 2] += (radial - 2 * zonal) * z
+    return rate
 
 
 def nearest_orbits(
-    orbits: np.ndarray, prns: Indices, week: int, time: Array
+    orbits: np.ndarray, satellites: Sequence[str], week: int, time: Array
 ) -> tuple[Indices, Mask]:
     """For each time and satellite, the nearest ephemeris, and whether it is near enough."""
     toe = orbits["toe"] + (orbits["week"] - week) * WEEK
-    chosen = np.zeros((len(time), len(prns)), dtype=np.intp)
+    chosen = np.zeros((len(time), len(satellites)), dtype=np.intp)
     found = np.zeros(chosen.shape, dtype=bool)
-    for column, prn in enumerate(prns):
-        own = np.flatnonzero(orbits["prn"] == prn)
-        if own.size:
-            ages = np.abs(time[:, None] - toe[own])
-            chosen[:, column] = own[ages.argmin(axis=1)]
-            found[:, column] = ages.min(axis=1) <= _VALID_FOR
+    for column, name in enumerate(satellites):
+        own = records_of(orbits, name)
+        if not own.size:
+            continue
+        # Of records with one reference time, the first counts.
+        times, firsts = np.unique(toe[own], return_index=True)
+        system = orbits["system"][own[0]]
+        later = np.searchsorted(times, time).clip(max=len(times) - 1)
+        neighbours = np.array([(later - 1).clip(0), later])
+        ages = time - times[neighbours]
+        ages = np.maximum(ages, -ages * (_EARLY_PENALTY if system == _GALILEO else 1))
+        chosen[:, column] = own[firsts[np.where(ages[0] <= ages[1], *neighbours)]]
+        found[:, column] = ages.min(axis=0) <= _VALID_FOR[system]
     return chosen, found
 
 
-def nominal_constellation() -> np.ndarray:
-    """Thirty satellites on circular orbits of GPS size: six planes at 55°, evenly filled."""
-    plane, slot = np.divmod(np.arange(30), 5)
-    orbits = np.zeros(30, ORBIT)
-    orbits["prn"] = np.arange(1, 31)
-    orbits["week"] = 964
-    orbits["sqrt_a"] = np.sqrt(26_559_710.0)
-    orbits["i0"] = np.radians(55.0)
-    orbits["omega0"] = np.radians(60.0 * plane)
-    orbits["m0"] = np.radians(72.0 * slot + 12.0 * plane)
-    return orbits
-
-
-def read_yuma(path: str | Path) -> np.ndarray:
-    """The healthy satellites of a YUMA almanac."""
-    records: list[dict[str, float]] = []
-    for number, line in enumerate(read_text(path).splitlines(), start=1):
-        label, colon, value = re.sub(r"\s+", " ", line).strip().lower().partition(":")
-        field = next((name for key, name in _YUMA_FIELDS.items() if label.startswith(key)), None)
-        if field == "prn" and colon:
-            records.append({})
-        if field and colon and records:
-            try:
-                records[-1][field] = float(value.replace("d", "e"))
-            except ValueError:
-                raise InputError(f"{path}, line {number}: {value.strip()!r} is no number") from None
-    orbits = np.zeros(len(records), ORBIT)
-    for row, record in enumerate(records):
-        for key, field in _YUMA_FIELDS.items():
-            if field not in record:
-                name = satellite_name(record["prn"])
-                raise InputError(f"{path} is truncated or damaged: {name} has no '{key}' line")
-            orbits[field][row] = record[field]
-    orbits = orbits[(orbits["health"] == 0) & is_plausible(orbits)]
-    if not len(orbits):
-        raise InputError(f"{path} is not a YUMA almanac with any healthy satellite")
-    return orbits
-
-
 def is_plausible(orbits: np.ndarray) -> Mask:
-    """Which records describe an orbit of about the size and shape of a GPS one."""
-    return (np.abs(orbits["sqrt_a"] - 5150) < 500) & (orbits["e"] >= 0) & (orbits["e"] < 0.1)
+    """Which records describe an orbit between 20,000 and 45,000 km from the Earth's centre."""
+    glonass = orbits["system"] == _GLONASS
+    radius = np.where(glonass, np.linalg.norm(orbits["state"][:, 0], axis=1), orbits["sqrt_a"] ** 2)
+    return (radius > 2e7) & (radius < 4.5e7) & (orbits["e"] >= 0) & (orbits["e"] < 0.2)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import ConvergenceWarning, InputError, listing
-from robustcvx.gnss.epochs import AXES, Arc, Epoch, RowBuilder
+from robustcvx.gnss.batch import smooth
+from robustcvx.gnss.epochs import Arc, Epoch
 from robustcvx.gnss.options import check_count, check_positive, is_robust, threshold_of
+from robustcvx.gnss.rows import AXES, Bias, RowBuilder, Rows
 from robustcvx.gnss.track import Fix, Skipped, Track, TrackBuilder
 from robustcvx.solvers.block_angular.recursion import (
     BlockAngularHuber,
@@ -22,7 +24,9 @@ from robustcvx.solvers.block_angular.recursion import (
 
 _FLAG_BEYOND = 3.0
 _SMOOTHING_TOL = 1e-6
-_BASELINE_COLUMNS = (1, 2, 3)
+# Without a window, the filter still revisits only this many epochs, so that its cost is flat.
+# It keeps fewer where they hold more than so many ambiguities that have ended.
+_FILTER_EPOCHS, _FILTER_ENDED_ARCS = 120, 60
 
 
 class _Kept(NamedTuple):
@@ -33,15 +37,16 @@ class _Kept(NamedTuple):
     tow: float
     satellites: tuple[str, ...]
     owners: Indices
-    widening: Array
+    inflation: Array
     progress: Progress
 
 
 class Positioner:
     """Relative positioning one epoch at a time, by Chang and Guo's recursive Huber estimation.
 
-    Each `update` minimises Σ ρ(residual / σ) over the code and phase of all epochs so far, for
-    every epoch's baseline and clock and the float ambiguities.
+    Each `update` minimises Σ ρ(residual / σ) over the code and phase of the epochs so far, for
+    every epoch's baseline and clock and the float ambiguities. Epochs older than the last 120
+    count through what they knew of the ambiguities, so the cost of an update is flat.
 
     Parameters
     ----------
@@ -52,10 +57,11 @@ class Positioner:
     static : bool
         The rover does not move: all epochs share one baseline.
     window : int, optional
-        Keep only this many epochs, and what the older ones knew of the ambiguities. Time and
-        memory per epoch are then bounded.
+        Revisit this many epochs at each update, and keep no others for `smoothed`. Memory is
+        then bounded too.
     method : "newton", "frozen" or "irls"
-        "frozen" is the paper's method to the letter: earlier epochs keep their active sets.
+        "frozen" is the paper's method to the letter: earlier epochs keep their active sets, and
+        without a `window` every one of them is revisited.
         "newton" frees them in an epoch that needs more than four iterations. "irls" is
         iteratively reweighted least squares, for a moving rover with `code_only`.
     tol : float
@@ -92,15 +98,19 @@ class Positioner:
             check_count("window", window)
         check_count("max_iter", max_iter)
         check_positive("tol", tol)
-        window = 1 if self._independent else window
-        self._tol = tol
+        self._window = window = 1 if self._independent else window
+        self._loss, self._tol = loss, tol
         self._rows = RowBuilder(code_only=code_only, static=static, robust=is_robust(loss))
-        self._kept: deque[_Kept] = deque(maxlen=window and int(window))
+        self._kept: deque[_Kept] = deque()
+        # Without a window: every epoch's rows, and the last value of every shared unknown.
+        self._history: list[tuple[_Kept, Rows]] | None = [] if window is None else None
+        self._values: dict[Hashable, float] = {}
+        is_automatic = window is None and method != "frozen"
         self._solver = BlockAngularHuber(
-            1 if static else 4,
             threshold_of(loss),
-            window=window,
-            thaw_after=None if method == "frozen" else 4,
+            window=_FILTER_EPOCHS if is_automatic else window,
+            most_ended=_FILTER_ENDED_ARCS if is_automatic else None,
+            refactor_after=None if method == "frozen" else 4,
             reweight=method == "irls",
             max_iter=max_iter,
         )
@@ -108,67 +118,87 @@ class Positioner:
     @property
     def ambiguities(self) -> dict[Arc, float]:
         """Float ambiguities of the kept epochs in metres, by (satellite, first epoch's index)."""
-        values = self._solver.shared.tolist()
-        return {arc: values[i] for arc, i in self._solver.places.items() if isinstance(arc, Arc)}
+        return {arc: value for arc, value in self._values.items() if isinstance(arc, Arc)}
 
     def update(self, epoch: Epoch) -> Fix | Skipped:
         """Take in the next epoch, and return its filtered position or the reason for none."""
-        index = self._rows.count
-        rows = self._rows.rows(epoch)
+        index, builder = self._rows.count, self._rows
+        rows = builder.rows(epoch)
         try:
             progress = self._solver.add(
-                rows.B, rows.C, rows.labels, rows.y, tol=self._tol, watch=_BASELINE_COLUMNS
+                rows.B,
+                rows.C,
+                rows.labels,
+                rows.y,
+                tol=self._tol,
+                watch=builder.baseline_columns,
+                live=builder.live,
             )
         except UndeterminedBlock:
             return Skipped(
-                index, epoch.week, epoch.tow, _shortage(epoch, rows.owners, self._rows.robust)
+                index, epoch.week, epoch.tow, _shortage(epoch, rows.owners, builder.robust)
             )
-        self._kept.append(
-            _Kept(
-                index, epoch.week, epoch.tow, epoch.satellites, rows.owners, rows.widening, progress
-            )
+        builder.accept(rows)
+        kept = _Kept(
+            index, epoch.week, epoch.tow, epoch.satellites, rows.owners, rows.inflation, progress
         )
-        return self._fixes(slice(-1, None), [self._kept[-1]])[0]
+        self._kept.append(kept)
+        while len(self._kept) > len(self._solver):
+            self._kept.popleft()
+        if self._history is not None:
+            self._history.append((kept, rows))
+        self._note_values()
+        return self._fixes(slice(-1, None), [kept])[0]
 
     def smoothed(self) -> list[Fix]:
         """The positions of the kept epochs, given everything so far, oldest first."""
+        if self._history is not None and len(self._history) > len(self._kept):
+            blocks = {kept.epoch: rows for kept, rows in self._history}
+            local, covariances, residuals, self._values = smooth(blocks, self._rows, self._loss)
+            parts = zip(self._history, local, covariances, residuals, strict=True)
+            return [self._fix(kept, *estimates) for (kept, _), *estimates in parts]
         if not self._kept:
             return []
         if not self._solver.polish(min(self._tol, _SMOOTHING_TOL)).converged:
             message = "smoothing stopped at max_iter before it converged"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self._note_values()
         return self._fixes(slice(None), self._kept)
+
+    def _note_values(self) -> None:
+        if self._window is not None:
+            self._values = {}
+        self._values.update(zip(self._solver.places, self._solver.shared.tolist(), strict=True))
 
     def _leaving(self) -> list[Fix]:
         """The smoothed position of the epoch that the next one will push out of the window."""
-        full = len(self._kept) == self._kept.maxlen
-        return self._fixes(slice(1), [self._kept[0]]) if full else []
+        return self._fixes(slice(1), [self._kept[0]]) if len(self._kept) == self._window else []
 
     def _fixes(self, which: slice, kept: Iterable[_Kept]) -> list[Fix]:
         local, covariances, residuals = self._solver.estimates(which)
-        baselines, covariances = local[:, 1:], covariances[:, 1:, 1:]
+        covariances = covariances[:, 1:4, 1:4]
         if self._rows.static:
             places = np.array([self._solver.places[axis] for axis in AXES])
-            baselines = np.tile(self._solver.shared[places], (len(local), 1))
             covariances = np.tile(self._solver.shared_covariance(places), (len(local), 1, 1))
-        parts = zip(kept, baselines, local[:, 0].tolist(), covariances, residuals, strict=True)
-        return [_fix(*part) for part in parts]
+        parts = zip(kept, local, covariances, residuals, strict=True)
+        return [self._fix(*part) for part in parts]
 
-
-def _fix(kept: _Kept, baseline: Array, clock: float, covariance: Array, residuals: Array) -> Fix:
-    owners = kept.owners[np.abs(residuals[: len(kept.owners)]) * kept.widening > _FLAG_BEYOND]
-    return Fix(
-        epoch=kept.epoch,
-        week=kept.week,
-        tow=kept.tow,
-        baseline=baseline,
-        clock=clock,
-        covariance=covariance,
-        satellites=len(set(kept.owners.tolist())),
-        flagged=tuple(sorted({kept.satellites[owner] for owner in owners})),
-        iterations=kept.progress.iterations,
-        converged=kept.progress.converged,
-    )
+    def _fix(self, kept: _Kept, local: Array, covariance: Array, residuals: Array) -> Fix:
+        owners = kept.owners[np.abs(residuals[: len(kept.owners)]) * kept.inflation > _FLAG_BEYOND]
+        static = self._rows.static
+        return Fix(
+            epoch=kept.epoch,
+            week=kept.week,
+            tow=kept.tow,
+            baseline=np.array([self._values[axis] for axis in AXES]) if static else local[1:4],
+            clock=float(local[0]),
+            covariance=covariance,
+            satellites=len(set(kept.owners.tolist())),
+            flagged=tuple(sorted({kept.satellites[owner] for owner in owners})),
+            iterations=kept.progress.iterations,
+            converged=kept.progress.converged,
+            phase_clock=float(local[-1]) if self._rows.has_phase_clock else None,
+        )
 
 
 def _shortage(epoch: Epoch, owners: Indices, robust: bool) -> str:
@@ -226,9 +256,11 @@ def position(
     if not isinstance(epochs, Iterable):
         raise InputError(f"epochs must be a sequence of Epoch, not a {type(epochs).__name__}")
     smoothed = smoothed and not positioner._independent
+    if not smoothed:
+        positioner._history = None
     builder = TrackBuilder()
     skipped: list[Skipped] = []
-    ambiguities: dict[Arc, float] = {}
+    shared: dict[Hashable, float] = {}
     for epoch in epochs:
         leaving = positioner._leaving() if smoothed else []
         result = positioner.update(epoch)
@@ -238,14 +270,17 @@ def position(
         for fix in leaving if smoothed else [result]:
             builder.add(fix)
         if window:
-            ambiguities.update(positioner.ambiguities)
+            shared.update(positioner._values)
     for fix in positioner.smoothed() if smoothed else []:
         builder.add(fix)
     if not builder:
         reasons = listing(dict.fromkeys(skip.reason for skip in skipped), 4)
         raise InputError(f"no epoch gives a position: {reasons or 'there are no epochs'}")
 
-    track = builder.build(epoch.base, ambiguities | positioner.ambiguities, skipped, static)
+    shared.update(positioner._values)
+    ambiguities = {arc: value for arc, value in shared.items() if isinstance(arc, Arc)}
+    biases = {bias.system: value for bias, value in shared.items() if isinstance(bias, Bias)}
+    track = builder.build(epoch.base, ambiguities, biases, skipped, static)
     if not track.converged.all():
         late = listing(track.epoch[~track.converged])
         message = f"epochs {late} stopped at max_iter={max_iter} before they converged"

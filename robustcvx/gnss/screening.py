@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from robustcvx.arrays import Array
-from robustcvx.gnss.epochs import Epoch
+from robustcvx.gnss.epochs import Epoch, systems_of
 
 # Baarda's critical value: a sound measurement exceeds it once in a thousand times.
 _SIGNIFICANT = 3.29
@@ -30,7 +30,8 @@ _UNCHECKED = 1e-9
 def screen_code(epochs: Iterable[Epoch]) -> Iterator[Epoch]:
     """Yield the epochs with the likely size of each code value's gross error in `code_doubt`.
 
-    A position and a clock are fitted to the code, and to `second_code` with a clock of its own.
+    A position and a clock are fitted to the code, and to `second_code` with a clock of its own;
+    with `separate_clocks`, each system has its own too.
     If a standardised residual exceeds 3.29, sets of values that might be wrong are compared by
     their posterior probabilities. A value's doubt is the root mean square of its error over those
     sets, so suspects that cannot be told apart share it. Noise above the stated level is learnt
@@ -70,10 +71,13 @@ def _misfit(epoch: Epoch) -> tuple[Array, Array]:
     if not owner.size:
         return np.zeros((0, 0)), np.zeros(0)
     values, sigma = values[signal, owner], epoch.code_sigma[owner]
-    basis = orth(np.hstack((epoch.directions[owner], np.eye(2)[signal])) / sigma[:, None])
+    systems = np.unique(systems_of(epoch)[owner], return_inverse=True)[1]
+    _, firsts, clock = np.unique(2 * systems + signal, return_index=True, return_inverse=True)
+    clocks = np.eye(len(firsts))[clock]
+    basis = orth(np.hstack((epoch.directions[owner], clocks)) / sigma[:, None])
     projector = np.eye(len(owner)) - basis @ basis.T
     # Each signal's first value is taken for its clock, to keep the rounding error small.
-    return projector, projector @ ((values - values[np.searchsorted(signal, signal)]) / sigma)
+    return projector, projector @ ((values - values[firsts[clock]]) / sigma)
 
 
 def _weigh_explanations(projector: Array, residuals: Array, freedom: float) -> tuple[Array, float]:

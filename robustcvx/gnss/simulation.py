@@ -10,10 +10,11 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError
+from robustcvx.gnss.almanac import nominal_constellation, read_yuma
 from robustcvx.gnss.epochs import Epoch
 from robustcvx.gnss.geodesy import LIGHT_SPEED, WAVELENGTH, WEEK, local_axes, to_ecef
 from robustcvx.gnss.options import check_count, check_positive
-from robustcvx.gnss.orbits import nominal_constellation, orbit_state, read_yuma, satellite_name
+from robustcvx.gnss.orbits import orbit_state, satellite_name
 from robustcvx.gnss.track import Track
 
 _BASE = to_ecef(np.radians(45.5), np.radians(-73.58), 50.0)
@@ -112,7 +113,7 @@ def simulate(
     east, north, up = local_axes(_BASE)
     angle = (speed / _RADIUS * elapsed)[:, None]
     baseline = _RADIUS * (np.cos(angle) * east + np.sin(angle) * north)
-    from_base = orbit_state(orbits, week, time[:, None])[0] - _BASE
+    from_base = orbit_state(orbits, np.arange(len(orbits)), week, time[:, None])[0] - _BASE
     channels = _track(from_base @ up / np.linalg.norm(from_base, axis=2), satellites)
     from_base = np.take_along_axis(from_base, channels[:, :, None], axis=1)
     from_rover = from_base - baseline[:, None]

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from itertools import combinations
+from math import comb
 
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.gnss.epochs import Epoch
+from robustcvx.gnss.epochs import Epoch, system_of, systems_of
 from robustcvx.gnss.geodesy import WAVELENGTH
 from robustcvx.gnss.positioning import Positioner
+from robustcvx.gnss.ranges import row_medians
 from robustcvx.gnss.track import Fix
 
 # A slip is both this many of its own standard deviations, and this many metres.
 _SIGNIFICANT = 4.0
 _SMALLEST = 0.25 * WAVELENGTH
-_MOST_AT_ONCE = 4
+# Sets of slips are tried up to this size, and up to this many of one size.
+_MOST_AT_ONCE, _MOST_SETS = 4, 6000
 # Explanations whose χ² are this close cannot be told apart.
 _RIVAL = 6.0
 # The noise is learnt from about this many epochs, and is never taken below this share of σ².
@@ -43,9 +47,31 @@ def mark_slips(epochs: Iterable[Epoch]) -> Iterator[Epoch]:
     >>> [epoch.slipped for epoch in epochs] == [(), (epochs[0].satellites[1],), ()]
     True
     """
-    detector = _Detector()
+    # An epoch may lack some systems, so each is compared with the last that had all of its own.
+    detectors: dict[frozenset[str], _Detector] = {}
     for epoch in epochs:
+        systems = frozenset(systems_of(epoch).tolist())
+        if not systems:
+            yield epoch
+            continue
+        fitting = [held for held in detectors if held >= systems] or list(detectors)
+        detector = copy(detectors[fitting[-1]]) if fitting else _Detector()
         found = detector.slipped(epoch)
+        detectors = {held: other for held, other in detectors.items() if not held <= systems}
+        phased = {
+            name
+            for name, value in zip(epoch.satellites, epoch.phase, strict=True)
+            if not np.isnan(value)
+        }
+        for other in detectors.values():
+            assert other.last is not None
+            lost = (
+                name
+                for name in other.last.satellites
+                if system_of(epoch, name) in systems and name not in phased
+            )
+            other.broken = other.broken.union(epoch.slipped, found, lost)
+        detectors[systems] = detector
         yield replace(epoch, slipped=(*epoch.slipped, *found)) if found else epoch
 
 
@@ -54,6 +80,8 @@ class _Detector:
 
     def __init__(self) -> None:
         self.last: Epoch | None = None
+        # Satellites whose arcs have ended since then, in epochs of fewer systems.
+        self.broken: frozenset[str] = frozenset()
         self.baseline: Array | None = None
         self.carried = 0
         self.variance = 1.0
@@ -61,7 +89,8 @@ class _Detector:
 
     def slipped(self, epoch: Epoch) -> list[str]:
         last, self.last = self.last, epoch
-        now, then = _continuing(epoch, last)
+        now, then = _continuing(epoch, last, self.broken.union(epoch.slipped))
+        self.broken = frozenset()
         if last is None or self.baseline is None or len(now) < 4:
             self._restart(epoch)
             suspects = _against_code(epoch, now, last, then)
@@ -93,6 +122,8 @@ class _Detector:
     def _against_others(self, design: Array, change: Array, sigma: Array) -> Indices:
         count = len(change)
         for size in range(min(count - 5, _MOST_AT_ONCE) + 1):
+            if comb(count, size) > _MOST_SETS:
+                break
             choices = np.array(list(combinations(range(count), count - size)))
             basis = np.linalg.qr(design[choices])[0]
             values = change[choices]
@@ -123,26 +154,37 @@ class _Detector:
         self.carried = min(self.carried + 1, _MEMORY)
         coded = ~np.isnan(epoch.code)
         if coded.sum() >= 4:
-            misfit = epoch.code[coded] - epoch.directions[coded] @ baseline
             limit = 2 * epoch.code_sigma[coded]
-            misfit = (misfit - np.sort(misfit)[len(misfit) // 2]).clip(-limit, limit)
+            misfit = _code_misfit(epoch, baseline).clip(-limit, limit)
             design = np.column_stack((epoch.directions[coded], np.ones(len(misfit))))
             baseline = baseline + np.linalg.lstsq(design, misfit, rcond=0.01)[0][:3] / self.carried
         self.baseline = baseline
 
 
+def _code_misfit(epoch: Epoch, baseline: Array) -> Array:
+    """The code's residuals at this baseline, each less the middle one of its system."""
+    coded = ~np.isnan(epoch.code)
+    misfit, systems = (epoch.code - epoch.directions @ baseline)[coded], systems_of(epoch)[coded]
+    for system in set(systems.tolist()):
+        own = np.sort(misfit[systems == system])
+        misfit[systems == system] -= own[len(own) // 2]
+    return misfit
+
+
 def _code_variance(epoch: Epoch, baseline: Array) -> float:
     """The stated variance of the code, or its scatter about this baseline if that is more."""
-    misfit = np.sort((epoch.code - epoch.directions @ baseline)[~np.isnan(epoch.code)])
+    misfit = _code_misfit(epoch, baseline)
     stated = epoch.code_sigma.mean()
     if not misfit.size:
         return stated**2
     # An outlier's pull on the baseline is bounded, so its size counts only up to a point.
-    misfit = (misfit - misfit[len(misfit) // 2]).clip(-20 * stated, 20 * stated)
+    misfit = misfit.clip(-20 * stated, 20 * stated)
     return max(stated**2, misfit @ misfit / len(misfit))
 
 
-def _continuing(epoch: Epoch, last: Epoch | None) -> tuple[Indices, Indices]:
+def _continuing(
+    epoch: Epoch, last: Epoch | None, broken: frozenset[str]
+) -> tuple[Indices, Indices]:
     """The places, in both epochs, of the satellites that claim unbroken phase."""
     pairs = []
     if last is not None:
@@ -150,7 +192,7 @@ def _continuing(epoch: Epoch, last: Epoch | None) -> tuple[Indices, Indices]:
         pairs = [
             (i, had[name])
             for i, name in enumerate(epoch.satellites)
-            if name in had and name not in epoch.slipped and not np.isnan(epoch.phase[i])
+            if name in had and name not in broken and not np.isnan(epoch.phase[i])
         ]
     now, then = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
     return now, then
@@ -160,5 +202,7 @@ def _against_code(epoch: Epoch, now: Indices, last: Epoch | None, then: Indices)
     if last is None:
         return now
     jump = (epoch.phase - epoch.code)[now] - (last.phase - last.code)[then]
+    if epoch.separate_clocks:
+        jump -= row_medians(jump[None])
     sigma = np.hypot(epoch.code_sigma[now], last.code_sigma[then])
     return np.flatnonzero(np.abs(jump) > _SIGNIFICANT * sigma)

@@ -37,6 +37,7 @@ class Fix(NamedTuple):
     flagged: tuple[str, ...]
     iterations: int
     converged: bool
+    phase_clock: float | None = None
 
 
 class Skipped(NamedTuple):
@@ -87,6 +88,10 @@ class Track:
         The epochs that gave no position.
     static : bool
         Whether the rover was taken to stand still.
+    phase_clock : ndarray or None
+        With `Epoch.separate_clocks`, the phase's clock difference less the code's.
+    biases : dict or None
+        The bias of each further system's code against the first's, by its letter, if it has any.
 
     Examples
     --------
@@ -112,6 +117,8 @@ class Track:
     ambiguities: dict[Arc, float]
     skipped: list[Skipped]
     static: bool
+    phase_clock: Array | None = None
+    biases: dict[str, float] | None = None
 
     def __len__(self) -> int:
         return len(self.tow)
@@ -141,8 +148,10 @@ class Track:
     @property
     def unknowns(self) -> Array:
         """All the unknowns, in the order of `to_problem`. Smoothed, they are its optimum."""
-        own = [self.clock, self.baseline[-1]] if self.static else [np.c_[self.clock, self.baseline]]
-        return np.concatenate([*map(np.ravel, own), list(self.ambiguities.values())])
+        columns = self.clock, None if self.static else self.baseline, self.phase_clock
+        local = np.column_stack([column for column in columns if column is not None])
+        shared = [*self.ambiguities.values(), *(self.biases or {}).values()]
+        return np.concatenate([local.ravel(), self.baseline[-1] if self.static else [], shared])
 
     def to_frame(self) -> pd.DataFrame:
         """The table that the command writes."""
@@ -175,10 +184,16 @@ class TrackBuilder:
     def add(self, fix: Fix) -> None:
         counts = (fix.epoch, fix.week, fix.satellites, fix.iterations, fix.converged)
         self._numbers.extend((*counts, fix.tow, *fix.baseline, fix.clock, *fix.covariance.flat))
+        self._numbers.append(np.nan if fix.phase_clock is None else fix.phase_clock)
         self._flagged.append(self._patterns.setdefault(fix.flagged, fix.flagged))
 
     def build(
-        self, base: Array, ambiguities: dict[Arc, float], skipped: list[Skipped], static: bool
+        self,
+        base: Array,
+        ambiguities: dict[Arc, float],
+        biases: dict[str, float],
+        skipped: list[Skipped],
+        static: bool,
     ) -> Track:
         numbers = np.frombuffer(self._numbers).reshape(len(self), -1)
         epoch, week, satellites, iterations, converged = numbers[:, :5].T.astype(np.intp)
@@ -189,7 +204,7 @@ class TrackBuilder:
             tow=numbers[:, 5],
             baseline=numbers[:, 6:9],
             clock=numbers[:, 9],
-            covariance=numbers[:, 10:].reshape(-1, 3, 3),
+            covariance=numbers[:, 10:19].reshape(-1, 3, 3),
             satellites=satellites,
             flagged=self._flagged,
             iterations=iterations,
@@ -197,4 +212,6 @@ class TrackBuilder:
             ambiguities=ambiguities,
             skipped=skipped,
             static=static,
+            phase_clock=None if np.isnan(numbers[0, 19]) else numbers[:, 19],
+            biases=biases or None,
         )

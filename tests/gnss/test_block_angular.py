@@ -12,7 +12,7 @@ from robustcvx.solvers.block_angular.recursion import BlockAngularHuber, Undeter
 @given(seed=st.integers(0, 10**6), size=st.integers(1, 3), threshold=st.sampled_from([0.2, 2.0]))
 def test_ragged_dense_blocks_match_cvxpy(seed, size, threshold):
     rng = np.random.default_rng(seed)
-    solver, shared, residuals, blocks = BlockAngularHuber(size, threshold), cp.Variable(6), [], []
+    solver, shared, residuals, blocks = BlockAngularHuber(threshold), cp.Variable(6), [], []
     for _ in range(6):
         labels = rng.permutation(6)[: rng.integers(0, 4)].tolist()
         rows = size + len(labels) + rng.integers(0, 6)
@@ -33,7 +33,7 @@ def test_ragged_dense_blocks_match_cvxpy(seed, size, threshold):
 def test_a_dropped_outlier_keeps_its_bounded_pull():
     # Each block measures the one shared unknown directly; its first row fixes the local one.
     B, C = np.eye(4, 1), 1 - np.eye(4, 1)
-    solver = BlockAngularHuber(1, 1.0, window=1)
+    solver = BlockAngularHuber(1.0, window=1)
     for y in ([0, 0, 0, 1000], [0, 0, 0, 0], [0, 0, 0, 0]):
         solver.add(B, C, ["a"], np.array(y, dtype=float), tol=1e-12)
     # Eight zeros pull with −a each, and the outlier with 1.
@@ -41,7 +41,7 @@ def test_a_dropped_outlier_keeps_its_bounded_pull():
 
 
 def test_a_refused_block_changes_nothing():
-    solver = BlockAngularHuber(1, 1.0, window=1)
+    solver = BlockAngularHuber(1.0, window=1)
     solver.add(np.eye(2, 1), np.ones((2, 1)), ["a"], np.array([3.0, 2.0]), tol=1e-9)
     with pytest.raises(UndeterminedBlock):
         solver.add(np.ones((2, 1)), np.ones((2, 1)), ["b"], np.zeros(2), tol=1e-9)

@@ -78,7 +78,7 @@ def test_a_failure_is_one_line_and_loses_nothing(write, tmp_path, capsys):
     before = paths[0].read_bytes()
     assert run(paths, "-o", paths[0]) == 1
     assert paths[0].read_bytes() == before
-    paths[0].write_bytes(before[:5000])
+    paths[0].write_bytes(before[:200])
     (tmp_path / "track.csv").write_text("earlier")
     assert run(paths, "-o", tmp_path / "track.csv") == 1
     assert (tmp_path / "track.csv").read_text() == "earlier"

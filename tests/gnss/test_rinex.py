@@ -8,7 +8,7 @@ import pytest
 
 from robustcvx import InputError, gnss
 from robustcvx.gnss.orbits import orbit_state
-from robustcvx.gnss.rinex import read_orbits
+from robustcvx.gnss.rinex.navigation import read_navigation
 
 sidereon = pytest.importorskip("sidereon")
 
@@ -53,7 +53,7 @@ def zipped(*members):
 def test_orbits_match_sidereons(write):
     path = write()[2]
     states = [record.evaluate(START + 5000) for record in sidereon.load_rinex_nav(path).records]
-    positions, clocks = orbit_state(read_orbits(path), WEEK, START + 5000)
+    positions, clocks = orbit_state(read_navigation(path).orbits, np.arange(32), WEEK, START + 5000)
     assert positions == pytest.approx(np.array([s.position_m for s in states]), abs=1e-4)
     assert clocks == pytest.approx([state.clock_s for state in states], abs=1e-13)
 
@@ -178,8 +178,14 @@ def test_a_truncated_file_says_so(write, which, version, cut):
         "gzip": gzip.compress(data)[:-50],
     }
     paths[which].write_bytes(shorter[cut])
-    with pytest.raises(InputError, match=f"{paths[which].name} is truncated"):
-        read(paths)
+    message = f"{paths[which].name} is truncated"
+    if cut in ("header", "gzip"):
+        with pytest.raises(InputError, match=message):
+            read(paths)
+    else:
+        with pytest.warns(gnss.RinexWarning, match=f"{message} or damaged: skipped 1 record"):
+            off = errors(read(paths))
+        assert len(off) >= 60 and np.abs(off).max() < 0.25
 
 
 def test_files_that_do_not_overlap_say_so(write, records):

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from robustcvx import InputError, gnss
+from robustcvx.gnss.almanac import read_yuma
 from robustcvx.gnss.geodesy import to_ecef, to_geodetic
-from robustcvx.gnss.orbits import orbit_state, read_yuma
+from robustcvx.gnss.orbits import orbit_state
 
 
 def test_the_scenario_is_the_papers():
@@ -39,7 +40,7 @@ def test_a_yuma_almanac(shared, tmp_path):
     orbits = read_yuma(path)
     first = orbits[0]
     assert (first["prn"], first["toe"], first["sqrt_a"]) == (1, 589824, 5153.602051)
-    radii = np.linalg.norm(orbit_state(orbits, 866, 590000.0)[0], axis=1)
+    radii = np.linalg.norm(orbit_state(orbits, np.arange(len(orbits)), 866, 590000.0)[0], axis=1)
     assert len(radii) >= 30 and radii == pytest.approx(26.56e6, rel=0.03)
     flight = gnss.simulate(50, almanac=path, code_outliers=(), phase_outliers=())
     assert flight.errors(gnss.position(flight.epochs))[-1] < 1

@@ -13,33 +13,33 @@ _NEVER_CLIPPED = 2.0**-300
 
 
 class Prior:
-    """The quadratic ½‖root · Δ‖² − pull · Δ in the change Δ from the current shared unknowns.
+    """The quadratic ½‖root · Δ‖² − descent · Δ in the change Δ from the current shared unknowns.
 
     A dropped block keeps its value, slope and curvature at the time it left: its active rows stay
-    quadratic, and each of the others keeps pulling with the force of the threshold.
+    quadratic, and each of the others stays linear.
     """
 
     def __init__(self) -> None:
         self.root = np.zeros((0, 0))
-        self.pull = np.zeros(0)
+        self.descent = np.zeros(0)
         self.empty = True
 
     def widen(self, size: int) -> None:
         self.root = factors.widened(self.root, size)
-        self.pull = np.pad(self.pull, (0, size - len(self.pull)))
+        self.descent = np.pad(self.descent, (0, size - len(self.descent)))
 
-    def absorb(self, rows: Array, columns: Indices, pull: Array) -> None:
+    def absorb(self, rows: Array, columns: Indices, descent: Array) -> None:
         self.root = factors.merged(self.root, rows, columns)
-        self.pull[columns] += pull
+        self.descent[columns] += descent
         self.empty = self.empty and not columns.size
 
     def eliminate(self, gone: Mask) -> None:
-        self.root, follow = factors.eliminated(self.root, gone)
-        self.pull = self.pull[~gone] - self.pull[gone] @ follow
+        self.root, coupling = factors.eliminated(self.root, gone)
+        self.descent = self.descent[~gone] - self.descent[gone] @ coupling
 
     def move(self, change: Array) -> None:
         if not self.empty:
-            self.pull -= (self.root @ change) @ self.root
+            self.descent -= (self.root @ change) @ self.root
 
     def line_search(self, residuals: Array, fall: Array, threshold: float, change: Array) -> float:
         """The step that minimises the Huber objective of the residuals plus this quadratic."""
@@ -50,6 +50,8 @@ class Prior:
         length = np.sqrt(curvature)
         weights = np.ones(len(fall) + 1)
         weights[-1] = _NEVER_CLIPPED**-2
-        residuals = np.concatenate((residuals, (_NEVER_CLIPPED * (self.pull @ change) / length,)))
+        residuals = np.concatenate(
+            (residuals, (_NEVER_CLIPPED * (self.descent @ change) / length,))
+        )
         fall = np.concatenate((fall, (_NEVER_CLIPPED * length,)))
         return clipped_step(residuals, fall, -threshold, threshold, weights)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from robustcvx.solvers.block_angular.prior import Prior
 # A Newton decrement, in squared standard deviations, that is all rounding error.
 _NOISE = 1e-22
 _FIRST_SLACK, _LEAST_SLACK = 0.1, 1e-6
+# However many unknowns have ended, an outlier gets this many blocks in which to show itself.
+_FEWEST_BLOCKS = 10
 
 
 class UndeterminedBlock(InputError):
@@ -45,14 +47,15 @@ class BlockAngularHuber:
 
     Parameters
     ----------
-    local_size : int
-        The length of each zⱼ.
     threshold : float
         Huber's threshold. Infinity gives least squares.
     window : int, optional
         Keep this many blocks. Older ones become a quadratic in the shared unknowns, and shared
         unknowns that no kept block sees are eliminated.
-    thaw_after : int, optional
+    most_ended : int, optional
+        Keep fewer blocks while they see more than this many shared unknowns that the newest
+        does not, since the cost grows with the cube of their number.
+    refactor_after : int, optional
         Frozen active sets can make convergence very slow. After this many iterations on one
         block, every block is factored again at each step, for a primal-dual Newton method.
         None never does so, as in the paper.
@@ -63,7 +66,7 @@ class BlockAngularHuber:
 
     Examples
     --------
-    >>> solver = BlockAngularHuber(1, 1.5)
+    >>> solver = BlockAngularHuber(1.5)
     >>> B, C = np.ones((4, 1)), np.array([[0.0], [0.0], [1.0], [1.0]])
     >>> for y in ([0, 0, 5, 5], [2, 2, 7, 7], [1, 1, 6, 6]):
     ...     progress = solver.add(B, C, ["gap"], np.array(y, dtype=float), tol=1e-9)
@@ -73,22 +76,23 @@ class BlockAngularHuber:
 
     def __init__(
         self,
-        local_size: int,
         threshold: float,
         *,
         window: int | None = None,
-        thaw_after: int | None = 4,
+        most_ended: int | None = None,
+        refactor_after: int | None = 4,
         reweight: bool = False,
         max_iter: int = 500,
     ) -> None:
         self.threshold = threshold
         self.window = window
-        self.thaw_after = math.inf if thaw_after is None or reweight else thaw_after
+        self.most_ended = math.inf if most_ended is None else most_ended
+        self.refactor_after = math.inf if refactor_after is None or reweight else refactor_after
         self.reweight = reweight
         self.max_iter = max_iter
         self.shared = np.zeros(0)
         self.places: dict[Hashable, int] = {}
-        self._blocks = Blocks(local_size)
+        self._blocks = Blocks(0)
         self._prior = Prior()
         # R̃ of Eq. 52, without and with the newest block.
         self._earlier_root = self._root = np.zeros((0, 0))
@@ -105,13 +109,17 @@ class BlockAngularHuber:
         *,
         tol: float,
         watch: Sequence[int] | None = None,
+        live: Iterable[Hashable] = (),
     ) -> Progress:
         """Add the block y = B z + C a[labels]. A label not seen before is a new shared unknown.
 
         The iteration stops when the unknowns of the columns `watch` of [B, C] (by default, all of
-        them) move less than `tol`. After an `UndeterminedBlock`, nothing has changed.
+        them) move less than `tol`. The shared unknowns in `live` may be seen again, and so stay
+        when their blocks leave. After an `UndeterminedBlock`, nothing has changed.
         """
-        size = self._blocks.local_size
+        size = B.shape[1]
+        if not len(self):
+            self._blocks = Blocks(size)
         new = [i for i, label in enumerate(labels) if label not in self.places]
         old = [i for i, label in enumerate(labels) if label in self.places]
         order = new + old
@@ -120,8 +128,11 @@ class BlockAngularHuber:
         y = y - matrix[:, own.shape[1] :] @ self.shared.take([self.places[labels[i]] for i in old])
         start = starting_estimate(own, y)
 
-        if len(self) == self.window:
-            self._drop_oldest([self.places[labels[i]] for i in old])
+        needed = {*live, *(labels[i] for i in old)}
+        while len(self) == self.window or (
+            len(self) > _FEWEST_BLOCKS and len(self.shared) - len(needed) > self.most_ended
+        ):
+            self._drop_oldest([self.places[label] for label in needed])
         if new:
             self.places.update({labels[i]: len(self.shared) + k for k, i in enumerate(new)})
             self.shared = np.concatenate((self.shared, start[size:]))
@@ -133,7 +144,7 @@ class BlockAngularHuber:
         if watch is None:
             watch = range(matrix.shape[1])
         watched = np.array([i if i < size else size + order.index(i - size) for i in watch])
-        return self._iterate(tol, watched, self.thaw_after)
+        return self._iterate(tol, watched, self.refactor_after)
 
     def polish(self, tol: float) -> Progress:
         """Iterate with every active set free, until no unknown of any block moves by `tol`."""
@@ -147,18 +158,20 @@ class BlockAngularHuber:
         """
         blocks, size = self._blocks, self._blocks.local_size
         matrix, residuals = blocks.matrix[which], blocks.residuals[which]
-        gram = (matrix[:, :, :size].mT * self._equivalent_weights(residuals)[:, None]) @ matrix
+        gram = (
+            matrix[:, :, :size].mT * equivalent_weights(residuals, self.threshold)[:, None]
+        ) @ matrix
         covariance = np.linalg.inv(gram[:, :, :size])
         if len(self.shared):
-            follow = covariance @ gram[:, :, size:]
-            # Padding takes the last unknown's entries, which meet only zeros in `follow`.
+            coupling = covariance @ gram[:, :, size:]
+            # Padding takes the last unknown's entries, which meet only zeros in `coupling`.
             columns = blocks.columns[which] - 1
             if len(columns) == 1:
                 shared = self.shared_covariance(columns[0])
             else:
                 shared = self.shared_covariance(np.arange(len(self.shared)))
                 shared = shared[columns[:, :, None], columns[:, None, :]]
-            covariance += follow @ shared @ follow.mT
+            covariance += coupling @ shared @ coupling.mT
         return Estimates(
             blocks.local[which].copy(), np.asarray(covariance, float), residuals.copy()
         )
@@ -170,22 +183,22 @@ class BlockAngularHuber:
         half = factors.solve_upper(self._root, units, transposed=True)
         return half.T @ half
 
-    def _iterate(self, tol: float, watched: Indices | None, thaw_after: float) -> Progress:
+    def _iterate(self, tol: float, watched: Indices | None, refactor_after: float) -> Progress:
         blocks, limit = self._blocks, self.threshold
-        forces: Array | None = None
+        duals: Array | None = None
         for iteration in range(1, self.max_iter + 1):
-            if iteration <= thaw_after:
+            if iteration <= refactor_after:
                 self._factor_newest()
             else:
-                weights = _primal_dual_weights(blocks.residuals, forces, limit)
+                weights = _primal_dual_weights(blocks.residuals, duals, limit)
                 self._factor_all(weights)
             local, shared, decrement = self._newton_direction()
             if converged := decrement <= _NOISE:
                 break
             moves = np.concatenate((local, blocks.gather(shared)), axis=1)
             fall = (blocks.matrix @ moves[:, :, None])[:, :, 0]
-            if iteration > thaw_after:
-                forces = blocks.residuals.clip(-limit, limit) - weights * fall
+            if iteration > refactor_after:
+                duals = blocks.residuals.clip(-limit, limit) - weights * fall
             step = 1.0
             if not self.reweight and limit < math.inf:
                 step = self._prior.line_search(
@@ -203,7 +216,7 @@ class BlockAngularHuber:
             # A step that a kink cut short is no sign of convergence, so it counts in full.
             if converged := max(step, 1.0) * length < tol or limit == math.inf:
                 break
-        if iteration <= thaw_after:
+        if iteration <= refactor_after:
             self._factor_newest()
         else:
             self._factor_all(self._weights(blocks.residuals))
@@ -212,13 +225,13 @@ class BlockAngularHuber:
     def _newton_direction(self) -> tuple[Array, Array, float]:
         """The local and shared parts of the solution of Eq. 49, and the slope along it."""
         blocks, size, count = self._blocks, self._blocks.local_size, len(self.shared)
-        force = blocks.residuals.clip(-self.threshold, self.threshold)
-        descent = force[:, None, :] @ blocks.matrix
+        influence = blocks.residuals.clip(-self.threshold, self.threshold)
+        descent = influence[:, None, :] @ blocks.matrix
         local_descent = descent[:, :, :size]
         local = (local_descent @ blocks.inverse)[:, 0]
         if not count:
             return local, self.shared, float(np.vdot(local_descent, local))
-        shared_descent = blocks.scatter(descent[:, 0, size:], count) + self._prior.pull
+        shared_descent = blocks.scatter(descent[:, 0, size:], count) + self._prior.descent
         reduced = shared_descent - blocks.scatter(local_descent @ blocks.coupling, count)
         shared = factors.solve_gram(self._root, reduced)
         local -= (blocks.coupling @ blocks.gather(shared)[:, :, None])[:, :, 0]
@@ -250,9 +263,9 @@ class BlockAngularHuber:
             blocks.factorise(0, weights)
             self._root = blocks.merged_into(self._prior.root, len(blocks))
         descent = blocks.residuals[0].clip(-self.threshold, self.threshold) @ blocks.matrix[0]
-        pull = descent[size:] - descent[:size] @ blocks.coupling[0]
+        reduced = descent[size:] - descent[:size] @ blocks.coupling[0]
         rows, columns = blocks.reduced_rows(0)
-        self._prior.absorb(rows, columns, pull[: len(columns)])
+        self._prior.absorb(rows, columns, reduced[: len(columns)])
         blocks.drop_oldest()
 
         gone = np.bincount(blocks.columns.ravel(), minlength=len(self.shared) + 1)[1:] == 0
@@ -267,23 +280,25 @@ class BlockAngularHuber:
 
     def _weights(self, residuals: Array) -> Array:
         if self.reweight:
-            return self._equivalent_weights(residuals)
+            return equivalent_weights(residuals, self.threshold)
         return (np.abs(residuals) <= self.threshold).astype(np.float64)
 
-    def _equivalent_weights(self, residuals: Array) -> Array:
-        return 1.0 / np.maximum(np.abs(residuals) / self.threshold, 1.0)
+
+def equivalent_weights(residuals: Array, threshold: float) -> Array:
+    """ψ(r)/r: the weights under which least squares has Huber's optimum."""
+    return 1.0 / np.maximum(np.abs(residuals) / threshold, 1.0)
 
 
-def _primal_dual_weights(residuals: Array, forces: Array | None, threshold: float) -> Array:
-    """Newton's row weights when each row's force u is an unknown beside its residual r.
+def _primal_dual_weights(residuals: Array, duals: Array | None, threshold: float) -> Array:
+    """Newton's row weights when each row's multiplier u is an unknown beside its residual r.
 
     Linearising max(|r| / h, 1) · u = r gives an inactive row the weight (h − u sign r) / |r|. It
-    fades as the force settles at ±h, which leaves the active set. Until then it bounds the step by
+    fades as u settles at ±h, which leaves the active set. Until then it bounds the step by
     the size of r, where a repaired row would bound it by h and crawl towards a gross outlier's
     optimum. The paper has no such phase.
     """
     size = np.abs(residuals) / threshold
-    slack = _FIRST_SLACK if forces is None else 1 - np.sign(residuals) * forces / threshold
+    slack = _FIRST_SLACK if duals is None else 1 - np.sign(residuals) * duals / threshold
     weights = np.clip(slack, _LEAST_SLACK, 2.0) / np.maximum(size, 1.0)
     return np.where(size <= 1, 1.0, np.minimum(weights, 1.0))
 
