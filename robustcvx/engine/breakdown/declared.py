@@ -30,6 +30,7 @@ _FINALISTS = 3
 _FEW_ROWS = 3
 # Starts are ranked on a random sample of this many rows, or ten for each unknown.
 _RANKING_ROWS = 2000
+_PROBES = 8
 
 
 def search_declared(
@@ -66,6 +67,17 @@ def search_declared(
         for place in np.flatnonzero(is_new)[:_FINALISTS]
     ]
     return min(ends, key=lambda end: end[0].objective)
+
+
+def effective_unknowns(convex: Problem, x: Array, step: float, solve: Solve, seed: int) -> float:
+    """The trace of ∂(A x)/∂y at the optimum x, by Hutchinson's random signs."""
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_PROBES, len(convex.y)))
+    changes = signs * step * (1.0 if convex.deviations is None else convex.deviations)
+    trace = 0.0
+    for change in changes:
+        moved = solve(replace(convex, y=convex.y + change), Request(x0=x))[0].x
+        trace += float((convex.A @ (moved - x) / change).sum()) / _PROBES
+    return max(trace, 0.0)
 
 
 def _thinned(problem: Problem, random: np.random.Generator) -> Problem:

@@ -7,8 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from robustcvx.arrays import Array
-from robustcvx.engine.breakdown.declared import Solve, search_declared
+from robustcvx.arrays import Array, Mask
+from robustcvx.engine.breakdown.declared import Solve, effective_unknowns, search_declared
 from robustcvx.engine.breakdown.rows import Rows
 from robustcvx.engine.breakdown.search import search
 from robustcvx.engine.breakdown.steps import descend_at_scale
@@ -19,7 +19,7 @@ from robustcvx.linalg.matrices import as_dense, is_sparse, magnitudes
 from robustcvx.model.breakdown import HighBreakdown, row_count, unknowns_of
 from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
-from robustcvx.model.redescending import Tukey
+from robustcvx.model.redescending import LEAST_WEIGHT, Redescending, Tukey
 from robustcvx.model.residual_scales import ResidualScale
 from robustcvx.standardise.sizes import ROUNDING, lower_median
 
@@ -30,6 +30,8 @@ _EXACT_ROUNDINGS = 16
 # The engine holds x faintly to rejected rows. That stops being faint for a row whose squared
 # length is this many times the typical one.
 _FAR_SQUARE = 1e3
+# The change of y, in scales, by which the effective number of unknowns is measured.
+_PROBE = 1e-2
 _MOST_STEPS = 1000
 _UNCONSTRAINED_STARTS = 10
 
@@ -41,9 +43,7 @@ def solve_high_breakdown(
     loss = cast(HighBreakdown, problem.loss)
     stages = _Stages(problem, loss, request, solve)
     initial, searched = stages.search()
-    t = stages.residuals(initial)
-    noise = stages.noise(initial)
-    scale = loss.reported_scale(stages.criterion, t, stages.unknowns)
+    scale, noise = stages.fitted_scale(initial), stages.noise(initial)
     is_exact = scale <= noise and loss.given_scale is None
     if is_exact and stages.is_bare:
         solution, notices = stages.finish(Tukey(scale=noise), initial)
@@ -140,4 +140,39 @@ class _Stages:
             x = self.rows.transform @ descend_at_scale(
                 self.rows, self.point, threshold, scale / self.rows.unit, _MOST_STEPS
             )
-        return self.solve(self.problem.with_loss(loss), replace(self.request, x0=x))
+        problem = self.problem.with_loss(loss)
+        far = np.zeros(len(problem.y), dtype=bool)
+        squares = row_squares(self.rows.matrix)
+        far[self.used] = squares > _FAR_SQUARE * max(lower_median(squares), 1.0)
+        if not far.any() or problem.loss is self.criterion:
+            return self.solve(problem, replace(self.request, x0=x))
+        return self._finish_without(far, problem, x)
+
+    def _finish_without(
+        self, far: Mask, problem: Problem, x: Array
+    ) -> tuple[Solution, list[Warning]]:
+        """Leave out the far rows that are rejected, and take back any that then no longer is."""
+        loss = cast(Redescending, problem.loss)
+        out = far & (loss.weight(self.residuals(x)) < LEAST_WEIGHT)
+        while True:
+            rest = replace(problem, weights=problem.row_weights * ~out)
+            solution, notices = self.solve(rest, replace(self.request, x0=x))
+            x, t = solution.x, self.residuals(solution.x)
+            if not (back := out & (loss.weight(t) >= LEAST_WEIGHT)).any():
+                left_out = float(problem.row_weights[out] @ loss.value(t[out]))
+                return replace(solution, objective=solution.objective + left_out), notices
+            out &= ~back
+
+    def fitted_scale(self, x: Array) -> float:
+        """The scale to report for the end of the search, and for a last step to hold."""
+        t, weights = self.residuals(x), self.problem.row_weights
+        if self.unknowns or self.loss.final_loss is None:
+            return self.loss.reported_scale(self.criterion, t, self.unknowns)
+        # A penalised fit of many unknowns can pass through half of the rows, at a scale of nearly
+        # 0. So its effective number of unknowns stands for n, as in Maronna (2011), "Robust ridge
+        # regression for high-dimensional data", Technometrics 53, 44-53.
+        convex = self.problem.with_loss(self.criterion.majorant(t))
+        step = _PROBE * max(self.criterion.scale(t), self.noise(x) / _PROBE**2)
+        unknowns = effective_unknowns(convex, x, step, self.solve, self.loss.seed)
+        criterion = self.loss.criterion(weights, min(round(unknowns), len(self.rows.y) - 1))
+        return replace(criterion, floor=self.criterion.floor).scale(t)

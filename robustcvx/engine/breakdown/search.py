@@ -40,6 +40,7 @@ _ROUGH, _CLOSE, _EXACT = 1e-2, 1e-4, 1e-12
 _TRIMMED_EFFORT = 4
 # With this leverage among the rows in use, a row all but decides one direction of the fit alone.
 _DECISIVE = 0.3
+_UNDETERMINED = 1e8
 _MOST_RIVALS = 10
 # Beyond this many unknowns, even a smooth scale has minima close together.
 _MANY_UNKNOWNS = 10
@@ -77,7 +78,7 @@ def search(
         points = _best(rows, criterion, points, _MOST_STEPS, _CLOSE, rivals)
     best = _exchange(rows, criterion, points[0], random)
     if not criterion.bisquare_threshold or rows.rank > _MANY_UNKNOWNS:
-        best = _restart_nearby(rows, criterion, best, random)
+        best = _exchange(rows, criterion, _restart_nearby(rows, criterion, best, random), random)
     points[0] = descend(rows, criterion, best[None], _MOST_STEPS, _EXACT)[0][0]
     return points
 
@@ -144,7 +145,10 @@ def _exchange(
     weights, root = _metric(rows, criterion, point)
     whitened = product(rows.matrix, root)
     squares = row_squares(whitened)
-    decisive = np.flatnonzero(weights * squares > _DECISIVE)
+    # Where no row in use determines a direction, the rejected rows along it are all but endless.
+    lacking = np.flatnonzero(squares * weights.sum() > _UNDETERMINED * row_squares(rows.matrix))
+    lacking = random.permutation(lacking)[: _MOST_RIVALS * rows.rank]
+    decisive = np.append(np.flatnonzero(weights * squares > _DECISIVE), lacking)
     if not len(decisive):
         return point
     [point], [value] = descend(rows, criterion, point[None], 0, _CLOSE)
