@@ -54,6 +54,10 @@ class ResidualScale(Loss):
         """The derivative of the criterion by each tᵢ²/2, over the row's weight."""
         raise NotImplementedError
 
+    def robustness(self, t: Array, scale: float) -> Array:
+        """The factors as weights from 0 to 1, given the `scale` of t."""
+        return self.factors(t)
+
     def total(self, t: Array) -> float:
         """The criterion."""
         return float(self.weights @ (self.factors(t) * _sizes(t) ** 2)) / 2
@@ -90,17 +94,25 @@ class MScale(ResidualScale):
         low = math.log(max(self.floor, 1 / _LARGEST))
         if excess(low) <= 1e-12 * target:
             return self.floor
-        # χ(u) ≤ 3 (u/c)², which bounds the root from above.
+        # χ(u) ≤ 3 (u/c)², which bounds the root from above. It mostly lies near the median size.
         high = math.log(2 * float(sizes.max()) / math.sqrt(self.share))
-        return math.exp(brentq(excess, low, high, xtol=1e-14))
+        guess = math.log(max(float(np.median(sizes[:: len(sizes) // 500 + 1])), 1 / _LARGEST))
+        for trial in (guess, guess + 2):
+            if low < trial < high:
+                low, high = (trial, high) if excess(trial) > 1e-12 * target else (low, trial)
+        root = brentq(lambda v: excess(v) - 1e-12 * target, low, high, xtol=1e-14, maxiter=500)
+        return math.exp(root)
+
+    def robustness(self, t: Array, scale: float) -> Array:
+        return Tukey(self.threshold).weight(_sizes(t) / max(scale, 1 / _LARGEST))
 
     def factors(self, t: Array) -> Array:
         # Differentiating the equation for s gives ∂s²/∂tᵢ² = s² wᵢ Wᵢ / Σ w W t², with W the
         # bisquare weight of t/s.
         scale = self.scale(t)
-        u = _sizes(t) / max(scale, 1 / _LARGEST)
-        robustness = Tukey(self.threshold).weight(u)
-        spread = float(self.weights @ (robustness * np.minimum(u, self.threshold) ** 2))
+        robustness = self.robustness(t, scale)
+        u = np.minimum(_sizes(t) / max(scale, 1 / _LARGEST), self.threshold)
+        spread = float(self.weights @ (robustness * u**2))
         if scale <= self.floor or not spread:
             return robustness
         return robustness * (float(self.weights.sum()) / spread)

@@ -7,19 +7,20 @@ from typing import cast
 
 import numpy as np
 
-from robustcvx.arrays import Array, Mask
+from robustcvx.arrays import Array
 from robustcvx.engine.breakdown.declared import Solve, effective_unknowns, search_declared
+from robustcvx.engine.breakdown.far_rows import without_far_rows
 from robustcvx.engine.breakdown.rows import Rows
 from robustcvx.engine.breakdown.search import search
 from robustcvx.engine.breakdown.steps import descend_at_scale
 from robustcvx.engine.request import Request
 from robustcvx.engine.solution import Solution
 from robustcvx.errors import InputError
-from robustcvx.linalg.matrices import as_dense, is_sparse, magnitudes
+from robustcvx.linalg.matrices import as_dense, is_sparse, magnitudes, row_squares
 from robustcvx.model.breakdown import HighBreakdown, row_count, unknowns_of
 from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
-from robustcvx.model.redescending import LEAST_WEIGHT, Redescending, Tukey
+from robustcvx.model.redescending import Tukey
 from robustcvx.model.residual_scales import ResidualScale
 from robustcvx.standardise.sizes import ROUNDING, lower_median
 
@@ -27,12 +28,8 @@ from robustcvx.standardise.sizes import ROUNDING, lower_median
 _MOST_CELLS = 50_000_000
 # A scale within this many roundings of zero is an exact fit.
 _EXACT_ROUNDINGS = 16
-# The engine holds x faintly to rejected rows. That stops being faint for a row whose squared
-# length is this many times the typical one.
-_FAR_SQUARE = 1e3
 # The change of y, in scales, by which the effective number of unknowns is measured.
 _PROBE = 1e-2
-_MOST_STEPS = 1000
 _UNCONSTRAINED_STARTS = 10
 
 
@@ -78,7 +75,7 @@ class _Stages:
     def __init__(
         self, problem: Problem, loss: HighBreakdown, request: Request, solve: Solve
     ) -> None:
-        self.problem, self.loss, self.request, self.solve = problem, loss, request, solve
+        self.problem, self.loss, self.request = problem, loss, request
         self.is_bare = not (problem.constraints or problem.penalties)
         self.seen, name = problem.standardised, type(loss).__name__
         weights, (count, size) = problem.row_weights, problem.A.shape
@@ -93,6 +90,9 @@ class _Stages:
         )
         if not self.rows.rank:
             raise InputError(f"A is all zero, which leaves {name} nothing to fit")
+        squares = np.zeros(count)
+        squares[self.used] = row_squares(self.rows.matrix)
+        self.solve = without_far_rows(solve, squares)
         self.unknowns = unknowns_of(problem, self.rows.rank)
         if row_count(weights) <= self.unknowns:
             raise InputError(
@@ -138,30 +138,9 @@ class _Stages:
         threshold, scale = loss.bisquare_threshold, loss.given_scale
         if self.is_bare and threshold and scale and self.request.max_iter is None:
             x = self.rows.transform @ descend_at_scale(
-                self.rows, self.point, threshold, scale / self.rows.unit, _MOST_STEPS
+                self.rows, self.point, threshold, scale / self.rows.unit
             )
-        problem = self.problem.with_loss(loss)
-        far = np.zeros(len(problem.y), dtype=bool)
-        squares = row_squares(self.rows.matrix)
-        far[self.used] = squares > _FAR_SQUARE * max(lower_median(squares), 1.0)
-        if not far.any() or problem.loss is self.criterion:
-            return self.solve(problem, replace(self.request, x0=x))
-        return self._finish_without(far, problem, x)
-
-    def _finish_without(
-        self, far: Mask, problem: Problem, x: Array
-    ) -> tuple[Solution, list[Warning]]:
-        """Leave out the far rows that are rejected, and take back any that then no longer is."""
-        loss = cast(Redescending, problem.loss)
-        out = far & (loss.weight(self.residuals(x)) < LEAST_WEIGHT)
-        while True:
-            rest = replace(problem, weights=problem.row_weights * ~out)
-            solution, notices = self.solve(rest, replace(self.request, x0=x))
-            x, t = solution.x, self.residuals(solution.x)
-            if not (back := out & (loss.weight(t) >= LEAST_WEIGHT)).any():
-                left_out = float(problem.row_weights[out] @ loss.value(t[out]))
-                return replace(solution, objective=solution.objective + left_out), notices
-            out &= ~back
+        return self.solve(self.problem.with_loss(loss), replace(self.request, x0=x))
 
     def fitted_scale(self, x: Array) -> float:
         """The scale to report for the end of the search, and for a last step to hold."""

@@ -10,14 +10,20 @@ estimates", Journal of Computational and Graphical Statistics 15, 414-427.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from robustcvx import kernels
 from robustcvx.arrays import Array, Indices
+from robustcvx.engine.breakdown.neighbours import improve
 from robustcvx.engine.breakdown.rows import Rows, independent_rows
-from robustcvx.engine.breakdown.steps import descend, elemental_fits, least_squares
+from robustcvx.engine.breakdown.steps import (
+    CLOSE,
+    MOST_STEPS,
+    ROUGH,
+    descend,
+    elemental_fits,
+    least_squares,
+)
 from robustcvx.linalg.matrices import gram, product, row_squares
 from robustcvx.model.residual_scales import ResidualScale
 
@@ -33,20 +39,10 @@ _MOST_SAMPLES = 5000
 _SAMPLE_WORK = 25_000_000
 # One start in this many is followed to its end.
 _SAMPLES_PER_FINALIST = 50
-_MOST_STEPS = 1000
-# How far a step may still move the fit, in scales: to rank starts, to rank ends, and at the last.
-_ROUGH, _CLOSE, _EXACT = 1e-2, 1e-4, 1e-12
 # A trimmed sum has far more local minima than a smooth scale: it gets this many times the starts.
 _TRIMMED_EFFORT = 4
-# With this leverage among the rows in use, a row all but decides one direction of the fit alone.
-_DECISIVE = 0.3
-_UNDETERMINED = 1e8
-_MOST_RIVALS = 10
-# Beyond this many unknowns, even a smooth scale has minima close together.
-_MANY_UNKNOWNS = 10
-# Restarts near the best minimum: the rounds, the starts in each and their multiplications a step,
-# and the range of their distances in standard errors.
-_ROUNDS, _MOST_NEARBY, _NEARBY_WORK, _NEARBY_REACH = 4, 100, 40_000_000, (1.0, 10.0)
+# On all rows, a minimum is followed further only if it is within this factor of the lowest.
+_RIVALRY = 1.1
 
 
 def search(
@@ -64,22 +60,22 @@ def search(
     for group in groups:
         part = rows.select(group)
         starts = elemental_fits(part, -(-count // len(groups)), random)
-        found += [_best(part, criterion, starts, _FIRST_STEPS, _ROUGH, finalists)]
+        found += [_best(part, criterion, starts, _FIRST_STEPS, ROUGH, finalists)]
     merged = rows if len(groups) == 1 else rows.select(np.unique(np.concatenate(groups)))
     points = np.vstack(found)
     if len(groups) > 1:
-        points = _best(merged, criterion, points, _FIRST_STEPS, _ROUGH, finalists)
+        points = _best(merged, criterion, points, _FIRST_STEPS, ROUGH, finalists)
     points = np.vstack([points, *_central_fits(merged), *([] if given is None else [given])])
-    points = _best(merged, criterion, points, _MOST_STEPS, _CLOSE, len(points))
+    points = _best(merged, criterion, points, MOST_STEPS, CLOSE, len(points))
     if len(groups) > 1:
         # The union can rank two minima wrongly, so all rows have a say before one is chosen.
-        rivals = max(2, min(len(points), _SAMPLE_WORK // rows.matrix.size // rows.rank))
-        points = _best(rows, criterion, points, 0, _CLOSE, rivals)
-        points = _best(rows, criterion, points, _MOST_STEPS, _CLOSE, rivals)
-    best = _exchange(rows, criterion, points[0], random)
-    if not criterion.bisquare_threshold or rows.rank > _MANY_UNKNOWNS:
-        best = _exchange(rows, criterion, _restart_nearby(rows, criterion, best, random), random)
-    points[0] = descend(rows, criterion, best[None], _MOST_STEPS, _EXACT)[0][0]
+        values = descend(rows, criterion, points, 0, ROUGH)[1]
+        order = np.argsort(values)[: max(2, _SAMPLE_WORK // rows.matrix.size // rows.rank)]
+        rivals = points[order[values[order] <= _RIVALRY * values.min()]]
+        if len(rivals) > 1:
+            rivals = _best(rows, criterion, rivals, MOST_STEPS, CLOSE, 1)
+        points = np.vstack([rivals[0], points])
+    points[0] = improve(rows, criterion, points[0], random)
     return points
 
 
@@ -98,7 +94,7 @@ def _best(
     ends, values = descend(rows, criterion, starts, steps, tol)
     order = np.argsort(values, kind="stable")
     values = values[order]
-    is_new = np.append(True, values[1:] > values[:-1] * (1 + min(tol, _CLOSE) ** 2 * 10))
+    is_new = np.append(True, values[1:] > values[:-1] * (1 + min(tol, CLOSE) ** 2 * 10))
     return np.asarray(ends[order[is_new][:most]])
 
 
@@ -132,59 +128,3 @@ def _central_fits(rows: Rows) -> list[Array]:
     distances = 0 * rows.y, row_squares(deviations[:, :-1]), row_squares(deviations)
     halves = (rows.weights * (distance <= np.median(distance)) for distance in distances)
     return [least_squares(rows.matrix, rows.y, half) for half in halves]
-
-
-def _exchange(
-    rows: Rows, criterion: ResidualScale, point: Array, random: np.random.Generator
-) -> Array:
-    """Let rejected rows take the place of a row that decides a direction alone, if that is better.
-
-    A rare level of a factor is fitted through whichever of its rows the start drew. Were that an
-    outlier, no reweighting would leave it, and with many levels hardly any start has none such.
-    """
-    weights, root = _metric(rows, criterion, point)
-    whitened = product(rows.matrix, root)
-    squares = row_squares(whitened)
-    # Where no row in use determines a direction, the rejected rows along it are all but endless.
-    lacking = np.flatnonzero(squares * weights.sum() > _UNDETERMINED * row_squares(rows.matrix))
-    lacking = random.permutation(lacking)[: _MOST_RIVALS * rows.rank]
-    decisive = np.append(np.flatnonzero(weights * squares > _DECISIVE), lacking)
-    if not len(decisive):
-        return point
-    [point], [value] = descend(rows, criterion, point[None], 0, _CLOSE)
-    for row in decisive:
-        moves = whitened @ whitened[row] / squares[row]
-        rivals = random.permutation(np.flatnonzero((np.abs(moves) > 0.5) & (weights == 0)))
-        rivals = rivals[:_MOST_RIVALS]
-        if len(rivals):
-            lengths = (rows.y[rivals] - rows.matrix[rivals] @ point) / moves[rivals]
-            trials = point + np.outer(lengths, root @ whitened[row] / squares[row])
-            ends, values = descend(rows, criterion, trials, 1, _CLOSE)
-            if values.min() < value:
-                point, value = ends[values.argmin()], values.min()
-    return point
-
-
-def _restart_nearby(
-    rows: Rows, criterion: ResidualScale, point: Array, random: np.random.Generator
-) -> Array:
-    """Descend again from a few standard errors away, for as long as that finds a lower minimum."""
-    count = min(_MOST_NEARBY, _NEARBY_WORK // (len(rows.y) * (rows.rank + 6) ** 2))
-    for _ in range(_ROUNDS if count else 0):
-        root = _metric(rows, criterion, point)[1]
-        scale = criterion.on(rows.weights).scale(rows.residuals(point))
-        reach = scale * np.geomspace(*_NEARBY_REACH, count)[:, None]
-        starts = point + reach * random.standard_normal((count, rows.rank)) @ root.T
-        ends, values = descend(rows, criterion, np.vstack([point, starts]), _MOST_STEPS, _CLOSE)
-        if values.min() >= values[0] * (1 - _CLOSE**2):
-            break
-        point = ends[values.argmin()]
-    return point
-
-
-def _metric(rows: Rows, criterion: ResidualScale, point: Array) -> tuple[Array, Array]:
-    """The rows' weights at a point, and R with R Rᵀ the inverse of their Gram matrix."""
-    criterion = replace(criterion, weights=rows.weights, floor=rows.floor)
-    weights = rows.weights * criterion.factors(rows.residuals(point))
-    values, vectors = np.linalg.eigh(gram(rows.matrix, weights))
-    return weights, vectors / np.sqrt(np.maximum(values, 1e-12 * (values[-1] or 1.0)))

@@ -15,6 +15,10 @@ from robustcvx.engine.breakdown.rows import Rows, independent_rows
 from robustcvx.kernels import breakdown as compiled
 from robustcvx.model.residual_scales import ResidualScale
 
+MOST_STEPS = 1000
+# How far a step may still move the fit, in scales: to rank starts, to rank ends, and at the last.
+ROUGH, CLOSE, EXACT = 1e-2, 1e-4, 1e-11
+
 
 def elemental_fits(rows: Rows, count: int, random: np.random.Generator) -> Array:
     """Exact fits through random rows, passing over a row that depends on those drawn before it.
@@ -71,7 +75,7 @@ def least_squares(matrix: Array, y: Array, weights: Array) -> Array:
     return np.asarray(np.linalg.lstsq(matrix * roots[:, None], y * roots)[0])
 
 
-def descend_at_scale(rows: Rows, start: Array, threshold: float, scale: float, steps: int) -> Array:
+def descend_at_scale(rows: Rows, start: Array, threshold: float, scale: float) -> Array:
     """A head start for the engine's descent on the bisquare loss, if the kernels can give one."""
     if not kernels.available():
         return start
@@ -83,8 +87,8 @@ def descend_at_scale(rows: Rows, start: Array, threshold: float, scale: float, s
         threshold=threshold,
         target=float(rows.weights.sum()),
         floor=rows.floor,
-        steps=steps,
-        tol=1e-12,
+        steps=MOST_STEPS,
+        tol=EXACT,
         held_scale=scale,
     )
     return np.asarray(ends[0])
