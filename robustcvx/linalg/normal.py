@@ -34,8 +34,10 @@ class Normal(ABC):
         """Solve with the latest factor, for one right-hand side."""
 
 
-def normal_equations(matrix: Matrix) -> Normal:
-    """The normal equations of `matrix`, dense or sparse as it is."""
+def normal_equations(matrix: Matrix, dense_width: int = 0) -> Normal:
+    """The normal equations of `matrix`, dense or sparse as it is, but for its first columns."""
+    if dense_width and is_sparse(matrix):
+        return SchurNormal(matrix[:, :dense_width].toarray(), matrix[:, dense_width:])
     return SparseNormal(matrix) if is_sparse(matrix) and matrix.shape[1] else DenseNormal(matrix)
 
 
@@ -175,6 +177,29 @@ class SparseNormal(Normal):
             energy, previous = left @ guess, energy
             direction = guess + energy / previous * direction
         return solution
+
+
+class SchurNormal(Normal):
+    """For [G E], with a few dense columns G and many sparse ones E, which are eliminated.
+
+    What is left is the Gram matrix of G − E Y, where Y fits G by E in weighted least squares. Formed
+    in that way, and not as a difference of two Gram matrices, it suffers no cancellation.
+    """
+
+    def __init__(self, dense: Array, sparse: Matrix) -> None:
+        self._dense, self._sparse, self._inner = dense, sparse, SparseNormal(sparse)
+
+    def factor(self, weights: Array) -> None:
+        self._inner.factor(weights)
+        moments = scale_rows(self._sparse, weights).T @ self._dense
+        self._fits = np.column_stack([self._inner.solve(column) for column in moments.T])
+        self._outer = DenseNormal(self._dense - self._sparse @ self._fits)
+        self._outer.factor(weights)
+
+    def solve(self, rhs: Array) -> Array:
+        first, last = np.split(rhs, [self._dense.shape[1]])
+        leading = self._outer.solve(first - last @ self._fits)
+        return np.concatenate([leading, self._inner.solve(last) - self._fits @ leading])
 
 
 def _pattern(matrix: Matrix) -> tuple[Indices, Matrix | None]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any
@@ -93,6 +93,23 @@ class Curve:
         """The highest power among the parts, and 2 if there is none."""
         powers = (part.exponent for part in self.parts if isinstance(part, PowerPiece))
         return max(powers, default=2.0)
+
+    @cached_property
+    def flat_range(self) -> tuple[float, float]:
+        """The interval on which a piecewise φ is least. Its ends cross if there is none."""
+        if not self.is_piecewise:
+            return INF, -INF
+        start, end = (float(self._reach(np.zeros(1), side)[0]) for side in (1, -1))
+        return (start, end) if start < end else (INF, -INF)
+
+    def on_lengths(self) -> Curve:
+        """A curve that is the same for t ≥ 0, without the breakpoints that lie at or below 0."""
+        parts: list[Part] = []
+        for part in self.parts:
+            if isinstance(part, Piece) and part.knot + part.softness * part.low <= 0:
+                part = replace(part, low=-INF if part.softness else part.high)
+            parts.append(part)
+        return Curve(tuple(parts), self.constant)
 
     def value(self, t: Array) -> Array:
         total = _total(part.value(t) for part in self.parts)

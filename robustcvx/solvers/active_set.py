@@ -1,4 +1,4 @@
-"""The interior point's exact finish: guess the rows at a kink or limit, and solve for them."""
+"""The interior point's crossover: estimate the rows at a kink or limit, and solve for them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from robustcvx.arrays import Array, Mask
 from robustcvx.linalg.normal import Normal
 from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.parts import Piece
-from robustcvx.solvers.barriers import Barrier, Differentiable, Equality, Rows
+from robustcvx.solvers.barriers import Barrier, Differentiable, Equality, RowIndex
 from robustcvx.solvers.duality import dual_range, duality_gap, is_dual_feasible, violation
 from robustcvx.solvers.form import Form, Group
 
@@ -37,7 +37,7 @@ class _Guess:
     Elsewhere z is fixed at `low` or `high`.
     """
 
-    rows: Rows
+    rows: RowIndex
     weights: Array
     knot: Array | float
     softness: float
@@ -72,12 +72,12 @@ class _Guess:
 def _guesses(
     barriers: list[Barrier], smooth: list[Differentiable], equality: Equality | None
 ) -> list[_Guess]:
-    """Read the predictor step: of room and excess, the one that it halves is going to zero."""
+    """Read the predictor step: of the two slacks, the one that it halves is going to zero."""
     guesses = []
     for barrier in barriers:
         z, free, bounds = barrier.z, np.ones(len(barrier.z), bool), {-1.0: -np.inf, 1.0: np.inf}
         for side in barrier.sides:
-            at_bound = side.d_room < -0.5 * side.room
+            at_bound = side.d_dual < -0.5 * side.dual_slack
             z, free = np.where(at_bound, side.bound, z), free & ~at_bound
             bounds[side.sign] = side.bound
         piece = barrier.knot, barrier.softness, bounds[-1.0], bounds[1.0]
@@ -94,7 +94,7 @@ def _guesses(
     return guesses
 
 
-def finish(
+def crossover(
     form: Form,
     normal: Normal,
     x: Array,
@@ -109,10 +109,12 @@ def finish(
     return _settle(form, normal, x, _guesses(*variables), revisions)
 
 
-def finish_at_once(form: Form) -> Exact | None:
-    """The finish from x = 0, where it tends to succeed: many rows an unknown, no kink, no limit."""
+def crossover_at_start(form: Form) -> Exact | None:
+    """The crossover from x = 0, where it tends to succeed: many rows an unknown, no kink, no limit."""
     count, size = form.G.shape
-    if form.lower is not None or form.is_linear or count < max(100 * size, 1000):
+    if form.lower is not None or form.is_linear or not form.is_piecewise:
+        return None
+    if count < max(100 * size, 1000):
         return None
     guesses = []
     for group in form.groups:
@@ -203,7 +205,7 @@ def _is_optimal(form: Form, x: Array, z: Array) -> bool:
 
 
 def is_determined(form: Form, normal: Normal, pinned: Array) -> bool:
-    """Whether the pinned rows fix every unknown. It uses the factor that `finish` left."""
+    """Whether the pinned rows fix every unknown. It uses the factor that `crossover` left."""
     probe = np.cos(np.arange(1.0, form.G.shape[1] + 1) ** 2) / form.design.column_lengths
     lost = probe
     for _ in range(2):

@@ -88,6 +88,6 @@ def test_what_an_l1_fit_leaves_over_can_be_fitted_again(solver):
 
 def test_thinning_the_factor_changes_no_answer(monkeypatch):
     A, y, sigma = levelling(25)
-    monkeypatch.setattr("robustcvx.solvers.thinning._LEAST_UNKNOWNS", 0)
+    monkeypatch.setattr("robustcvx.solvers.constraint_reduction._LEAST_UNKNOWNS", 0)
     fit = rc.fit(A, y, rc.L1(), sigma=sigma)
     assert fit.objective == pytest.approx(l1_by_highs(A, y, sigma), rel=1e-7)

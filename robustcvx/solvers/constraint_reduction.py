@@ -2,7 +2,9 @@
 
 Rows that are clearly off their kinks add next to nothing to GᵀDG. Without them the matrix is close
 to that of a basis, whose factor has little fill. The steps are then slightly inexact, but each one
-corrects the last, since the right-hand side keeps every row.
+corrects the last, since the right-hand side keeps every row. See Tits, Absil and Woessner,
+"Constraint reduction for linear programs with many inequality constraints", SIAM Journal on
+Optimization 17, 2006.
 """
 
 from __future__ import annotations
@@ -15,9 +17,9 @@ from robustcvx.linalg.normal import Normal, SparseNormal
 from robustcvx.solvers.form import Form
 
 _LEAST_UNKNOWNS = 2_000
-# A row is slack below this stiffness and this leverage.
-_SLACK_STIFFNESS, _SLACK_LEVERAGE = 0.03, 1e-3
-# Wait until no more than this share of the rows beyond a basis is stiff.
+# A row is slack below this curvature and this leverage.
+_SLACK_CURVATURE, _SLACK_LEVERAGE = 0.03, 1e-3
+# Wait until no more than this share of the rows beyond a basis is not slack.
 _SPARE_KEPT = 0.18
 
 
@@ -40,19 +42,20 @@ class PartialNormal(Normal):
         return bool(work[self._kept].sum() >= 0.9 * work.sum())
 
 
-def is_worth_thinning(form: Form) -> bool:
+def is_worth_reducing(form: Form) -> bool:
     """Whether the factor is likely to be most of the work."""
     count, size = form.G.shape
-    return form.is_linear and is_sparse(form.G) and _LEAST_UNKNOWNS <= size <= count / 2
+    is_all_sparse = is_sparse(form.G) and not form.design.dense_width
+    return form.is_linear and is_all_sparse and _LEAST_UNKNOWNS <= size <= count / 2
 
 
-def thinned(form: Form, stiffness: Array) -> PartialNormal | None:
-    """The rows that matter, or None while too many do. The form's normal must hold `stiffness`."""
+def reduced_normal(form: Form, hessian: Array) -> PartialNormal | None:
+    """The rows that matter, or None while too many do. The form's normal must hold `hessian`."""
     G, (count, size) = form.G, form.G.shape
-    kept = stiffness > _SLACK_STIFFNESS * form.design.metric
+    kept = hessian > _SLACK_CURVATURE * form.design.metric
     if not size <= np.count_nonzero(kept) <= size + _SPARE_KEPT * (count - size):
         return None
     # A slack row still matters if little else holds its direction. Random probes find those.
-    probes = np.sqrt(stiffness) * np.random.default_rng(0).standard_normal((3, count))
-    leverage = stiffness * np.mean([(G @ form.design.normal.solve(p @ G)) ** 2 for p in probes], 0)
+    probes = np.sqrt(hessian) * np.random.default_rng(0).standard_normal((3, count))
+    leverage = hessian * np.mean([(G @ form.design.normal.solve(p @ G)) ** 2 for p in probes], 0)
     return PartialNormal(G, kept | (leverage > _SLACK_LEVERAGE))
