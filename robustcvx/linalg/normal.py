@@ -182,8 +182,8 @@ class SparseNormal(Normal):
 class SchurNormal(Normal):
     """For [G E], with a few dense columns G and many sparse ones E, which are eliminated.
 
-    What is left is the Gram matrix of G − E Y, where Y fits G by E in weighted least squares. Formed
-    in that way, and not as a difference of two Gram matrices, it suffers no cancellation.
+    That leaves the Gram matrix of G − E Y, where Y fits G by E in weighted least squares. Formed
+    so, and not as a difference of two Gram matrices, it suffers no cancellation.
     """
 
     def __init__(self, dense: Array, sparse: Matrix) -> None:

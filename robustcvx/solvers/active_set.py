@@ -110,7 +110,7 @@ def crossover(
 
 
 def crossover_at_start(form: Form) -> Exact | None:
-    """The crossover from x = 0, where it tends to succeed: many rows an unknown, no kink, no limit."""
+    """The crossover from x = 0, which tends to succeed on tall data with no kink or limit."""
     count, size = form.G.shape
     if form.lower is not None or form.is_linear or not form.is_piecewise:
         return None

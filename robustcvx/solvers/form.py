@@ -109,7 +109,7 @@ class Form:
 
     @cached_property
     def cone_normal(self) -> ConeNormal:
-        """The normal equations of a form with cones. They are shared, so factor before you solve."""
+        """The normal equations with cones. They are shared, so factor before you solve."""
         assert self.cones is not None
         return ConeNormal(self.G, self.cones, self.design.row_lengths, self.design.dense_width)
 

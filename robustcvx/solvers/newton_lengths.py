@@ -1,9 +1,9 @@
 """Newton's method for smooth curves of lengths, which is tried before the interior point.
 
 With many groups for each unknown, few of them end at zero length, and Σ φ(‖v‖) is all but smooth.
-A term has the gradient φ′ q, where q = v/‖v‖, and the Hessian φ″ q qᵀ + (φ′/‖v‖)(I − q qᵀ). The apex
-is rounded off, as by Huber's function, within a radius too small for the certificate to see. Near
-it the Hessian is nearly singular along q, so the step heads straight for it, and a line search
+A term has the gradient φ′ q, where q = v/‖v‖, and the Hessian φ″ q qᵀ + (φ′/‖v‖)(I − q qᵀ). The
+apex is rounded off, as by Huber's function, within a radius too small for the certificate to see.
+Near it the Hessian is nearly singular along q, so the step heads straight for it, and a line search
 stops there (Overton, "A quadratically convergent method for minimizing a sum of Euclidean norms",
 Mathematical Programming 27, 1983).
 """
