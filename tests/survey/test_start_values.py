@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustcvx as rc
-from robustcvx.survey.model.approximate import start_values
+from robustcvx.survey.model.approximate import approximate
 from tests.survey.networks import grid, simulate, worst_error
 
 TRUTH = {
@@ -40,7 +40,7 @@ CONSTRUCTIONS = {
 
 
 def start_error(network, truth):
-    start = start_values(network, network._observations, {})
+    start = approximate(network, range(len(network._observations)), {}).start
     assert not np.isnan([at[:2] for at in start.values()]).any()
     return np.nanmax([np.abs(np.subtract(start[name], truth[name])) for name in truth])
 

@@ -14,9 +14,9 @@ from robustcvx.survey.assessment.records import GlobalTest, Point
 from robustcvx.survey.estimation.adjusting import State
 from robustcvx.survey.estimation.blunders import Findings
 from robustcvx.survey.estimation.causes import doubtful_points
-from robustcvx.survey.model.equations import bearing_frame
 from robustcvx.survey.model.linearised import Linearised
 from robustcvx.survey.model.records import ANGLE_UNITS, AXES
+from robustcvx.survey.model.space import bearing_frame
 
 if TYPE_CHECKING:
     import pandas as pd

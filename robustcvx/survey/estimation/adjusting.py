@@ -9,12 +9,7 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array, Mask
-from robustcvx.errors import (
-    ConvergenceWarning,
-    RankWarning,
-    SolverError,
-    muted,
-)
+from robustcvx.errors import SolverError
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.model.losses import L2, Huber
@@ -22,9 +17,10 @@ from robustcvx.model.problem import Problem
 from robustcvx.survey.estimation.blunders import Findings, find_blunders, noise_level
 from robustcvx.survey.estimation.causes import angle_alarms, datum_alarms
 from robustcvx.survey.estimation.restarting import first_corrections
-from robustcvx.survey.estimation.solving import Options, solve
+from robustcvx.survey.estimation.solving import Options, solve, solve_silently
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.linearised import Linearised
+from robustcvx.survey.model.plausibility import curvature_alarms
 from robustcvx.survey.model.screening import Screening
 
 # An error of this size, in radians or as a share of the sight's length, is beyond what a convex
@@ -73,7 +69,7 @@ def estimate(state: State, fit: Fit | None) -> tuple[State, Fit, Findings]:
                 "of least squares without the blunders."
             )
     assert fit is not None
-    screening.notes += angle_alarms(equations, x)
+    screening.notes += angle_alarms(equations, x) + curvature_alarms(equations, x)
     screening.notes += datum_alarms(equations, x) if datum.defect else []
     return replace(state, options=options, x=x), fit, findings
 
@@ -90,8 +86,9 @@ def _first_fit(screening: Screening, options: Options, x: Array) -> tuple[Fit | 
     clean = _without_suspects(screening, options, x)
     if clean is None or not _wild(screening, clean).any():
         return solve(screening, options, x if clean is None else clean)
-    with muted(ConvergenceWarning, RankWarning), suppress(SolverError):
-        fit, x = solve(screening, replace(options, max_iter=options.max_iter or 15), clean)
+    with suppress(SolverError):
+        brief = replace(options, max_iter=options.max_iter or 15)
+        fit, x, _ = solve_silently(screening, brief, clean)
         shrunk = equations.sensitivity(x) > 1.5 * equations.sensitivity(clean)
         spread = _wild(screening, x) & ~_wild(screening, clean)
         if fit.status == "stationary" and not (shrunk | spread).any():
@@ -117,8 +114,7 @@ def _least_squares(
     screening: Screening, options: Options, x: Array, system: Linearised
 ) -> Array | None:
     plain = replace(options, loss=L2(), solver="auto", constraints=(), max_iter=30)
-    with muted(ConvergenceWarning, RankWarning):
-        fit, x = solve(screening, plain, x, system.rejected)
+    fit, x, _ = solve_silently(screening, plain, x, system.rejected)
     return x if fit.status == "stationary" else None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from robustcvx.arrays import Array, Mask
 from robustcvx.errors import InputError
-from robustcvx.survey.model.approximate import start_values
+from robustcvx.survey.model.approximate import approximate
 from robustcvx.survey.model.equations import Equations, wrap
 from robustcvx.survey.model.screening import Screening, named_points
 
@@ -33,7 +33,7 @@ def first_corrections(screening: Screening) -> Array:
     blank = screening.network._copy()
     for name, position in zip(equations.ids, np.where(doubted, np.nan, given), strict=True):
         blank._marks[name] = replace(blank._marks[name], position=position.tolist())
-    computed = np.array(list(start_values(blank, equations.observations, {}).values()))
+    computed = np.array(list(approximate(blank, equations.rows.tolist(), {}).start.values()))
     start = np.where(equations.free & ~np.isnan(computed), computed, equations.start)
     try:
         other = Equations(blank, equations.rows, dict(zip(equations.ids, start, strict=True)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,12 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from robustcvx.arrays import Array, Indices, Mask
-from robustcvx.errors import InfeasibleError, InputError, listing
+from robustcvx.errors import InfeasibleError, InputError, listing, warn
 from robustcvx.fitting.result import Fit
-from robustcvx.methods.nonlinear.fit import fit_nonlinear
 from robustcvx.model.constraints import Constraint, Linear, MaxShift
 from robustcvx.model.losses import L2, Loss, Minimax, Power
 from robustcvx.model.problem import Problem, as_constraints, as_loss
+from robustcvx.survey.model.fitting import fit_equations
 from robustcvx.survey.model.screening import Screening
 
 
@@ -50,6 +50,16 @@ def solve(
     screening: Screening, options: Options, x: Array, without: Mask | None = None
 ) -> tuple[Fit, Array]:
     """The fit from x of all rows but those `without`, and all the unknowns after it."""
+    fit, x, notices = solve_silently(screening, options, x, without)
+    for notice in notices:
+        warn(notice)
+    return fit, x
+
+
+def solve_silently(
+    screening: Screening, options: Options, x: Array, without: Mask | None = None
+) -> tuple[Fit, Array, list[Warning]]:
+    """`solve`, with its warnings handed back."""
     equations, datum = screening.equations, screening.datum
     kept = np.arange(len(equations.rows)) if without is None else np.flatnonzero(~without)
     columns = datum.solved
@@ -58,35 +68,13 @@ def solve(
         # Constraints on the unknowns refer to the final datum, so it has to hold during the fit.
         columns = np.arange(equations.size)
         constraints.append(Linear(sparse.csr_array(datum.conditions()), lower=0, upper=0))
-
-    def whole(part: Array) -> Array:
-        filled = x.copy()
-        filled[columns] = part
-        return filled
-
-    # Only the residuals matter. As y, their sizes tell the fit how much of them is rounding.
-    size = equations.magnitudes
-    cov, names = equations.cov[kept][:, kept], equations.names
-    precision: dict[str, Any] = (
-        {"cov": cov} if cov.nnz > len(kept) else {"sigma": equations.sigma[kept]}
-    )
-    fit = _naming_conflicts(
-        screening,
-        kept,
-        lambda: fit_nonlinear(
-            lambda part: (size - equations.residuals(whole(part)))[kept],
-            size[kept],
-            x[columns],
-            options.loss,
-            jacobian=lambda part: equations.jacobian(whole(part))[kept][:, columns],
-            constraints=constraints,
-            names=[names[column] for column in columns],
-            solver=options.solver,
-            max_iter=options.max_iter,
-            **precision,
-        ),
-    )
-    return fit, whole(fit.x)
+    settings = {"constraints": constraints, "solver": options.solver, "max_iter": options.max_iter}
+    try:
+        return fit_equations(equations, kept, columns, x, options.loss, **settings)
+    except InfeasibleError as error:
+        if not error.rows:
+            raise
+        raise _with_observations_named(error, screening, kept) from None
 
 
 def _on_rows(constraint: Constraint, screening: Screening, rows: Indices) -> Constraint:
@@ -98,17 +86,13 @@ def _on_rows(constraint: Constraint, screening: Screening, rows: Indices) -> Con
     return MaxShift(lower=lower[rows], upper=upper[rows])
 
 
-def _naming_conflicts(screening: Screening, kept: Indices, run: Callable[[], Fit]) -> Fit:
-    try:
-        return run()
-    except InfeasibleError as error:
-        if not error.rows:
-            raise
-        equations, used = screening.equations, kept[list(error.rows)]
-        message = "the shift limits cannot all be met; in conflict are "
-        message += listing((equations.observations[row] for row in used), 8)
-        if error.smallest_limit is not None:
-            message += f". The smallest single limit that can be met is {error.smallest_limit:.6g}"
-        raise InfeasibleError(
-            message, rows=equations.rows[used].tolist(), smallest_limit=error.smallest_limit
-        ) from None
+def _with_observations_named(
+    error: InfeasibleError, screening: Screening, kept: Indices
+) -> InfeasibleError:
+    equations, used = screening.equations, kept[list(error.rows)]
+    message = "the shift limits cannot all be met; in conflict are "
+    message += listing((equations.observations[row] for row in used), 8)
+    if error.smallest_limit is not None:
+        message += f". The smallest single limit that can be met is {error.smallest_limit:.6g}"
+    rows = equations.rows[used].tolist()
+    return InfeasibleError(message, rows=rows, smallest_limit=error.smallest_limit)

@@ -121,6 +121,7 @@ def _empty_network(body: Element) -> Network:
         confidence=number(given.get("conf-pr", 0.95), "conf-pr"),
         description="\n".join(c.text.strip() for c in body.children if c.tag == "description"),
     )
+    network._skips_undeclared = True
     if given.keys() & {"latitude", "ellipsoid"}:
         network._notes.append(
             "The file asks for a reduction to the ellipsoid, which is not made: "

@@ -21,7 +21,7 @@ _NO_ENTITIES = "XML entities are not read; write their values out in the file"
 
 @dataclass(slots=True)
 class Element:
-    """An element under its local name, with trimmed attribute values."""
+    """An element under its local name, with trimmed attribute values. Empty ones are absent."""
 
     tag: str
     attributes: dict[str, str]
@@ -40,7 +40,7 @@ class _Builder:
         self.parser = DefusedXMLParser(target=self)
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
-        trimmed = {key: value.strip() for key, value in attributes.items() if key[0] != "{"}
+        trimmed = {k: text for k, v in attributes.items() if k[0] != "{" and (text := v.strip())}
         element = Element(tag.rpartition("}")[2], trimmed, self.parser.parser.CurrentLineNumber)
         self.open[-1].children.append(element)
         self.open.append(element)

@@ -23,6 +23,8 @@ def free_motions(equations: Equations) -> Array:
     Only the geometry counts, so extreme weights cannot pass for a defect. At most
     `MOST_MOTIONS` columns are found.
     """
+    if not equations.coordinates:
+        return np.zeros((equations.size, 0))
     zero = np.zeros(equations.size)
     geometry = sparse.diags_array(1 / equations.sensitivity(zero)) @ equations.jacobian(zero)
     stretch = np.ones(equations.size)

@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ AXES = "xyz"
 # The coordinates that each kind of observation depends on.
 NEEDS = {
     "distance": "xy",
+    "e-distance": "xy",
     "direction": "xy",
     "angle": "xy",
     "azimuth": "xy",
@@ -49,8 +51,17 @@ DEGREE = Unit("deg", math.pi / 180, "arcsec", math.pi / 180 / 3600)
 ANGLE_UNITS = {"gon": GON, "deg": DEGREE}
 
 
+class _Record:
+    """Unpickled through `__init__`, so that the fields of a later release get their defaults."""
+
+    __slots__ = ()
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        type(self).__init__(self, **state[1])
+
+
 @dataclass(slots=True)
-class Mark:
+class Mark(_Record):
     """A declared point. `roles` maps an axis to "fixed", "adjusted", "datum" or "unused".
 
     An axis without a role is adjusted if an observation depends on it.
@@ -58,10 +69,12 @@ class Mark:
 
     position: list[float] = field(default_factory=lambda: [math.nan] * 3)
     roles: dict[str, str] = field(default_factory=dict)
+    # The geoid height in metres, and the deflections of the vertical, ξ and η, in arc seconds.
+    geoid: tuple[float, float, float] = (math.nan, math.nan, math.nan)
 
 
 @dataclass(slots=True)
-class Observation:
+class Observation(_Record):
     """One scalar observation, in metres or radians."""
 
     kind: str
@@ -75,6 +88,9 @@ class Observation:
     # Target height minus instrument height.
     lift: float = 0.0
     line: int | None = None
+    instrument_height: float = 0.0
+    # The standard deviation of each end in plan, which `sigma` does not include.
+    centring: float = 0.0
 
     @property
     def ids(self) -> list[str]:
@@ -125,6 +141,16 @@ def number(value: object, what: str) -> float:
     if not math.isfinite(result):
         raise InputError(f"{what} is {'missing' if value is None else f'not a number: {value!r}'}")
     return result
+
+
+def unpacked(value: object, what: str) -> float:
+    """Degrees from a number of the form DDD.MMSSsss."""
+    packed = number(value, what)
+    whole, digits = f"{abs(packed):.12f}".split(".")
+    minutes, seconds = int(digits[:2]), int(digits[2:]) / 1e8
+    if minutes >= 60 or seconds > 60:
+        raise InputError(f"{what} is not DDD.MMSS: {value} has 60 minutes or seconds, or more")
+    return math.copysign(int(whole) + minutes / 60 + seconds / 3600, packed)
 
 
 _SEXAGESIMAL = re.compile(

@@ -10,11 +10,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from robustcvx.errors import InputError, listing
-from robustcvx.survey.model.approximate import start_values
+from robustcvx.survey.model.approximate import approximate
+from robustcvx.survey.model.approximate.flattening import flattened
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.datum import Datum
 from robustcvx.survey.model.defects import MOST_MOTIONS, diagnose, free_motions
 from robustcvx.survey.model.equations import Equations
+from robustcvx.survey.model.plausibility import check_location, packed_angle_alarms
 from robustcvx.survey.model.records import AXES, NEEDS, LeftOut, Observation
 
 _WAY_OUT = "To adjust the rest, use --skip-unusable (skip_unusable=True in Python)."
@@ -34,10 +36,13 @@ class Screening:
         self.left_out = list(network._unread)
         self.notes = list(network._notes)
         self._dropped: set[str] = set()
+        # Slope sights to points without a height take no part, but help to place the stations.
+        self._aids: list[int] = []
         if not self.rows:
             raise InputError("the network has no observations")
         if not network._marks:
             raise InputError("the network has no points; a table of observations needs --points")
+        self.notes += check_location(network) + packed_angle_alarms(network)
         self._check_declarations()
         while not self._set_up(known):
             pass
@@ -55,7 +60,11 @@ class Screening:
         unknown: dict[str, Observation] = {}
         for given in self.rows.values():
             unknown |= {n: given for n in given.ids if n not in marks and n not in unknown}
-        if unknown:
+        if unknown and self.network._skips_undeclared:
+            self.notes.append(
+                f"Sights to ids that are not declared are left out: {listing(unknown, len(unknown))}."
+            )
+        elif unknown:
             name, given = next(iter(unknown.items()))
             folded = {other.casefold().lstrip("0"): other for other in marks}
             close = difflib.get_close_matches(name.casefold().lstrip("0"), folded, 1, 0.7)
@@ -70,7 +79,10 @@ class Screening:
                     unusable[name, axis] = f"is neither fixed nor adjusted in {part}"
                 elif mark.roles.get(axis) == "fixed" and math.isnan(value):
                     unusable[name, axis] = f"is fixed in {axis} but has no {axis}"
+        self._leave_out_users({key: why for key, why in unusable.items() if key[1] != "z"})
+        slopes = [row for row, given in self.rows.items() if NEEDS[given.kind] == AXES]
         self._leave_out_users(unusable)
+        self._aids = [row for row in slopes if row not in self.rows]
 
     def _leave_out_users(self, unusable: dict[tuple[str, str], str]) -> None:
         affected = {name for name, _ in unusable}
@@ -103,7 +115,8 @@ class Screening:
         self._drop_lone_directions()
         if not self.rows:
             raise InputError(f"no observation can be used; the first is {self.left_out[0]}")
-        start = start_values(self.network, list(self.rows.values()), known)
+        found = approximate(self.network, sorted([*self.rows, *self._aids]), known)
+        start = found.start
         if lost := [
             (name, axis)
             for given in self.rows.values()
@@ -112,21 +125,26 @@ class Screening:
             if math.isnan(start[name][AXES.index(axis)])
         ]:
             points = named_points(name for name, _ in lost)
+            cause = found.doubt or "unconnected, under-observed, or with two mirror-image solutions"
             self._refuse(
-                f"cannot compute approximate coordinates of {points}: "
-                "unconnected, under-observed, or with two mirror-image solutions. "
+                f"cannot compute approximate coordinates of {points}: {cause}. "
                 "Add observations, or give approximate coordinates."
             )
             self._give_up(lost, "cannot be approximated")
             return False
-        self.equations = Equations(self.network, np.array(list(self.rows)), start)
-        if not self.equations.coordinates:
-            raise InputError("there is nothing to adjust: every observed coordinate is fixed")
-        self.datum = Datum.of(self.equations, free_motions(self.equations))
-        return not self.datum.defect or self._check_datum()
+        rows = np.array(list(self.rows))
+        self.equations = flat = Equations(self.network, rows, start)
+        if self.network.curvature:
+            # The earth's shape resists a shift or a turn, but far too feebly to serve as a datum.
+            flat = Equations(flattened(self.network), rows, start)
+        self.datum = Datum.of(self.equations, free_motions(flat))
+        if self.datum.defect and not self._check_datum(flat):
+            return False
+        self.notes += found.notes
+        return True
 
-    def _check_datum(self) -> bool:
-        equations, datum = self.equations, self.datum
+    def _check_datum(self, equations: Equations) -> bool:
+        datum = self.datum
         owners, axes = np.nonzero(equations.free)
         label = [(equations.ids[at], AXES[axis]) for at, axis in zip(owners, axes, strict=True)]
         unresolved = datum.motions if datum.defect >= MOST_MOTIONS else datum.unresolved()

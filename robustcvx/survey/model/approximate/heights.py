@@ -66,8 +66,8 @@ def _rises(
 
 def place_in_space(
     observations: Sequence[Observation], plan: dict[str, complex], heights: dict[str, float]
-) -> dict[str, Array]:
-    """(u, v, z) of unplaced points where slope distances to placed ones leave a single choice."""
+) -> dict[str, list[Array]]:
+    """(u, v, z) of unplaced points from slope distances to placed ones: one position, or two."""
     spheres = defaultdict(list)
     for given in observations:
         if given.kind == "s-distance" and given.target:
@@ -90,8 +90,12 @@ def place_in_space(
             points = np.array(options)
             misfit = np.abs(np.linalg.norm(points[:, None] - centres, axis=2) - radii).sum(axis=1)
             close = points[misfit <= 2 * misfit.min() + 1e-4 * radii.min()]
-            if np.ptp(close, axis=0).max() < 0.1 * radii.min():
-                found[name] = points[np.argmin(misfit)]
+            best = points[np.argmin(misfit)]
+            other = close[np.argmax(np.linalg.norm(close - best, axis=1))]
+            midway = np.abs(np.linalg.norm((best + other) / 2 - centres, axis=1) - radii).sum()
+            is_apart = np.linalg.norm(other - best) > 0.1 * radii.min()
+            is_apart |= midway > 4 * misfit.min() + 1e-4 * radii.min()
+            found[name] = [best, other] if is_apart else [best]
     return found
 
 

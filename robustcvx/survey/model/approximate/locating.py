@@ -17,6 +17,8 @@ import numpy as np
 # A misclosure beyond this share of the sight's length is gross.
 GROSS = 0.02
 _MOST_PAIRS = 30
+# As a share of the shortest sight.
+_SAME_PLACE = 1e-3
 
 
 def turn(angle: float) -> float:
@@ -78,17 +80,25 @@ def locate(clues: Clues) -> Location | None:
         if not cmath.isfinite(candidate) or min(abs(candidate - a) for a in anchors) < 1e-6:
             continue
         sizes = [abs(misclosure) for misclosure in clues.misclosures(candidate)]
-        tried.append((sum(min(size / GROSS, 1) for size in sizes), candidate))
+        tried.append((_cost(sizes), candidate))
         if len(clues.rays) > 1 and clues.circles and max(sizes) < GROSS / 4:
             break
     if not tried:
         return None
     cost, best = min(tried, key=lambda pair: pair[0])
     reach = min(abs(best - anchor) for anchor in anchors)
+
+    def is_apart(other: complex, other_cost: float) -> bool:
+        """Whether the place midway fits clearly worse, so that the two are separate minima."""
+        if abs(other - best) < _SAME_PLACE * reach:
+            return False
+        return _cost(clues.misclosures((best + other) / 2)) > 4 * other_cost + 1e-5
+
     rivals = [
         other
         for other_cost, other in tried
-        if other_cost < min(cost + 0.3, 4 * cost + 1e-3) and abs(other - best) > 10 * GROSS * reach
+        if other_cost < min(cost + 0.3, 4 * cost + 1e-3)
+        and (abs(other - best) > 10 * GROSS * reach or is_apart(other, other_cost))
     ]
     conflicts = sum(abs(misclosure) >= GROSS for misclosure in clues.misclosures(best))
     checks = len(clues) - conflicts - 2
@@ -96,6 +106,11 @@ def locate(clues: Clues) -> Location | None:
         return None
     best = _refine(clues, best) if checks else best
     return Location(best, checks, conflicts, rivals[0] if rivals else None)
+
+
+def _cost(misclosures: list[float]) -> float:
+    """The number of gross misclosures, with the smaller ones counted in proportion."""
+    return sum(min(abs(misclosure) / GROSS, 1) for misclosure in misclosures)
 
 
 def polar(clues: Clues) -> Iterator[complex]:

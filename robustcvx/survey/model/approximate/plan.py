@@ -6,6 +6,7 @@ import cmath
 import heapq
 import math
 import random
+from collections.abc import Iterator
 from itertools import combinations
 
 from robustcvx.survey.model.approximate.locating import (
@@ -22,6 +23,7 @@ from robustcvx.survey.model.approximate.ties import Ties
 Plan = dict[str, complex]
 _ENOUGH_CHECKS = 3
 _LOOK_AHEAD = 8
+_MOST_LOCAL_CHOICES = 4
 # Further attempts may place this many points in all.
 _RETRY_BUDGET = 3000
 
@@ -36,6 +38,7 @@ class _Growth:
         self.north, self.scale = north, scale
         self._orientations: dict[int, float | None] = {}
         self._carried: dict[int, float] = {}
+        self.ambiguous: dict[str, Location] = {}
 
     def orientation(self, index: int) -> float | None:
         """The orientation of a fan, if its placed targets or an azimuth give it."""
@@ -81,8 +84,8 @@ class _Growth:
                 clues.fans.append(seen)
         return clues
 
-    def grow(self, guess_side: bool = False) -> None:
-        """Place every point that can be. `guess_side` settles the first mirror ambiguity."""
+    def grow(self) -> None:
+        """Place every point that has one position, and keep those with two in `ambiguous`."""
         queue: list[tuple[float, float, str]] = []
         # For each waiting point, the count of its clues or, once it has been worked out, its place.
         waiting: dict[str, tuple[float, Location | None]] = {}
@@ -98,6 +101,7 @@ class _Growth:
                     if waiting.get(name, (0, None)) != (math.inf, None):
                         offer(name, math.inf, None)
                     doubtful.pop(name, None)
+                    self.ambiguous.pop(name, None)
 
         review({b: None for a in self.placed for b in self.ties.neighbours[a]})
         while queue or doubtful:
@@ -109,11 +113,11 @@ class _Growth:
             else:
                 name, location = doubtful.popitem()
                 # A tie between a good clue and a blunder has to be broken somehow.
-                if not (location.conflicts or guess_side):
+                if not location.conflicts:
                     if (side := self._true_side(name, location)) is None:
+                        self.ambiguous[name] = location
                         continue
                     location.at = side
-                guess_side = False
             if location is None:
                 clues = self.clues(name)
                 location = locate(clues) if len(clues) >= 2 else None
@@ -208,15 +212,51 @@ def _attempt(ties: Ties, known: Plan, luck: random.Random, start_locally: bool) 
     growth = _Growth(ties, known, luck)
     if not start_locally:
         growth.grow()
-    while addition := _from_local_frame(ties, growth.placed, luck):
-        growth = _Growth(ties, addition | growth.placed, luck)
+    while piece := _certain_piece(ties, growth.placed, luck):
+        growth = _Growth(ties, piece | growth.placed, luck)
         growth.grow()
     growth.grow()
     return growth
 
 
-def _from_local_frame(ties: Ties, placed: Plan, luck: random.Random) -> Plan:
-    """Grow a piece from a single line, as for a traverse with no backsight, and fit it in."""
+def _certain_piece(ties: Ties, placed: Plan, luck: random.Random) -> Plan:
+    """A piece that comes in one version, or in one that alone is free of conflicts."""
+    for versions in _pieces(ties, placed, luck):
+        if len(versions) == 1:
+            return versions[0]
+        conflicts = [_Growth(ties, piece | placed, luck).conflicts() for piece in versions]
+        best = versions[conflicts.index(min(conflicts))]
+        if conflicts.count(0) == 1 and len(best) == max(map(len, versions)):
+            return best
+    return {}
+
+
+def alternatives(ties: Ties, placed: Plan) -> list[Plan]:
+    """The ways to place one more point or piece, where nothing placed so far decides."""
+    growth = _Growth(ties, placed, random.Random(0))
+    growth.grow()
+    if open_ones := _sides(growth):
+        return open_ones
+    return next(_pieces(ties, placed, growth.luck, _MOST_LOCAL_CHOICES), [])
+
+
+def _sides(growth: _Growth) -> list[Plan]:
+    """Both positions of that ambiguous point on which most others wait."""
+    if not growth.ambiguous:
+        return []
+    neighbours, placed = growth.ties.neighbours, growth.placed
+    name = max(growth.ambiguous, key=lambda name: len(neighbours[name].keys() - placed.keys()))
+    found = growth.ambiguous[name]
+    return [placed | {name: at} for at in (found.at, found.rival) if at is not None]
+
+
+def _pieces(
+    ties: Ties, placed: Plan, luck: random.Random, choices: int = 1
+) -> Iterator[list[Plan]]:
+    """Grow pieces from single lines, as for a traverse with no backsight, and fit them in.
+
+    A piece that has to choose sides on its way, up to `choices` times, comes in several versions.
+    """
     lines = [(a, b) for a, others in ties.neighbours.items() if a not in placed for b in others]
     luck.shuffle(lines)
     lines.sort(key=lambda line: line[1] not in ties.distances[line[0]])
@@ -226,25 +266,33 @@ def _from_local_frame(ties: Ties, placed: Plan, luck: random.Random) -> Plan:
             continue
         length = ties.distances[a].get(b)
         local = _Growth(ties, {a: 0j, b: complex(length or 100)}, luck, False, length is not None)
-        local.grow(guess_side=True)
-        if addition := _fit_in(local, placed):
-            return addition
-        covered.update(
-            (c, d) for c in local.placed for d in ties.neighbours[c] if d in local.placed
-        )
-    return {}
+        local.grow()
+        versions = [local]
+        for choice in range(choices + 1):
+            fits = [_fit_in(version, placed) for version in versions]
+            if all(fits) or choice == choices:
+                break
+            grown = []
+            for version in versions:
+                sides = _sides(version)
+                # With distances alone and nothing to fit into, the mirror image is as good.
+                sides = sides[:1] if not (choice or ties.fans or len(placed) > 1) else sides
+                grown += [_Growth(ties, side, luck, False, local.scale) for side in sides] or [
+                    version
+                ]
+            versions = grown
+            for version in versions:
+                version.grow()
+        if all(fits):
+            yield fits
+        piece = versions[0].placed
+        covered.update((c, d) for c in piece for d in ties.neighbours[c] if d in piece)
 
 
 def _fit_in(local: _Growth, placed: Plan) -> Plan:
     """The local points in the network's frame, or nothing if too little joins the two."""
     ties, piece = local.ties, local.placed
     common = [name for name in piece if name in placed]
-    # Distances alone leave a piece free to be its own mirror image.
-    handed = any(
-        sum(target in piece for target in ties.fans[index].readings) > 1
-        for name in piece
-        for index in ties.fans_at[name]
-    )
     turns = [
         reading - cmath.phase(piece[target] - piece[fan.station])
         for fan in ties.fans
@@ -254,25 +302,14 @@ def _fit_in(local: _Growth, placed: Plan) -> Plan:
     ]
     if len(common) < 2:
         lone = len(placed) == len(common) and len(piece) > 2
-        if not (lone or (common and turns and handed and local.scale)):
+        if not (lone or (common and turns and local.scale)):
             return {}
         # With at most one known point, any placing that respects the azimuths will do.
         rotation = cmath.rect(1, consensus(turns)) if turns else 1
         shift = placed[common[0]] - rotation * piece[common[0]] if common else 0
         return {name: shift + rotation * at for name, at in piece.items()}
 
-    versions = [piece] if handed or len(piece) < 3 else [piece, _mirrored(piece)]
-    fits = [fit for version in versions if (fit := _similarity(version, placed, common))]
-    if len(fits) == 2:
-        first, second = sorted(_Growth(ties, f | placed, local.luck).conflicts() for f in fits)
-        if first == second:
-            return {}
-        fits.sort(key=lambda fit: _Growth(ties, fit | placed, local.luck).conflicts())
-    return fits[0] if fits else {}
-
-
-def _mirrored(piece: Plan) -> Plan:
-    return {name: at.conjugate() for name, at in piece.items()}
+    return _similarity(piece, placed, common)
 
 
 def _similarity(piece: Plan, placed: Plan, common: list[str]) -> Plan:
