@@ -31,6 +31,8 @@ from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import IGG3, Cauchy, Danish, Hampel, Tukey
 from robustcvx.model.shapes import Berhu, DeadZone, Expectile, LogCosh
 from robustcvx.proof.certificate import Certificate
+from robustcvx.tables.fit import fit_formula
+from robustcvx.tables.options import TableWarning
 from robustcvx.tools.crosscheck import Comparison, crosscheck
 from robustcvx.tools.explain import explain
 from robustcvx.tools.handover import to_cvxpy
@@ -82,11 +84,13 @@ __all__ = [
     "SolverError",
     "SpeedWarning",
     "TLSFit",
+    "TableWarning",
     "Tukey",
     "certify",
     "crosscheck",
     "explain",
     "fit",
+    "fit_formula",
     "fit_many",
     "fit_nonlinear",
     "fit_quantiles",

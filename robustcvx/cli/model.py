@@ -23,7 +23,7 @@ from robustcvx.tables import ReadOptions, Table, read_table
 from robustcvx.tables.body import at_lines
 from robustcvx.tables.formula import mentioned
 from robustcvx.tables.model_matrix import ModelMatrix, build_model_matrix
-from robustcvx.tables.variables import Variables
+from robustcvx.tables.variables import Variables, check_sign
 
 # For each option that may name a column: whether its values may be zero.
 _MAY_BE_ZERO = {"--sigma": False, "--weights": True, "--max-shift": True}
@@ -133,14 +133,7 @@ class Model:
 def check_signs(columns: Mapping[str, str], variables: Variables) -> None:
     """Refuse, by its line, a value that its option cannot take."""
     for option, column in columns.items():
-        values = variables.numbers[column]
-        wrong = values < 0 if _MAY_BE_ZERO[option] else values <= 0
-        if wrong.any():
-            row = int(wrong.argmax())
-            raise InputError(
-                f"{variables.table.where(row)}: column {column!r} has {values[row]:g}, "
-                f"but {option} cannot be {'negative' if values[row] else 'zero'}"
-            )
+        check_sign(variables, column, option, zero=_MAY_BE_ZERO[option])
 
 
 @contextmanager

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Mask, Matrix
 from robustcvx.engine.small import refit_together
 from robustcvx.engine.solution import Solution
 from robustcvx.engine.solve import find_solution
 from robustcvx.errors import InputError, listing
+from robustcvx.inference import determination
 from robustcvx.inference.distances import robust_distances
 from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.robustness import robustness_weights
@@ -51,6 +53,9 @@ class Fit(Solution, Uncertain):
     history : History
     message : str
         The solver's own word on how it ended, if it has one.
+    formula : object or None
+        For a fit from `fit_formula`: its `text`, and the positions in the data of the `rows` that
+        were fitted and of those `dropped`.
 
     Examples
     --------
@@ -59,6 +64,8 @@ class Fit(Solution, Uncertain):
     >>> fit.status, fit.outliers, fit.outlier_sizes.round(9)
     ('optimal', array([2]), array([7.]))
     """
+
+    formula: Any = None
 
     @classmethod
     def of(cls, solution: Solution) -> Fit:
@@ -112,6 +119,32 @@ class Fit(Solution, Uncertain):
         """
         return robustness_weights(self._sample)
 
+    @property
+    def r_squared(self) -> float:
+        """The share of y's variation that the fit explains, among the rows that are no outliers.
+
+        For least squares it is the usual R². Otherwise it is Renaud and Victoria-Feser's, as R's
+        `lmrob` gives it: (T − E)/(T − E + a E), where T and E are the total and the residual sum
+        of squares under robustness weights, and a makes it the usual R² on normal errors. A fit
+        under a convex loss gets the bisquare's weights for this. With no intercept, T is about 0.
+
+        Examples
+        --------
+        >>> import robustcvx as rc
+        >>> A, y = [[1, t] for t in range(8)], [0.1, 0.8, 2.1, 900, 4.2, 4.9, 6.0, 7.1]
+        >>> round(rc.fit(A, y, rc.Huber()).r_squared, 2), round(rc.fit(A, y, rc.L2()).r_squared, 2)
+        (1.0, 0.01)
+        """
+        return determination.r_squared(self._sample)
+
+    @property
+    def pseudo_r_squared(self) -> float:
+        """1 − Σ ρ(t)/Σ ρ(t₀), where t₀ is from the best constant: Koenker and Machado's R¹.
+
+        It is the usual measure for a quantile. Gross outliers in y lower it, unlike `r_squared`.
+        """
+        return determination.pseudo_r_squared(self._sample)
+
     @overload
     def predict(self, A: Any) -> Array: ...
 
@@ -129,6 +162,8 @@ class Fit(Solution, Uncertain):
     ) -> Array | Prediction:
         """A x for new rows. A DataFrame's columns are matched by name.
 
+        A fit from `fit_formula` takes a table, and gives NaN for a row with a missing value.
+
         Parameters
         ----------
         interval : {"confidence", "prediction"}, optional
@@ -139,16 +174,40 @@ class Fit(Solution, Uncertain):
         **options
             Those of `inference`.
         """
-        rows = new_rows(self.problem, A)
+        rows, is_complete = self._new_rows(A)
         if interval is not None:
-            from robustcvx.inference.prediction import predict_interval
+            from robustcvx.inference.prediction import Prediction, predict_interval
 
             if rows.shape[0] > 1:
                 shared_labels(A=A, sigma=sigma)
-            return predict_interval(self, rows, interval, level, sigma, options)
+            if is_complete is not None and np.shape(sigma) == is_complete.shape:
+                sigma = as_floats(sigma, "sigma")[is_complete]
+            found = predict_interval(self, rows, interval, level, sigma, options)
+            return Prediction(*(with_gaps(values, is_complete) for values in found))
         if options or sigma is not None or level != 0.95:
             raise InputError("these options need interval='confidence' or interval='prediction'")
-        return rows @ self.x
+        return with_gaps(rows @ self.x, is_complete)
+
+    def _new_rows(self, A: Any) -> tuple[Matrix, Mask | None]:
+        """The checked rows, and for a formula which of a table's rows have all their values."""
+        A, is_complete = (A, None) if self.formula is None else self.formula.design(A)
+        return new_rows(self.problem, A), is_complete
+
+    def _from_formula(self, formula: Any) -> Self:
+        twin = copy.copy(self)
+        vars(twin)["formula"] = formula
+        return twin
+
+    def _fitted_clusters(self, clusters: Any) -> Any:
+        return (
+            clusters
+            if self.formula is None or clusters is None
+            else self.formula.clusters(clusters)
+        )
+
+    def _row_names(self, rows: Any) -> Any:
+        """What to call rows in a message."""
+        return rows if self.formula is None else self.formula.row_names(rows)
 
     def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
         """Status, certificate, coefficients with their uncertainty, flagged rows and leverage.
@@ -201,3 +260,12 @@ def new_rows(problem: Problem, A: Any) -> Any:
     if matrix.shape[1] != size:
         raise InputError(f"A has {matrix.shape[1]} columns, but the fit has {size} coefficients")
     return matrix
+
+
+def with_gaps(values: Array, is_complete: Mask | None) -> Array:
+    """Values for the complete rows, spread over all rows with NaN for the others."""
+    if is_complete is None:
+        return values
+    spread = np.full((len(is_complete), *values.shape[1:]), np.nan)
+    spread[is_complete] = values
+    return spread

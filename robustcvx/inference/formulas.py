@@ -122,7 +122,7 @@ class Formulas:
             meat = cluster_meat(frame, frame.weights * slopes, [way[sample.rows] for way in ways])
             freedom = min(meat.clusters - 1, freedom if self.is_steep else math.inf)
             notes, curvatures = notes + meat.notes, frame.weights * self._joined("curvatures")
-            spread, factor = spread_of(frame.G, curvatures, meat.scores), 1.0
+            spread, factor = spread_of(frame.G, curvatures, meat.scores, by_cluster=True), 1.0
         return self._result(kind, freedom, notes, spread, factor)
 
     def _doubts(self, kind: str) -> list[str]:

@@ -50,6 +50,10 @@ class Frame:
         """The diagonal of the hat matrix."""
         return np.clip(self.weights * self.plain.variances(self.G), 0.0, 1.0)
 
+    @property
+    def has_dependent_columns(self) -> bool:
+        return bool(len(self._dependent))
+
     def undetermined(self, rows: Matrix) -> Mask:
         """For which rows the data do not determine row @ x."""
         if not len(self._dependent):

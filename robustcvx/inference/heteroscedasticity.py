@@ -2,7 +2,7 @@
 
 This is Glejser's test (A new test for heteroskedasticity, JASA 64, 1969) on the normal scores of
 the ranks of |t|. If the errors are alike the ranks are a random permutation, so every linear
-combination of the scores is very nearly normal, whatever the tails of the errors or of A.
+combination of the scores is nearly normal, whatever the tails of the errors or of A.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from robustcvx.inference.spread import DENSE_UNKNOWNS
 from robustcvx.linalg.matrices import as_dense
 
 # The share of samples with errors alike that the test may reject.
-_LEVEL = 0.02
+_LEVEL = 0.01
 # More rows would only reveal differences too small to matter.
 _MOST_CELLS, _MOST_ROWS = 2_000_000, 10_000
 _FEWEST_SPARE_ROWS = 8
@@ -66,10 +66,10 @@ def _tested_rows(rows: Indices, leverage: Array, rank: int) -> Indices:
 
 
 def _normal_scores(sizes: Array) -> Array:
-    """Van der Waerden's scores with mean 0 and variance 1. Ties, up to rounding, share a score."""
+    """Fligner and Killeen's scores, standardised. Ties, up to rounding, share a score."""
     _, codes, counts = np.unique(sizes.clip(None, 1e12).round(7), False, True, True)
     ranks = (np.cumsum(counts) - (counts - 1) / 2)[codes]
-    scores = ndtri(ranks / (len(sizes) + 1))
+    scores = ndtri(0.5 + 0.5 * ranks / (len(sizes) + 1))
     return (scores - scores.mean()) / (scores.std(ddof=1) or 1.0)
 
 

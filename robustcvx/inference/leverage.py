@@ -29,9 +29,8 @@ def leverage_lines(sample: Sample) -> list[str]:
     except InputError:
         return []
     mean = frame.rank / max(frame.count, len(each))
-    line = (
-        f"leverage: mean {mean:.3g}, largest {each.max():.3g} in row {sample.rows[each.argmax()]}"
-    )
+    (top,) = sample.fit._row_names(sample.rows[[each.argmax()]])
+    line = f"leverage: mean {mean:.3g}, largest {each.max():.3g} in row {top}"
     if sample.problem.loss.is_high_breakdown:
         return [line]
     high = np.flatnonzero(each > min(max(2 * mean, 0.2), max(4 * mean, 0.02), 0.999))
@@ -40,7 +39,7 @@ def leverage_lines(sample: Sample) -> list[str]:
     named = np.concatenate([rows[np.argsort(-each[rows], kind="stable")] for rows in (bad, high)])
     if not len(named):
         return [line]
-    rows = listing(sample.rows[named], 12 if len(bad) else 6)
+    rows = listing(sample.fit._row_names(sample.rows[named]), 12 if len(bad) else 6)
     note = (
         f"High leverage in row{'s' * (len(named) > 1)} {rows}. This fit does not resist outliers "
         "in A: a wrong row there can pull it without being flagged."

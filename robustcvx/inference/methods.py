@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InferenceWarning, InputError, listing, warn
+from robustcvx.inference.hypotheses import WaldTest, as_hypotheses, wald_test
 from robustcvx.inference.weighting import FREQUENCY, SAMPLING
 
 if TYPE_CHECKING:
@@ -28,6 +29,9 @@ class Uncertain:
     @cached_property
     def _inferences(self) -> dict[tuple[Any, ...], Inference]:
         return {}
+
+    def _fitted_clusters(self, clusters: Any) -> Any:
+        return clusters
 
     def _weighted_as(self, weights: Any, kind: str | None = None) -> Self:
         """The same fit, with its weights known to be counts or sampling weights."""
@@ -61,7 +65,7 @@ class Uncertain:
         if clusters is not None:
             if kind not in (None, "clustered", "sandwich", "bootstrap"):
                 raise InputError(f"clusters go with kind='clustered' or 'bootstrap', not {kind!r}")
-            return fit._infer(kind, clusters, draws, seed)
+            return fit._infer(kind, self._fitted_clusters(clusters), draws, seed)
         if kind == "clustered":
             raise InputError("kind='clustered' needs clusters=, a label for each row")
         if not (isinstance(seed, int) and isinstance(draws, int)):
@@ -145,3 +149,30 @@ class Uncertain:
 
         level = as_level(level)
         return self.inference(kind, **options).confidence_intervals(level)
+
+    def wald_test(
+        self, hypothesis: Any, value: Any = None, *, kind: str | None = None, **options: Any
+    ) -> WaldTest:
+        """Test C x = d by F = (C x − d)ᵀ (C V Cᵀ)⁻¹ (C x − d)/q, where V is x's covariance.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str or matrix
+            Equations in the coefficients' names, such as ``"a = 0, b = 2*c"``; names alone, to test
+            that they are all 0; or C, with a row for each hypothesis.
+        value : float or array, optional
+            d, where the hypothesis does not give it. By default 0.
+        kind, **options
+            As for `inference`.
+
+        Examples
+        --------
+        >>> import robustcvx as rc
+        >>> rc.fit([1, 1, 1, 1], [1, 2, 4, 5], rc.L2(), names=["mean"]).wald_test("mean = 2")
+        WaldTest(F(1, 3) = 1.2, p = 0.353, classical)
+        """
+        C, d = as_hypotheses(hypothesis, value, list(self.coefficients))  # type: ignore[attr-defined]
+        found = self.inference(kind, **options)
+        return wald_test(
+            C @ found._x - d, found._covariance(C), found.degrees_of_freedom, found.kind
+        )

@@ -52,7 +52,15 @@ class Inference(ABC):
         """The standard error of each row @ x."""
 
     @abstractmethod
-    def _covariance(self) -> Array: ...
+    def _covariance(self, rows: Matrix) -> Array:
+        """The covariance of rows @ x."""
+
+    @abstractmethod
+    def _influences(self, rows: Array) -> Array:
+        """R with Rᵀ R = the covariance of rows @ x.
+
+        Its rows stand for the same sources of noise in all quantile fits of the same data.
+        """
 
     def _bounds(self, rows: Matrix, level: float) -> Array:
         """The confidence interval of each row @ x."""
@@ -88,7 +96,7 @@ class Inference(ABC):
                 f"the covariance of {size} coefficients would take {8e-9 * size**2:.1f} GB; "
                 "standard_errors and the intervals of predict do not need it"
             )
-        matrix = self._covariance()
+        matrix = self._covariance(self._identity)
         return (matrix + matrix.T) / 2
 
     def confidence_intervals(self, level: float = 0.95) -> Array:
@@ -123,10 +131,15 @@ class FormulaInference(Inference):
         deviations = self._factor * peaks * np.sqrt(np.maximum(variances, 0.0))
         return np.where(self._frame.undetermined(rows), np.nan, deviations)
 
-    def _covariance(self) -> Array:
-        transform = self._factor * self._frame.transform
-        matrix = transform @ self._spread.times(as_dense(transform).T)
-        return _blanked(matrix, self._frame.undetermined(self._identity))
+    def _covariance(self, rows: Matrix) -> Array:
+        moves = self._factor * (rows @ self._frame.transform)
+        matrix = moves @ self._spread.times(as_dense(moves).T)
+        return _blanked(matrix, self._frame.undetermined(rows))
+
+    def _influences(self, rows: Array) -> Array:
+        moves = self._factor * as_dense(rows @ self._frame.transform)
+        influences = self._spread.root(moves.T)
+        return np.where(self._frame.undetermined(rows), np.nan, influences)
 
     def _mean_variance_ratio(self, other: FormulaInference) -> float:
         """The mean eigenvalue of this covariance against another of the same fit."""
@@ -167,8 +180,14 @@ class BootstrapInference(Inference):
 
         return self._each(rows, deviation)
 
-    def _covariance(self) -> Array:
-        return _blanked(np.atleast_2d(np.cov(self.draws.T)), self._undetermined(self._identity))
+    def _covariance(self, rows: Matrix) -> Array:
+        return _blanked(np.atleast_2d(np.cov(rows @ self.draws.T)), self._undetermined(rows))
+
+    def _influences(self, rows: Array) -> Array:
+        deviations = (
+            (self.draws - self.draws.mean(axis=0)) @ rows.T / math.sqrt(len(self.draws) - 1)
+        )
+        return np.where(self._undetermined(rows), np.nan, deviations)
 
     def _bounds(self, rows: Matrix, level: float) -> Array:
         # Plain percentiles are too narrow in small samples, as z is against t.

@@ -145,6 +145,19 @@ class Sample:
         y_spread = spread(self.standardise(self.problem.y))
         return typical_size(self.t, self.noise, self.frame.rank, y_spread)
 
+    @cached_property
+    def constant_direction(self) -> Array | None:
+        """The c with A c = 1, if the model has an intercept or columns that add up to one."""
+        A, frame = self.problem.A, self.frame
+        first = as_dense(A[self.rows[:: max(len(self.rows) // 100, 1)]])
+        for column in np.flatnonzero((first == first[0]).all(axis=0) & (first[0] != 0)):
+            if (as_dense(A[:, [column]])[self.rows] == first[0, column]).all():
+                return np.eye(1, A.shape[1], column)[0] / first[0, column]
+        ones = self.standardise(np.ones(A.shape[0]))
+        move = frame.plain.solve(frame.G.T @ (self.weights * ones))
+        is_spanned = np.abs(frame.G @ move - ones).max() < 1e-7 * np.abs(ones).max()
+        return frame.transform @ move if is_spanned else None
+
     def active_limits(self) -> list[str]:
         """The names of the inequalities that the fit rests on."""
         x, names = self.fit.x, []

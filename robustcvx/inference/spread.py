@@ -43,16 +43,23 @@ class Spread(ABC):
         """V right."""
 
     @abstractmethod
+    def root(self, right: Array) -> Array:
+        """R right, where Rᵀ R = V. For clusters, R has a row for each."""
+
+    @abstractmethod
     def variances(self, rows: Matrix) -> Array:
         """The diagonal of rows V rowsᵀ."""
 
 
-def spread_of(G: Matrix, weights: Array, scores: Matrix = None) -> Spread:
+def spread_of(
+    G: Matrix, weights: Array, scores: Matrix = None, *, by_cluster: bool = False
+) -> Spread:
     """The covariance, in the form that suits G's size."""
     if is_sparse(G) and G.shape[1] > DENSE_UNKNOWNS:
         return _SparseSpread(G, weights, scores)
     meat = None if scores is None else as_dense(scores.T @ scores)
-    return DenseSpread(as_dense(normal_matrix(G, weights)), meat, is_orthonormal=not is_sparse(G))
+    H = as_dense(normal_matrix(G, weights))
+    return DenseSpread(H, meat, scores if by_cluster else None, is_orthonormal=not is_sparse(G))
 
 
 def _blocks(rows: Matrix, width: int) -> Iterator[Matrix]:
@@ -71,7 +78,10 @@ def normal_matrix(G: Matrix, weights: Array) -> Matrix:
 class DenseSpread(Spread):
     """From H, and SᵀS if there are scores."""
 
-    def __init__(self, H: Array, meat: Array | None, *, is_orthonormal: bool = True) -> None:
+    def __init__(
+        self, H: Array, meat: Array | None, scores: Matrix = None, *, is_orthonormal: bool = True
+    ) -> None:
+        self._meat, self._scores = H if meat is None else meat, scores
         try:
             self._lower = np.linalg.cholesky(H)
         except np.linalg.LinAlgError:
@@ -90,6 +100,10 @@ class DenseSpread(Spread):
     def times(self, right: Array) -> Array:
         return self._V @ right
 
+    def root(self, right: Array) -> Array:
+        scores = np.linalg.cholesky(self._meat).T if self._scores is None else self._scores
+        return scores @ self.solve(right)
+
     def variances(self, rows: Matrix) -> Array:
         parts = [(block * (block @ self._V)).sum(axis=1) for block in _blocks(rows, len(self._V))]
         return np.concatenate(parts)
@@ -106,6 +120,7 @@ class _SparseSpread(Spread):
                 "normal matrix is too large to invert; use kind='bootstrap'"
             )
         self._invert, self._G, self._scores = SparseInverse, G, scores
+        self._weights = weights
         self._H = sp.csr_array(normal_matrix(G, weights))
         if self._H.diagonal().min() <= 0:
             raise Singular
@@ -123,6 +138,10 @@ class _SparseSpread(Spread):
     def times(self, right: Array) -> Array:
         solved, S = self.solve(right), self._scores
         return solved if S is None else self.solve(S.T @ (S @ solved))
+
+    def root(self, right: Array) -> Array:
+        S = scale_rows(self._G, np.sqrt(self._weights)) if self._scores is None else self._scores
+        return S @ self.solve(right)
 
     def variances(self, rows: Matrix) -> Array:
         rows, S, size = sp.csr_array(rows), self._scores, self._H.shape[0]

@@ -16,6 +16,7 @@ from robustcvx.errors import InputError, listing
 from robustcvx.inference.leverage import leverage_lines
 from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.result import Inference, as_level, p_values
+from robustcvx.inference.uniqueness import is_unique
 from robustcvx.text import Text, printable, table
 
 if TYPE_CHECKING:
@@ -66,12 +67,17 @@ def summarise(fit: Fit, level: float, kind: str | None, options: dict[str, Any])
     """Status, certificate, coefficients with their uncertainty, flagged rows and leverage."""
     head = [
         f"{fit.problem.loss!r} fit of {len(fit.residuals)} rows: {fit.status}",
+        *(fit.formula.description() if fit.formula else ()),
         f"solver {fit.solver}, {fit.iterations} iterations",
-        f"objective {fit.objective:.10g}, scale {fit.scale:.6g}",
+        f"objective {fit.objective:.10g}, scale {fit.scale:.6g}{_determination(fit)}",
         f"certificate: {fit.certificate}",
+        *uniqueness_lines(fit),
     ]
     rows, foot = coefficient_table(fit, fit.problem.labels, fit.x, level, kind, options)
-    foot += [f"flagged rows: {listing(fit.outliers) or 'none'}", *leverage_lines(fit._sample)]
+    foot += [
+        f"flagged rows: {listing(fit._row_names(fit.outliers)) or 'none'}",
+        *leverage_lines(fit._sample),
+    ]
     return Summary.of(head, rows, foot)
 
 
@@ -82,8 +88,9 @@ def summarise_quantiles(
     first, crossings = fits.fits[0], fits.crossings
     head = [
         f"{len(fits)} quantiles of {len(first.residuals)} rows: {fits.status}",
+        *(first.formula.description() if first.formula else ()),
         f"objective {fits.objective:.10g}",
-        f"rows at which the fits cross: {listing(crossings) or 'none'}",
+        f"rows at which the fits cross: {listing(first._row_names(crossings)) or 'none'}",
     ]
     header: list[str] = []
     body, remarks = [], dict[str, list[str]]()
@@ -91,7 +98,7 @@ def summarise_quantiles(
         rows, lines = coefficient_table(fit, fit.problem.labels, fit.x, level, kind, options)
         header = max(header, rows[0], key=len)
         body += [[f"τ = {tau:g}  {name}", *cells] for name, *cells in rows[1:]]
-        for line in lines:
+        for line in lines + uniqueness_lines(fit):
             remarks.setdefault(line, []).append(f"{tau:g}")
     foot = [
         line if len(taus) == len(fits) else f"τ = {listing(taus)}: {line}"
@@ -99,6 +106,21 @@ def summarise_quantiles(
     ]
     body = [row + [""] * (len(header) - len(row)) for row in body]
     return Summary.of(head, [header, *body], foot + leverage_lines(first._sample))
+
+
+def _determination(fit: Fit) -> str:
+    try:
+        share, name = fit.r_squared, "R²" if fit._sample.is_least_squares else "robust R²"
+    except InputError:
+        return ""
+    return "" if math.isnan(share) else f", {name} {round(share, 4) + 0.0:.4f}"
+
+
+def uniqueness_lines(fit: Fit) -> list[str]:
+    """The line that says that the optimum is not unique, if it is known not to be."""
+    if is_unique(fit._sample) is False:
+        return ["The optimum is not unique: other coefficients fit exactly as well."]
+    return []
 
 
 def estimates_table(names: Sequence[str], x: Array) -> list[list[str]]:

@@ -113,8 +113,9 @@ def leverage_doubts(sample: Sample) -> list[str]:
     followed = sample.rows[sample.own_leverage > 0.95]
     if not len(followed):
         return []
+    rows = listing(sample.fit._row_names(followed), 6)
     return [
-        f"The fit follows rows {listing(followed, 6)} closely (leverage above 0.95), so their "
+        f"The fit follows rows {rows} closely (leverage above 0.95), so their "
         "residuals hide their noise and some standard errors are too small. kind='classical' "
         "does not have this fault."
     ]

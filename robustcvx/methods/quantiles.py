@@ -13,8 +13,12 @@ from robustcvx.engine.notices import convergence_notices
 from robustcvx.engine.request import Request
 from robustcvx.engine.small import kernel_criterion, solution_from, solve_variants, warn_if_slow
 from robustcvx.errors import InputError, listing, warn
-from robustcvx.fitting.result import Fit, new_rows
+from robustcvx.fitting.result import Fit, new_rows, with_gaps
 from robustcvx.fitting.solve import solve_quietly
+from robustcvx.inference.groups import cluster_ways
+from robustcvx.inference.hypotheses import WaldTest, as_hypotheses
+from robustcvx.inference.quantile_process import equality_test, joint_covariance, slope_rows
+from robustcvx.inference.result import Inference
 from robustcvx.methods.noncrossing import Crossings, uncross
 from robustcvx.model.checks import as_vector
 from robustcvx.model.losses import Quantile
@@ -90,7 +94,64 @@ class QuantileFits:
 
     def predict(self, A: Any) -> Array:
         """The fitted quantiles at new rows, with a column for each quantile."""
-        return new_rows(self.fits[0].problem, A) @ self.x.T
+        rows, is_complete = self.fits[0]._new_rows(A)
+        return with_gaps(rows @ self.x.T, is_complete)
+
+    @property
+    def formula(self) -> Any:
+        """As for `Fit`."""
+        return self.fits[0].formula
+
+    def covariance(self, kind: str | None = None, **options: Any) -> Array:
+        """The covariance of ``x.ravel()``, within and between the quantiles.
+
+        Between two of them it is (min(τₖ, τₗ) − τₖ τₗ) Hₖ⁻¹ (Σ aᵢ aᵢᵀ) Hₗ⁻¹. The arguments are
+        those of `Fit.inference`.
+        """
+        rows = np.eye(len(self.fits[0].x))
+        return joint_covariance(self._inferences(kind, options), self.taus, rows)
+
+    def equal_slopes_test(
+        self, names: Any = None, *, kind: str | None = None, **options: Any
+    ) -> WaldTest:
+        """Wald's test that the slopes are the same at all the quantiles, as R's `anova.rq`.
+
+        A small p-value says that the predictors change the spread or shape of y, and do not just
+        shift it.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The coefficients to test. By default, all but the intercept.
+        kind, **options
+            As for `Fit.inference`.
+
+        Examples
+        --------
+        >>> import robustcvx as rc
+        >>> t = np.linspace(0, 1, 400)
+        >>> y = t * np.random.default_rng(0).normal(size=400)
+        >>> fits = rc.fit_quantiles(np.vander(t, 2), y, [0.25, 0.75])
+        >>> fits.equal_slopes_test().p_value < 0.001
+        True
+        """
+        first, inferences = self.fits[0], self._inferences(kind, options)
+        sample = first._weighted_as(options.get("weights"))._sample
+        if names is None:
+            rows = slope_rows(sample.constant_direction, len(first.x))
+        else:
+            rows = as_hypotheses(names, None, first.problem.labels)[0]
+        return equality_test(inferences, self.taus, rows, float(sample.weights.sum()))
+
+    def _inferences(self, kind: str | None, options: dict[str, Any]) -> list[Inference]:
+        """Each fit's inference, from the same resamples if there are any."""
+        first, seed = self.fits[0], options.get("seed", 0)
+        clusters = first._fitted_clusters(options.get("clusters"))
+        if clusters is not None and len(cluster_ways(clusters, first.problem)) > 1:
+            raise InputError("the covariance between quantiles takes clusters of one way")
+        if seed is None or isinstance(seed, np.random.Generator):
+            options = options | {"seed": int(np.random.default_rng(seed).integers(2**62))}
+        return [fit.inference(kind, **options) for fit in self.fits]
 
     def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
         """Each quantile's coefficients with their uncertainty. See `Fit.inference`."""

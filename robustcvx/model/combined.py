@@ -59,6 +59,10 @@ class Blocks(Combined):
         # An inner loss sees only its block, so its masks are not on A's rows.
         return tuple(rows for rows, _ in self.pairs if is_mask(rows))
 
+    @property
+    def picks_rows(self) -> bool:
+        return True
+
     def __repr__(self) -> str:
         return f"Blocks({', '.join(repr(loss) for _, loss in self.pairs)})"
 

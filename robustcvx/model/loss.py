@@ -65,6 +65,11 @@ class Loss:
         return False
 
     @property
+    def picks_rows(self) -> bool:
+        """Whether it tells rows apart by their numbers."""
+        return False
+
+    @property
     def takes_covariance(self) -> bool:
         """Whether it has a form of its own under `cov`, in place of ρ at cov^(−1/2) r."""
         return False
@@ -210,6 +215,10 @@ class Combined(Loss):
     @property
     def is_convex(self) -> bool:
         return all(loss.is_convex for _, loss in self.pairs)
+
+    @property
+    def picks_rows(self) -> bool:
+        return any(loss.picks_rows for _, loss in self.pairs)
 
     @property
     def is_minimax(self) -> bool:

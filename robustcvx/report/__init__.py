@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from robustcvx.report.fit_plots import plot_fit, plot_residuals
     from robustcvx.report.method_plots import plot_convergence, plot_crosscheck, plot_loss
     from robustcvx.report.outlier_map import plot_outlier_map
+    from robustcvx.report.quantile_plot import plot_quantiles
 
 __all__ = [
     "plot_convergence",
@@ -16,14 +17,20 @@ __all__ = [
     "plot_fit",
     "plot_loss",
     "plot_outlier_map",
+    "plot_quantiles",
     "plot_residuals",
 ]
+_MODULES = {
+    "plot_fit": "fit_plots",
+    "plot_outlier_map": "outlier_map",
+    "plot_quantiles": "quantile_plot",
+    "plot_residuals": "fit_plots",
+}
 
 
 def __getattr__(name: str) -> Any:
     # The command uses this package's text helpers on every run, and matplotlib is slow to load.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "fit_plots" if name in ("plot_fit", "plot_residuals") else "method_plots"
-    module = "outlier_map" if name == "plot_outlier_map" else module
+    module = _MODULES.get(name, "method_plots")
     return getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.arrays import Array, Matrix
+from robustcvx.arrays import Array, Mask, Matrix
 from robustcvx.errors import InputError, listing
-from robustcvx.tables.expressions import evaluate
+from robustcvx.tables.expressions import Learnt, evaluate
 from robustcvx.tables.formula import Formula, parse_formula
 from robustcvx.tables.memory import check_size
 from robustcvx.tables.names import matches
@@ -23,6 +23,26 @@ from robustcvx.tables.table import Table
 from robustcvx.tables.variables import Variables, find_categories, label_column, read_variables
 
 _CODED_FACTOR = re.compile(r"f(\d+)(?:\[((?:T\.)?)(\d+)\])?")  # f0, f1[3] or f1[T.3]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How a formula turns a table into A, with what it has learnt from the fitted rows."""
+
+    formula: Formula
+    levels: Mapping[str, list[str]]
+    learnt: Learnt
+    is_sparse: bool
+
+    def apply(self, table: Table) -> tuple[Matrix, Mask]:
+        """A for the rows of another table that have all their values, and which rows those are."""
+        variables = read_variables(self.formula, table, self.levels, response=False)
+        is_complete = ~np.any([np.zeros(len(table), dtype=bool), *variables.gaps.values()], axis=0)
+        variables = variables.take(np.flatnonzero(is_complete))
+        if not is_complete.any():
+            raise InputError(f"{table.source}: every row lacks a value that the formula needs")
+        factors = _factor_values(self.formula, variables, self.levels, self.learnt)
+        return _expanded(self, factors, variables.table)[0], is_complete
 
 
 @dataclass(frozen=True)
@@ -36,10 +56,17 @@ class ModelMatrix:
     y: Array
     names: list[str]
     response: str
-    formula: Formula
+    encoding: Encoding
     variables: Variables
-    levels: Mapping[str, list[str]]
     indicators: list[int]
+
+    @property
+    def formula(self) -> Formula:
+        return self.encoding.formula
+
+    @property
+    def levels(self) -> Mapping[str, list[str]]:
+        return self.encoding.levels
 
 
 def build_model_matrix(
@@ -67,17 +94,23 @@ def build_model_matrix(
     variables = read_variables(formula, table, categories, also, labels)
     variables = variables.take(table.rows_without(variables.gaps))
     seen = {column: set(cells.tolist()) for column, cells in variables.labels.items()}
-    return encode(formula, variables, order_levels(formula, categories, seen))
+    return encode(formula, variables, order_levels(formula, categories, seen, table.levels))
 
 
 def order_levels(
-    formula: Formula, categories: Iterable[str], seen: Mapping[str, Collection[str]]
+    formula: Formula,
+    categories: Iterable[str],
+    seen: Mapping[str, Collection[str]],
+    declared: Mapping[str, list[str]] | None = None,
 ) -> dict[str, list[str]]:
-    """Each category's levels in natural order, with its base level first."""
+    """Each category's levels in their declared or natural order, with its base level first."""
     ordered = {}
     for factor in categories:
         column = str(label_column(factor, formula))
         levels = sorted(seen[column], key=_natural)
+        if declared and column in declared:
+            places = {level: place for place, level in enumerate(declared[column])}
+            levels.sort(key=lambda level: places.get(level, len(places)))
         if base := re.search(r"base=(\d+)", factor):
             wanted = formula.bases[int(base[1])]
             found = matches(wanted, levels)
@@ -99,33 +132,62 @@ def encode(
     formula: Formula, variables: Variables, levels: Mapping[str, list[str]], *, dense: bool = False
 ) -> ModelMatrix:
     """Build the design, given the levels of every category."""
+    learnt: Learnt = {}
+    y = _values(formula.response, formula, variables, learnt)
+    response = formula.spelt(formula.response)
+    if y.ndim > 1:
+        raise InputError(f"the response {response} must be one column")
+    factors = _factor_values(formula, variables, levels, learnt)
+    widths = {f: len(levels[f]) if f in levels else v[0].size for f, v in factors.items()}
+    is_sparse = not dense and _is_sparse(formula, len(y), widths, levels)
+    encoding = Encoding(formula, levels, learnt, is_sparse)
+    A, names, indicators = _expanded(encoding, factors, variables.table)
+    return ModelMatrix(A, y, names, response, encoding, variables, indicators)
+
+
+def _factor_values(
+    formula: Formula, variables: Variables, levels: Mapping[str, list[str]], learnt: Learnt
+) -> dict[str, Any]:
+    """For each factor a column, a basis, or the numbers of its levels."""
+    values: dict[str, Any] = {}
+    for factor in formula.factors:
+        if factor not in levels:
+            values[factor] = _values(factor, formula, variables, learnt)
+            continue
+        column = str(label_column(factor, formula))
+        cells = variables.labels[column].tolist()
+        code = {level: k for k, level in enumerate(levels[factor])}
+        values[factor] = codes = np.array([code.get(cell, -1) for cell in cells])
+        if codes[row := int(codes.argmin())] < 0:
+            raise InputError(
+                f"{variables.table.where(row)}: column {column!r} has {cells[row]!r}, which was "
+                f"not among its levels in the fit: {listing(levels[factor])}"
+            )
+    return values
+
+
+def _expanded(
+    encoding: Encoding, values: dict[str, Any], table: Table
+) -> tuple[Matrix, list[str], list[int]]:
+    """A, the names of its columns, and which of them are indicators."""
     import pandas as pd
     from formulaic import Formula as Terms
     from formulaic.parser.types import Factor, Term
     from scipy import sparse
 
-    y = _values(formula.response, formula, variables)
-    if y.ndim > 1:
-        raise InputError(f"the response {formula.spelt(formula.response)} must be one column")
-
     # Formulaic sees only made-up names and numbered levels, so no user's text can confuse it.
+    formula, levels, is_sparse = encoding.formula, encoding.levels, encoding.is_sparse
     factors = formula.factors
     keys = {factor: f"f{k}" for k, factor in enumerate(factors)}
     columns: dict[str, Any] = {}
     bases: dict[str, Any] = {}
-    widths = {}
     for factor, key in keys.items():
         if factor in levels:
-            cells = variables.labels[str(label_column(factor, formula))].tolist()
-            code = {level: k for k, level in enumerate(levels[factor])}
-            columns[key] = pd.Categorical.from_codes([code[c] for c in cells], range(len(code)))
-            widths[factor] = len(code)
-        elif (values := _values(factor, formula, variables)).ndim == 1:
-            columns[key], widths[factor] = values, 1
+            columns[key] = pd.Categorical.from_codes(values[factor], range(len(levels[factor])))
+        elif values[factor].ndim == 1:
+            columns[key] = values[factor]
         else:
-            bases[key], widths[factor] = dict(enumerate(values.T, 1)), values.shape[1]
-
-    is_sparse = not dense and _is_sparse(formula, len(y), widths, levels)
+            bases[key] = dict(enumerate(values[factor].T, 1))
     one = Factor("1", eval_method="literal")
     terms = [
         Term([Factor(keys[f], eval_method="lookup") for f in term] or [one])
@@ -133,7 +195,7 @@ def encode(
     ]
     with np.errstate(all="ignore"):
         matrix = Terms(terms).get_model_matrix(
-            pd.DataFrame(columns, index=range(len(y)), copy=False),
+            pd.DataFrame(columns, index=range(len(table)), copy=False),
             context=bases,
             output="sparse" if is_sparse else "numpy",
             na_action="ignore",
@@ -156,21 +218,20 @@ def encode(
     A = sparse.csr_array(raw, dtype=float) if is_sparse else np.asarray(raw, dtype=float)
     if not np.isfinite(A.data if is_sparse else A).all():
         row = int(np.argmin(np.isfinite(abs(A) @ np.full(len(names), 1 / len(names)))))
-        raise InputError(f"{variables.table.where(row)}: a product in the formula overflows")
+        raise InputError(f"{table.where(row)}: a product in the formula overflows")
     indicators = [
         j
         for j, name in enumerate(matrix.model_spec.column_names)
         if all(factors[int(match[1])] in levels for match in _CODED_FACTOR.finditer(name))
     ]
-    response = formula.spelt(formula.response)
-    return ModelMatrix(A, y, names, response, formula, variables, levels, indicators)
+    return A, names, indicators
 
 
-def _values(expression: str, formula: Formula, variables: Variables) -> Array:
+def _values(expression: str, formula: Formula, variables: Variables, learnt: Learnt) -> Array:
     shown = formula.spelt(expression)
     node = ast.parse(expression, mode="eval").body
     try:
-        values = evaluate(node, lambda name: variables.numbers[formula.column(name)])
+        values = evaluate(node, lambda name: variables.numbers[formula.column(name)], learnt)
     except InputError as error:
         raise InputError(f"in {shown}: {error}") from None
     if np.ndim(values) == 0:

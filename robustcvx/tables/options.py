@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
-from robustcvx.errors import InputError
+from robustcvx.errors import InputError, warn
 
 SPACE = " "
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}
@@ -13,10 +12,11 @@ _DECIMAL_WORDS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 class TableWarning(UserWarning):
-    """A file was read, but something in it was assumed or left out.
+    """A table was read, but something in it was assumed or left out.
 
     Examples
     --------
+    >>> import warnings
     >>> with warnings.catch_warnings(action="error", category=TableWarning):
     ...     pass  # a file read here must be clean
     """
@@ -24,7 +24,7 @@ class TableWarning(UserWarning):
 
 def tell(message: str) -> None:
     """Say aloud what was assumed or left out."""
-    warnings.warn(message, TableWarning, stacklevel=3)
+    warn(TableWarning(message))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -58,6 +58,8 @@ class Table:
     stored: dict[int, Array] = field(default_factory=dict, repr=False)
     # The names that were made up for columns without one.
     unnamed: frozenset[str] = field(default=frozenset(), repr=False)
+    # Only for a table from memory, which has types: the columns of categories, with their order.
+    levels: dict[str, list[str]] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -39,8 +39,7 @@ class Variables:
         """For each column, the rows that have no value."""
         gaps = {name: np.isnan(values) for name, values in self.numbers.items()}
         for name, cells in self.labels.items():
-            words = [cell for cell in set(cells.tolist()) if cell.lower() in MISSING_WORDS]
-            gaps[name] = gaps.get(name, False) | np.isin(cells, np.array(words, dtype=TEXT))
+            gaps[name] = gaps.get(name, False) | _gaps(self.table, cells)
         return gaps
 
     def take(self, rows: Indices) -> Variables:
@@ -84,10 +83,13 @@ def read_variables(
     categories: Collection[str],
     also: Collection[str] = (),
     text: Collection[str] = (),
+    *,
+    response: bool = True,
 ) -> Variables:
     """Read the formula's columns, and besides them `also` as numbers and `text` as labels."""
     numbers = {}
-    for expression in (formula.response, *(f for f in formula.factors if f not in categories)):
+    factors = [factor for factor in formula.factors if factor not in categories]
+    for expression in [formula.response] * response + factors:
         dated = formula.columns_in(*re.findall(r"days\(v\d+\)", expression))
         for column in formula.columns_in(expression):
             if column not in numbers:
@@ -101,11 +103,18 @@ def read_variables(
 
 def _holds_labels(table: Table, column: str) -> bool:
     """Tell labels from numbers. Whatever is partly one and partly the other is an error."""
+    if column in (table.levels or ()):
+        return True
     values, bad = table.parse(column)
     advice = f"; if the column holds labels, write C({column})"
     if not bad.any():
         if table.is_typed(column) or (values % 1 > 0).any():
             return False
+        if table.levels is not None:
+            tell(
+                f"column {column!r} is text, and is taken as labels; write I({column}) for numbers"
+            )
+            return True
         padded = next(filter(ZERO_PADDED.fullmatch, table.text(column)), None)
         if padded:
             tell(
@@ -140,3 +149,29 @@ def _labels(table: Table, column: str) -> Cells:
     if not all(map(str.isascii, cells)):
         cells = [unicodedata.normalize("NFC", cell) for cell in cells]
     return np.array(cells, dtype=TEXT)
+
+
+def _gaps(table: Table, cells: Cells) -> Mask:
+    """In a file, words such as NA are gaps. A table from memory has marked its own."""
+    if table.levels is not None:
+        return cells == ""
+    words = [cell for cell in set(cells.tolist()) if cell.lower() in MISSING_WORDS]
+    return np.isin(cells, np.array(words, dtype=TEXT))
+
+
+def read_labels(table: Table, column: str) -> tuple[Cells, Mask]:
+    """A column as labels, and its gaps."""
+    cells = _labels(table, column)
+    return cells, _gaps(table, cells)
+
+
+def check_sign(variables: Variables, column: str, owner: str, *, zero: bool) -> None:
+    """Refuse, by its place, a value that is negative, or else zero unless that is allowed."""
+    values = variables.numbers[column]
+    wrong = values < 0 if zero else values <= 0
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{variables.table.where(row)}: column {column!r} has {values[row]:g}, "
+            f"but {owner} cannot be {'negative' if values[row] else 'zero'}"
+        )

@@ -1,0 +1,91 @@
+"""The share of y's variation that a fit explains.
+
+The robust R² is that of Renaud and Victoria-Feser, A robust coefficient of determination for
+regression, Journal of Statistical Planning and Inference 140 (2010), as robustbase computes it.
+With robustness weights w, T = Σ w (y − ȳ)² about the weighted mean and E = Σ w r², it is
+(T − E)/(T − E + a E). The weights shrink E, and a = E[w(z)]/E[w(z) z²] undoes that for normal z.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from robustcvx.arrays import Array
+from robustcvx.engine.solve import find_solution
+from robustcvx.errors import InputError
+from robustcvx.inference.curves import row_curves
+from robustcvx.inference.robustness import weight_function
+from robustcvx.inference.sample import Sample
+from robustcvx.model.redescending import Tukey
+from robustcvx.standardise.sizes import NORMAL_MEDIAN, weighted_median
+
+_GRID = (np.arange(-4000, 4000) + 0.5) / 500
+_DENSITY = np.exp(-(_GRID**2) / 2)
+
+
+def r_squared(sample: Sample) -> float:
+    """The classical R² for least squares, and else the robust one. NaN if y does not vary."""
+    t, weights, consistency = sample.t, sample.weights, 1.0
+    if not sample.is_least_squares:
+        weigh, centre, scale = _weighting(sample)
+        t = t - centre
+        weights, normal = weights * weigh(t), _DENSITY * weigh(scale * _GRID)
+        consistency = float(normal.sum() / (normal @ _GRID**2))
+    used = weights > 0
+    y, t = (np.where(used, values, 0.0) for values in (sample.standardise(sample.problem.y), t))
+    if sample.constant_direction is not None:
+        ones = sample.standardise(np.ones(len(sample.problem.y)))
+        y = y - ones * (weights @ (ones * y) / (weights @ ones**2))
+    unit = float(np.abs(y).max())
+    if unit <= sample.noise:
+        return math.nan
+    total, unexplained = weights @ (y / unit) ** 2, weights @ (t / unit) ** 2
+    return float((total - unexplained) / (total + (consistency - 1) * unexplained))
+
+
+def _weighting(sample: Sample) -> tuple[Callable[[Array], Array], float, float]:
+    """The weight function, and the centre and the scale of the residuals that it takes.
+
+    Under a convex loss w r² has no bound, so one gross outlier would send R² to 0. Such a fit
+    gets the bisquare's weights.
+    """
+    fit, t = sample.fit, sample.t
+    if not sample.problem.loss.is_convex and fit.scale:
+        try:
+            (_, curve), *others = row_curves(sample)
+        except InputError:
+            pass
+        else:
+            if not others and curve.is_robust:
+                return partial(weight_function, curve, scale=fit.scale), 0.0, fit.scale
+    weights = None if sample.problem.weights is None else sample.weights
+    # A quantile leaves most residuals on one side on purpose.
+    centre = weighted_median(t, weights) if sample.constant_direction is not None else 0.0
+    scale = weighted_median(np.abs(t - centre), weights) / NORMAL_MEDIAN
+    scale = scale if scale > 1e-6 * sample.level else sample.level
+    return Tukey(scale=scale).weight, centre, scale
+
+
+def pseudo_r_squared(sample: Sample) -> float:
+    """1 − (the fit's loss)/(the loss of the best constant), both at the fit's scale."""
+    fit, problem = sample.fit, sample.problem
+    if problem.estimates_scale and not fit.scale:
+        raise InputError("the scale is 0, so the loss has no value to compare; use r_squared")
+    loss = problem.loss.at_scale(fit.scale) if problem.estimates_scale else problem.loss
+    bare = replace(
+        problem, A=np.ones(len(problem.y)), loss=loss, names=None, constraints=(), penalty=None
+    )
+    has_constant = sample.constant_direction is not None
+    rest = find_solution(bare)[0].residuals if has_constant else problem.y
+    own, constant = (
+        sample.weights @ loss.value(sample.standardise(r, all_rows=True))[sample.rows]
+        if not loss.is_minimax
+        else np.abs(sample.standardise(r)).max()
+        for r in (fit.residuals, rest)
+    )
+    return float(1 - own / constant) if constant > 0 else math.nan
