@@ -8,16 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from robustcvx.aggregation.answer import find
-from robustcvx.aggregation.gauge import Goal
-from robustcvx.aggregation.model import Model
+from robustcvx.aggregation.criterion import Criterion, RowLoss
+from robustcvx.aggregation.reduced import ReducedProblem
 from robustcvx.aggregation.rows import Rows, Source, Summary
-from robustcvx.aggregation.survey import take_census
+from robustcvx.aggregation.sketch import Sketch
+from robustcvx.aggregation.solving import find
 from robustcvx.driver.driver import Driver
 from robustcvx.driver.infeasible import _rounded_up, diagnose
 from robustcvx.errors import InfeasibleError, listing
 from robustcvx.model.constraints import MaxShift
-from robustcvx.model.losses import Minimax
+from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.problem import Problem
 from robustcvx.standardise.layout import Layout
 
@@ -41,23 +41,26 @@ def _on_limited(summarise: Callable[[Rows], Summary], rows: Rows) -> Summary:
     return summarise(bare if limited.all() else bare.take(np.flatnonzero(limited)))
 
 
-def explain(problem: Problem, source: Source, model: Model) -> InfeasibleError | None:
-    """The error for a model whose limits could not be met, or None if they can after all."""
-    model = replace(model, pull=None, stiffness=None)
-    error = diagnose(Driver(Layout(model.problem(problem.names)), model.anchor), False)
+def explain(problem: Problem, source: Source, reduced: ReducedProblem) -> InfeasibleError | None:
+    """The error for a reduced problem whose limits could not be met, or None if they can be."""
+    reduced, x = replace(reduced, descent=None, hessian=None), reduced.anchor
+    error = diagnose(Driver(Layout(reduced.problem(x, problem.names)), x), False)
     if error is None or not error.rows:
         return error
-    rows, limited = model.rows.numbers[list(error.rows)], _Limited(source)
-    goal = Goal(Minimax(), model.gauge.goal.constraints)
-    found = find(limited, limited.scan(take_census), goal, 1e-9)
-    smallest = found.objective if found.search.certificate.ok else None
+    rows, constraints = (
+        reduced.rows.numbers[list(error.rows)],
+        reduced.scaling.criterion.constraints,
+    )
+    minimax = Criterion((RowLoss.of(ABSOLUTE),), constraints, is_minimax=True)
+    found = find(Sketch.of(_Limited(source)), minimax, 1e-9)
+    smallest = found.objective if found.iteration.certificate.ok else None
     shifts = [item for item in problem.constraints if isinstance(item, MaxShift)]
     if smallest is not None and len(shifts) == 1 and isinstance(shifts[0].limit, float):
         # Any rows in conflict would do, but these are the ones that set the smallest limit.
-        kept = found.search.fold.kept
+        kept = found.iteration.aggregate.kept
         rows = kept.numbers[np.abs(kept.residuals(found.x)) >= (1 - 1e-9) * smallest]
     message = f"no x meets the limits: MaxShift on row{'s' * (len(rows) > 1)} {listing(rows)}"
-    message += " and the other constraints conflict." if goal.constraints else " conflict."
+    message += " and the other constraints conflict." if constraints else " conflict."
     if smallest is not None:
         message += f" The smallest limit that can be met is {_rounded_up(smallest)}"
     return InfeasibleError(message, rows=rows.tolist(), smallest_limit=smallest)

@@ -1,23 +1,34 @@
-"""Problems and fits whose rows stay on Dask."""
+"""Problems whose rows stay on Dask."""
 
 from __future__ import annotations
 
+import copy
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 
-from robustcvx.aggregation.gauge import CONSTRAINTS, LOSSES, PENALTIES
+from robustcvx.aggregation.binding import NotByRows, are_equal, bind
+from robustcvx.aggregation.criterion import Criterion
 from robustcvx.aggregation.partitions import Partitions, Reader, is_lazy
+from robustcvx.aggregation.sketch import Sketch
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_vector, require
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.loss import as_loss
-from robustcvx.model.losses import Minimax
+from robustcvx.model.losses import L2
 from robustcvx.model.observations import as_names
 from robustcvx.model.penalties import as_penalty
 from robustcvx.model.problem import Problem, as_constraints
 
 _WHOLE = "anything but fit, solve and certify"
+# A loss is bound to these numbers of rows, and must come out the same.
+_PROBE_ROWS = (12, 30)
+
+
+def problem_class(*data: Any) -> type[Problem]:
+    """The kind of problem that holds these data."""
+    return LazyProblem if is_lazy(*data) else Problem
 
 
 def refuse(what: str) -> NoReturn:
@@ -61,16 +72,55 @@ class LazyProblem(Problem):
         self._check_declarations()
 
     def _check_declarations(self) -> None:
-        if type(self.loss) not in LOSSES:
-            refuse(f"the loss {type(self.loss).__name__}")
-        for item in (*self.constraints, *self.penalties):
-            if type(item) not in (*CONSTRAINTS, *PENALTIES):
-                kind = "constraint" if any(item is c for c in self.constraints) else "penalty"
-                refuse(f"a callable {kind}" if item.is_custom else type(item).__name__)
-            if not isinstance(item, MaxShift):
-                item.check(self)
-            elif item.rows is not None or any(map(np.ndim, (item.limit, item.lower, item.upper))):
+        for item in self.constraints:
+            is_shift = isinstance(item, MaxShift) and item.groups is None
+            sides = [getattr(item, name, None) for name in ("limit", "lower", "upper")]
+            if isinstance(item, MaxShift) and not is_shift:
+                refuse("MaxShift on groups of rows")
+            if is_shift and (getattr(item, "rows", None) is not None or any(map(np.ndim, sides))):
                 refuse("MaxShift with rows or a limit for each row")
+        self.criterion()
+
+    def _on_probe_rows(self, count: int) -> Problem:
+        """The declarations on a few rows without data."""
+        A, sigma = np.zeros((count, self.A.shape[1])), None if self.sigma is None else 1.0
+        declared = {name: getattr(self, name) for name in ("constraints", "penalty", "names")}
+        plain = Problem(A, np.zeros(count), L2(), sigma=sigma, **declared)
+        try:
+            return plain.with_loss(self.loss.bound(plain))
+        except InputError as error:
+            refuse(f"the loss {self.loss!r}, unless it suits any number of rows ({error}),")
+
+    @property
+    def stand_in(self) -> Problem:
+        """The same declarations in memory, where they can be bound."""
+        return self._on_probe_rows(_PROBE_ROWS[0])
+
+    def criterion(self) -> Criterion:
+        """What is minimised. It must be the same for any rows, since those are not at hand."""
+        try:
+            first, second = (bind(self._on_probe_rows(k), k, None) for k in _PROBE_ROWS)
+        except NotByRows as obstacle:
+            refuse(str(obstacle))
+        curves = first.criterion.curves[0], second.criterion.curves[0]
+        if not (first.is_uniform and second.is_uniform and are_equal(*curves)):
+            refuse(f"the loss {self.loss!r}, which differs by row or by their number,")
+        return first.criterion
+
+    @cached_property
+    def sketch(self) -> Sketch:
+        """What the first passes find. A fit's problem has that of the fit."""
+        return Sketch.of(self.source())
+
+    def with_sketch(self, sketch: Sketch) -> LazyProblem:
+        twin = copy.copy(self)
+        vars(twin)["sketch"] = sketch
+        return twin
+
+    def snapshot(self) -> Problem:
+        held, twin = self.stand_in.snapshot(), copy.copy(self)
+        vars(twin).update(loss=held.loss, constraints=held.constraints, penalty=held.penalty)
+        return twin
 
     def __repr__(self) -> str:
         extras = [type(item).__name__ for item in (*self.constraints, *self.penalties)]
@@ -86,7 +136,7 @@ class LazyProblem(Problem):
         if shifts:
             numbers["lower"] = max(s.lower if s.limit is None else -s.limit for s in shifts)
             numbers["upper"] = min(s.upper if s.limit is None else s.limit for s in shifts)
-        reader = Reader(tuple(columns), numbers, self.names, isinstance(self.loss, Minimax))
+        reader = Reader(tuple(columns), numbers, self.names, self.loss.is_minimax)
         return Partitions(columns, reader)
 
     @property

@@ -1,4 +1,8 @@
-"""The median of |r| over all rows, from the few that lie near it."""
+"""The median of |r| over all rows, from the few that lie near it.
+
+A sample brackets it, and a pass keeps the rows in between: R. W. Floyd and R. L. Rivest,
+"Expected time bounds for selection", Commun. ACM 18 (1975), 165–172.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcvx.aggregation.rows import Rows, Source
-from robustcvx.aggregation.survey import Census
+from robustcvx.aggregation.rows import Rows
+from robustcvx.aggregation.sketch import Sketch
 from robustcvx.arrays import Array
 from robustcvx.standardise.sizes import weighted_median
 
@@ -92,17 +96,15 @@ class Medians:
         return float(np.interp(wanted, ranks, sizes)), False
 
 
-def find_median(
-    source: Source, pilot: Rows, census: Census, values: Callable[[Rows], Array], lost: float = 0.0
-) -> float:
+def find_median(sketch: Sketch, values: Callable[[Rows], Array], lost: float = 0.0) -> float:
     """The median of `values` over all rows but the lowest of weight `lost`, mostly in one pass."""
-    sizes, ranks = _distribution(pilot, values(pilot))
-    margin = 2 / math.sqrt(len(pilot))
+    sizes, ranks = _distribution(sketch.pilot, values(sketch.pilot))
+    margin = 2 / math.sqrt(len(sketch.pilot))
     while True:
         low, high = np.interp([0.5 - margin, 0.5 + margin], ranks, sizes, -np.inf, np.inf)
-        found = source.scan(partial(_between, values, low, high))
+        found = sketch.source.scan(partial(_between, values, low, high))
         inside, weights = np.concatenate(found.values), np.concatenate(found.weights)
-        above = census.weight - found.below - weights.sum()
+        above = sketch.moments.weight - found.below - weights.sum()
         median = weighted_median(
             np.r_[-np.inf, inside, np.inf], np.r_[found.below - lost, weights, above]
         )

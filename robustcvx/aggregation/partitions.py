@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustcvx.aggregation.preconditioner import Moments, moments_of
 from robustcvx.aggregation.rows import Rows, Source, Summary, add_up, scan_rows
-from robustcvx.aggregation.survey import Census, take_census
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_floats
@@ -72,17 +72,17 @@ class Reader:
         return None
 
 
-class _Survey(NamedTuple):
+class _Checked(NamedTuple):
     lengths: list[int]
     faults: list[tuple[int, str, int, str]]
-    census: Census | None
+    moments: Moments | None
 
 
-def _survey(reader: Reader, index: int, *pieces: Any) -> _Survey:
+def _check(reader: Reader, index: int, *pieces: Any) -> _Checked:
     arrays = reader.arrays(index, *pieces)
     if fault := reader.fault(arrays):
-        return _Survey([len(arrays["y"])], [(index, *fault)], None)
-    return _Survey([len(arrays["y"])], [], scan_rows(reader.rows(arrays, 0), take_census))
+        return _Checked([len(arrays["y"])], [(index, *fault)], None)
+    return _Checked([len(arrays["y"])], [], scan_rows(reader.rows(arrays, 0), moments_of))
 
 
 def _read(reader: Reader, index: int, first: int, length: int, *pieces: Any) -> Rows:
@@ -132,12 +132,12 @@ class Partitions(Source):
         return parts[0].compute()
 
     @cached_property
-    def _surveyed(self) -> _Survey:
-        return self._total(_survey, [(self._reader, k, *p) for k, p in enumerate(self._pieces)])
+    def _checked(self) -> _Checked:
+        return self._total(_check, [(self._reader, k, *p) for k, p in enumerate(self._pieces)])
 
-    def census(self) -> Census:
+    def moments(self) -> Moments:
         """The first pass, which also checks every value."""
-        lengths, faults, census = self._surveyed
+        lengths, faults, moments = self._checked
         if faults:
             index, what, row, column = faults[0]
             raise InputError(
@@ -146,13 +146,13 @@ class Partitions(Source):
             )
         if not sum(lengths):
             raise InputError("A is empty: it has no rows")
-        if census is None:
+        if moments is None:
             raise InputError("weights are all zero, which leaves no observation")
-        return census
+        return moments
 
     def _filled(self) -> list[tuple[Any, ...]]:
         """The arguments of `_read` for each partition that has rows."""
-        lengths = self._surveyed.lengths
+        lengths = self._checked.lengths
         firsts = np.cumsum([0, *lengths]).tolist()
         return [
             (self._reader, index, firsts[index], lengths[index], *pieces)
@@ -179,7 +179,7 @@ class Partitions(Source):
 
 
 class _Opaque:
-    """Keeps Dask from taking a recipe apart in search of tasks."""
+    """Keeps Dask from taking a pass apart in search of tasks."""
 
     def __init__(self, function: Callable[[Rows], Any]) -> None:
         self.function = function

@@ -21,15 +21,16 @@ _BLOCK_CELLS = 300 << 10
 # A longer vector would be mapped afresh for every operation where malloc is set up as by Dask.
 _MOST_ROWS = 15 << 10
 _SMALL_PRODUCT = 1_000_000
-_PER_ROW = ("A", "y", "sigma", "weights", "lower", "upper", "ids", "counts")
+_PER_ROW = ("A", "y", "sigma", "weights", "lower", "upper", "kinds", "ids", "counts")
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Some observations, in the user's units. `lower` and `upper` limit their residuals.
 
-    `ids` are their row numbers, which run on from `first` if there are none. In a sample, each row
-    stands for `counts` rows.
+    `kinds` say which of a criterion's losses each row has. `ids` are their row numbers, which run
+    on from `first` if there are none. In a sample, each row stands for `counts` rows. With
+    `members`, the rows are those of A at these places, and are copied a block at a time.
     """
 
     A: Array
@@ -38,9 +39,11 @@ class Rows:
     weights: Array | None = None
     lower: Array | None = None
     upper: Array | None = None
+    kinds: Indices | None = None
     ids: Indices | None = None
     counts: Array | None = None
     first: int = 0
+    members: Indices | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -50,13 +53,20 @@ class Rows:
 
     def take(self, places: Indices, counts: Array | None = None) -> Rows:
         """A copy of the rows at rising `places`."""
-        # ndarray.take is the faster, but would first copy a whole matrix that is not row-major.
+        in_A = places if self.members is None else self.members[places]
         columns = {
-            name: values.take(places, axis=0) if values.flags.c_contiguous else values[places]
+            name: _taken(values, in_A if name == "A" else places)
             for name, values in self._columns().items()
         }
         columns.setdefault("ids", places + self.first)
         return Rows(**(columns if counts is None else {**columns, "counts": counts}))
+
+    def restricted(self, members: Indices) -> Rows:
+        """The rows at any `members`, without a copy of A."""
+        columns = {name: v[members] for name, v in self._columns().items() if name != "A"}
+        if (np.diff(members) == 1).all():
+            return Rows(self.A[members[0] : members[-1] + 1], **columns)
+        return Rows(self.A, **columns, members=members)
 
     def spaced(self, step: int) -> Rows:
         """Every `step`-th row."""
@@ -68,6 +78,8 @@ class Rows:
         step = min(max(_BLOCK_CELLS // size, 8 * size), _MOST_ROWS)
         for start in range(0, len(self), step):
             cut = {name: values[start : start + step] for name, values in columns.items()}
+            if self.members is not None:
+                cut["A"] = _taken(self.A, self.members[start : start + step])
             block = Rows(**cut, first=self.first + start).in_use()
             if len(block):
                 yield block
@@ -77,6 +89,11 @@ class Rows:
         if self.weights is None or self.weights.all():
             return self
         return self.take(np.flatnonzero(self.weights))
+
+    @property
+    def kind(self) -> int:
+        """The first row's kind, which is that of all rows in a block."""
+        return 0 if self.kinds is None or not len(self) else int(self.kinds[0])
 
     @property
     def numbers(self) -> Indices:
@@ -91,10 +108,10 @@ class Rows:
         places = np.minimum(self.ids.searchsorted(ids), len(self) - 1)
         return places[self.ids[places] == ids]
 
-    def draws(self, salt: int) -> Array:
+    def draws(self, seed: int) -> Array:
         """A pseudo-random number in (0, 1) for each row of a block, the same in every run."""
         first = self.first if self.ids is None else int(self.ids[0])
-        start = ((first + 1) * 0x9E3779B97F4A7C15 + salt * 0xD1B54A32D192ED03 >> 40) % _MOST_ROWS
+        start = ((first + 1) * 0x9E3779B97F4A7C15 + seed * 0xD1B54A32D192ED03 >> 40) % _MOST_ROWS
         return _uniforms()[start : start + len(self)]
 
     def standardised(self, values: Array) -> Array:
@@ -110,7 +127,7 @@ class Rows:
 
     def noise(self, x: Array) -> Array:
         """A bound on the rounding in (y − A x)/σ."""
-        return self.standardised(ROUNDING * (np.abs(self.y) + magnitudes(self.A, x)))
+        return np.abs(self.standardised(ROUNDING * (np.abs(self.y) + magnitudes(self.A, x))))
 
     def image(self, directions: Array) -> Array:
         """A @ directions, over σ."""
@@ -124,9 +141,9 @@ class Rows:
         """Σ weights · values."""
         return float(values.sum() if self.weights is None else values @ self.weights)
 
-    def pull(self, z: Array) -> Array:
-        """Σ weights · z · a/σ over the rows a of A."""
-        return self.standardised(self.weighted(z)) @ self.A
+    def adjoint(self, z: Array) -> Array:
+        """Σ z · a/σ over the rows a of A."""
+        return self.standardised(z) @ self.A
 
     @property
     def mass(self) -> Array:
@@ -136,6 +153,11 @@ class Rows:
     def counted(self, counts: Array | float = 1.0) -> Rows:
         """The rows with `counts` multiplied into their weights."""
         return replace(self, weights=self.weighted(np.ones(len(self)) * counts), counts=None)
+
+
+def _taken(values: Any, places: Indices) -> Any:
+    # ndarray.take is the faster, but would first copy a whole matrix that is not row-major.
+    return values.take(places, axis=0) if values.flags.c_contiguous else values[places]
 
 
 def multiply(matrix: Array, other: Array) -> Array:
@@ -191,30 +213,41 @@ class Source(ABC):
     def scan(self, summarise: Callable[[Rows], Summary]) -> Summary:
         """One pass: the sum of the blocks' summaries, in the order of the rows."""
 
+    def residuals(self, x: Array) -> Any:
+        """y − A x, not yet computed, where the rows are not in memory."""
+        raise NotImplementedError
+
+    def moments(self) -> Any:
+        """The moments of the rows, if the pass that checks their values has found them."""
+        return None
+
     def spaced_sample(self, count: int) -> Rows | None:
         """About `count` rows from all over the data, if they can be had without a pass."""
         return None
 
 
 class InMemory(Source):
-    """Rows that are views of the user's arrays."""
+    """Rows that are views of the user's arrays, one view for each kind."""
 
-    def __init__(self, rows: Rows) -> None:
-        self.rows, self._samples = rows, dict[int, Rows]()
+    def __init__(self, *views: Rows) -> None:
+        self.views, self._samples = views, dict[int, Rows]()
+        self.count = sum(map(len, views))
 
     def scan(self, summarise: Callable[[Rows], Summary]) -> Summary:
         self.passes += 1
-        return scan_rows(self.rows, summarise)
+        return add_up([scan_rows(view, summarise) for view in self.views])
 
     def spaced_sample(self, count: int) -> Rows:
         if count not in self._samples:
-            self._samples[count] = self._draw(count)
+            shares = (-(-count * len(view) // self.count) for view in self.views)
+            self._samples[count] = add_up(list(map(_stratified, self.views, shares)))
         return self._samples[count]
 
-    def _draw(self, count: int) -> Rows:
-        # One row at random from each stretch: sorted rows are covered, and no period can alias.
-        count = min(count, len(self.rows))
-        edges = np.arange(count + 1) * len(self.rows) // count
-        lengths = np.diff(edges)
-        places = edges[:-1] + (np.random.default_rng(0).random(count) * lengths).astype(np.intp)
-        return self.rows.take(places, lengths.astype(float)).in_use()
+
+def _stratified(rows: Rows, count: int) -> Rows:
+    """One row at random from each stretch: sorted rows are covered, and no period can alias."""
+    count = min(count, len(rows))
+    edges = np.arange(count + 1) * len(rows) // count
+    lengths = np.diff(edges)
+    places = edges[:-1] + (np.random.default_rng(0).random(count) * lengths).astype(np.intp)
+    return rows.take(places, lengths.astype(float)).in_use()

@@ -1,6 +1,8 @@
 """From a point close to an L1 or quantile optimum to the vertex itself, by exchanging rows.
 
-It is the simplex method with Barrodale and Roberts' long steps, on a sum with a linear term.
+It is the simplex method with long steps, on a sum with a linear term: I. Barrodale and F. D. K.
+Roberts, "An improved algorithm for discrete ℓ1 linear approximation", SIAM J. Numer. Anal. 10
+(1973), 839–848.
 """
 
 from __future__ import annotations
@@ -11,8 +13,8 @@ from scipy.linalg.lapack import dgetrf
 from robustcvx.arrays import Array, Indices
 
 
-def find_vertex(G: Array, t: Array, weights: Array, pull: Array) -> tuple[Array, Array] | None:
-    """The ξ near 0 that minimises Σ weights |t − G ξ| − pull · ξ, and its dual values in [−1, 1].
+def find_vertex(G: Array, t: Array, weights: Array, linear: Array) -> tuple[Array, Array] | None:
+    """The ξ near 0 that minimises Σ weights |t − G ξ| − linear · ξ, and its dual values in [−1, 1].
 
     None if the sum falls without end, or if these rows do not lead to a vertex quickly.
     """
@@ -26,7 +28,7 @@ def find_vertex(G: Array, t: Array, weights: Array, pull: Array) -> tuple[Array,
     moved -= G @ (inverse @ moved[basis])
     forces = np.copysign(weights, moved)
     forces[basis] = 0.0
-    descent = pull + forces @ G
+    descent = linear + forces @ G
     columns, rows = np.zeros((size, 2)), np.zeros((2, size))
     # The edges' lengths only rank the exchanges, so they may be a few turns old.
     stale = size // 50 + 2

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from robustcvx.aggregation.entry import solve_tall
 from robustcvx.driver.driver import Answer, Driver
 from robustcvx.driver.infeasible import diagnose
 from robustcvx.engine.notices import convergence_notices, rank_notices
+from robustcvx.engine.passes import solve_in_passes
 from robustcvx.engine.request import Request
 from robustcvx.engine.solution import Solution
 from robustcvx.errors import InputError, SolverError
@@ -17,8 +17,9 @@ from robustcvx.standardise.layout import Layout
 def solve_convex(problem: Problem, request: Request) -> tuple[Solution, list[Warning]]:
     """The certified solution, and the warnings about it."""
     options = request.solver, request.tol, request.max_iter, request.keep_iterates
-    if tall := solve_tall(problem, *options):
-        return tall[0], [*rank_notices(problem, tall[1]), *convergence_notices(tall[0])]
+    if tall := solve_in_passes(problem, request):
+        result, found = tall
+        return result, [*rank_notices(problem, found.dependent()), *convergence_notices(result)]
     layout = Layout(problem)
     result = as_solution(find_answer(Driver(layout, request.x0), *options))
     return result, [*rank_notices(problem, layout.dependent), *convergence_notices(result)]

@@ -1,21 +1,30 @@
-"""Which rows a fit flags, and by how much."""
+"""Which rows a fit flags, and by how much.
+
+The rule is stated once, on a block of rows. In memory the block is all of them, and on Dask each
+median and the flagging are passes.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from robustcvx.aggregation.lazy import LazyProblem
+from robustcvx.aggregation.median import find_median
+from robustcvx.aggregation.rows import Rows
 from robustcvx.arrays import Array, Indices
-from robustcvx.model.loss import LossSum
-from robustcvx.model.losses import L1, Huber, Quantile
+from robustcvx.model.curve import Curve
 from robustcvx.model.problem import Problem
+from robustcvx.model.term import Untranslatable
 from robustcvx.proof.certificate import Evaluation
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.sizes import (
     NORMAL_MEDIAN,
     ROUNDING,
-    lower_median,
     noise_floor,
     spread,
     typical_size,
@@ -23,6 +32,10 @@ from robustcvx.standardise.sizes import (
 )
 
 FLAGGED_SCALES = 3.0
+# No solver here gives residuals more exactly than this share of a typical one.
+_ACCURACY = 1e-8
+# So many rows show the typical sizes of y and of the residuals.
+_SAMPLE_ROWS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,57 +47,143 @@ class Screening:
     sizes: Array
 
 
-def screen(problem: Problem, x: Array, residuals: Array, fitted_scale: float | None) -> Screening:
-    """Flag the rows of a fit. Rows of zero weight, and residuals that are rounding, never are."""
-    loss, used = problem.loss, problem.row_weights > 0
-    if isinstance(loss, LossSum) and len(loss.pairs) == 1:
-        # A multiple of a loss flags what the loss does.
-        loss = loss.pairs[0][1]
-        problem = problem.with_loss(loss)
-    sigma = 1.0 if problem.deviations is None else problem.deviations
-    t = residuals / sigma
-    scale = fitted_scale if fitted_scale is not None else loss.given_scale
-    if isinstance(loss, Huber):
-        scale = 1.0 if scale is None else scale
-        cutoff = loss.threshold * scale if scale else 0.0
-        sizes = np.sign(t) * np.maximum(np.abs(t) - cutoff, 0.0)
-        if problem.covariance is not None:
-            _correlated_outliers(problem, x, sizes)
-    else:
+@dataclass(frozen=True)
+class Rule:
+    """Flags the rows with |t − centre| above `cutoff`. Under Huber's loss it `trims` that off."""
+
+    scale: float
+    cutoff: float
+    centre: float = 0.0
+    trims: bool = False
+
+    def sizes(self, t: Array) -> Array:
+        """Each row's size as an outlier, over its σ, and 0 where it is none."""
+        if self.trims:
+            return np.sign(t) * np.maximum(np.abs(t) - self.cutoff, 0.0)
+        return np.where(np.abs(t - self.centre) > self.cutoff, t, 0.0)
+
+
+class Screen:
+    """The rule for one fit, which goes by the loss's curve, and the rows that it flags."""
+
+    def __init__(self, problem: Problem, x: Array, residuals: Array, scale: float | None) -> None:
+        self.problem, self.x, self.residuals, self.fitted_scale = problem, x, residuals, scale
+
+    @cached_property
+    def rule(self) -> Rule:
+        problem, fitted = self.problem, self.fitted_scale
+        scale, curve = problem.loss.given_scale if fitted is None else fitted, self._curve()
+        is_by_rows = problem.cov is None or problem.loss.takes_covariance
+        if curve is not None and is_by_rows and (threshold := curve.huber_threshold):
+            cutoff = threshold if fitted is None else threshold * fitted
+            return Rule(1.0 if scale is None else scale, cutoff, trims=True)
+        tau = None if curve is None else curve.quantile
         # A quantile fit leaves most residuals on one side on purpose.
-        off_centre = isinstance(loss, Quantile) and loss.tau != 0.5
-        centred = t - weighted_median(t, problem.weights) if off_centre else t
-        if scale is None:
-            scale = (
-                1.0 if problem.has_known_precision else _residual_scale(problem, centred, len(x))
-            )
-        sizes = np.where(np.abs(centred) > FLAGGED_SCALES * scale, t, 0.0)
-    rows = np.flatnonzero((sizes != 0) & used)
-    sizes = (sizes * sigma)[rows]
-    least = ROUNDING * (np.abs(problem.y[rows]) + abs(problem.A[rows]) @ np.abs(x))
-    level = typical_size(residuals[used], 0.0, len(x), spread(problem.y[used]))
-    if not problem.has_known_precision:
-        floor = noise_floor(problem.y[used]) or ROUNDING * np.abs(problem.y - residuals).max()
+        centre = 0.0 if tau is None or tau == 0.5 else self._median()
+        if scale is None and not problem.has_known_precision:
+            # It must also pass through as many rows as it has unknowns, which tell no scale.
+            scale = self._median_distance(centre, len(self.x) if tau else 0) / NORMAL_MEDIAN
+        scale = 1.0 if scale is None else scale
+        return Rule(scale, FLAGGED_SCALES * scale, centre)
+
+    def _curve(self) -> Curve | None:
+        """The curve that all rows share, if they do."""
+        problem = self.problem
+        count = len((problem.stand_in if isinstance(problem, LazyProblem) else problem).y)
+        try:
+            (_, curve), *others = problem.loss.row_curves(count)
+        except (Untranslatable, NotImplementedError):
+            return None
+        return None if others or problem.loss.is_minimax else curve
+
+    @cached_property
+    def _t(self) -> Array:
+        deviations = self.problem.deviations
+        return self.residuals if deviations is None else self.residuals / deviations
+
+    def _median(self) -> float:
+        if isinstance(self.problem, LazyProblem):
+            return find_median(self.problem.sketch, partial(_residuals, self.x))
+        return weighted_median(self._t, self.problem.weights)
+
+    def _median_distance(self, centre: float, skipped: int) -> float:
+        """The median of |t − centre|, without the `skipped` nearest rows if there are more.
+
+        Of two middle values it takes the lower, since the upper may be the outlier.
+        """
+        problem = self.problem
+        if isinstance(problem, LazyProblem):
+            rows, weight, _ = problem.sketch.moments
+            # The trace of weight added below makes it the lower of two middle values.
+            lost = skipped * (rows > skipped) * min(weight / rows, 1.0) - 1e-11 * weight
+            return find_median(problem.sketch, partial(_distances, self.x, centre), lost)
+        sizes, weights = np.abs(self._t - centre), problem.weights
+        if weights is None:
+            middle = (len(sizes) - 1 + skipped * (len(sizes) > skipped)) // 2
+            return float(np.partition(sizes, middle)[middle])
+        if 0 < skipped < np.count_nonzero(weights):
+            fitted = np.argpartition(np.where(weights > 0, sizes, np.inf), skipped)[:skipped]
+            weights = weights.copy()
+            weights[fitted] -= np.minimum(weights[fitted], 1.0)
+        order = np.argsort(sizes)
+        below = np.cumsum(weights[order] / weights.max())
+        return float(sizes[order[np.searchsorted(below, below[-1] / 2 * (1 - 1e-12))]])
+
+    def _least_size(self, y: Array, residuals: Array) -> float:
+        """The size that any row's outlier must exceed, going by a fair sample of the rows."""
+        least = _ACCURACY * typical_size(residuals, 0.0, len(self.x), spread(y))
+        if self.problem.has_known_precision:
+            return least
+        floor = noise_floor(y) or ROUNDING * float(np.abs(y - residuals).max())
         # Where most rows fit exactly, x is only as good as the rounding in all of them allows.
-        least += 100 * floor * (scale <= 2 * floor)
-    real = np.abs(sizes) > least + 1e-8 * level
-    return Screening(float(scale), rows[real], sizes[real])
+        return least + 100 * floor * (self.rule.scale <= 2 * floor)
+
+    @cached_property
+    def screening(self) -> Screening:
+        """Rows of zero weight, and residuals that are rounding, are never flagged."""
+        problem, x, rule = self.problem, self.x, self.rule
+        if isinstance(problem, LazyProblem):
+            pilot = problem.sketch.pilot
+            least = self._least_size(pilot.y, pilot.y - pilot.A @ x)
+            found = problem.sketch.source.scan(partial(_flag_block, rule.sizes, x, least))
+            return Screening(rule.scale, *map(np.concatenate, found))
+        sizes, y, residuals = rule.sizes(self._t), problem.y, self.residuals
+        if rule.trims and problem.covariance is not None:
+            _correlated_outliers(problem, x, sizes)
+        if problem.weights is not None:
+            used = problem.weights > 0
+            sizes, y, residuals = sizes * used, y[used], residuals[used]
+        step = len(y) // _SAMPLE_ROWS + 1
+        rows = Rows(problem.A, problem.y, problem.deviations)
+        found = _flag(rows, sizes, x, self._least_size(y[::step], residuals[::step]))
+        return Screening(float(rule.scale), found.rows[0], found.sizes[0])
 
 
-def _residual_scale(problem: Problem, t: Array, unknowns: int) -> float:
-    """median|t|/0.67449, without the rows that an L1 or quantile fit must pass through.
+class _Flagged(NamedTuple):
+    rows: list[Indices]
+    sizes: list[Array]
 
-    Of two middle values it takes the lower, since the upper may be the outlier.
-    """
-    sizes, weights = np.abs(t), problem.row_weights.copy()
-    if isinstance(problem.loss, L1 | Quantile) and np.count_nonzero(weights) > unknowns:
-        fitted = np.argpartition(np.where(weights > 0, sizes, np.inf), unknowns)[:unknowns]
-        weights[fitted] -= np.minimum(weights[fitted], 1.0)
-    if problem.weights is None:
-        return lower_median(sizes[weights > 0]) / NORMAL_MEDIAN
-    order = np.argsort(sizes)
-    below = np.cumsum(weights[order] / weights.max())
-    return float(sizes[order[np.searchsorted(below, below[-1] / 2 * (1 - 1e-12))]]) / NORMAL_MEDIAN
+
+def _flag(rows: Rows, sizes: Array, x: Array, least: float) -> _Flagged:
+    """The rows whose size, which is given over σ, is more than rounding."""
+    places = np.flatnonzero(sizes)
+    sizes = sizes[places] if rows.sigma is None else sizes[places] * rows.sigma[places]
+    rounding = ROUNDING * (np.abs(rows.y[places]) + abs(rows.A[places]) @ np.abs(x))
+    real = np.abs(sizes) > rounding + least
+    numbers = places + rows.first if rows.ids is None else rows.ids[places]
+    return _Flagged([numbers[real]], [sizes[real]])
+
+
+def _flag_block(sizes: Callable[[Array], Array], x: Array, least: float, rows: Rows) -> _Flagged:
+    return _flag(rows, sizes(rows.residuals(x)), x, least)
+
+
+def _residuals(x: Array, rows: Rows) -> Array:
+    return rows.residuals(x)
+
+
+def _distances(x: Array, centre: float, rows: Rows) -> Array:
+    return np.abs(rows.residuals(x) - centre)
 
 
 def _correlated_outliers(problem: Problem, x: Array, sizes: Array) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from robustcvx.driver.driver import Driver
 from robustcvx.driver.history import History
 from robustcvx.engine.convex import find_answer
 from robustcvx.engine.notices import convergence_notices, rank_notices
+from robustcvx.engine.passes import solve_in_passes
 from robustcvx.engine.request import Request
 from robustcvx.engine.solution import Solution
 from robustcvx.errors import RankWarning, listing
@@ -19,7 +21,7 @@ from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import magnitudes
 from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
-from robustcvx.model.redescending import LEAST_WEIGHT, Redescending
+from robustcvx.model.redescending import LEAST_WEIGHT
 from robustcvx.progress import report_step
 from robustcvx.proof.certificate import Evaluation
 from robustcvx.solvers.base import Solver
@@ -38,6 +40,11 @@ def descend(problem: Problem, request: Request) -> tuple[Solution, list[Warning]
 
     An x is stationary if it is optimal under its own weights, so that is what is certified.
     """
+    if tall := solve_in_passes(problem, request):
+        result, found = tall
+        notices = rank_notices(problem, found.dependent())
+        notices = notices or _rejection_notices(found.on_pilot(problem.names))
+        return result, [*notices, *convergence_notices(result)]
     choice, keep_iterates = request.solver, request.keep_iterates
     sequence = _Sequence(problem, choice, request.tol, request.x0, request.max_iter or _MOST_FITS)
     if choice in ("auto", "irls") and is_bare(problem):
@@ -72,7 +79,7 @@ def descend(problem: Problem, request: Request) -> tuple[Solution, list[Warning]
 def is_bare(problem: Problem) -> bool:
     """Whether each convex fit is plain weighted least squares."""
     has_more = problem.constraints or problem.penalties or problem.cov is not None
-    return isinstance(problem.loss, Redescending) and not has_more
+    return not has_more and hasattr(problem.loss, "weight")
 
 
 class _Sequence:
@@ -157,8 +164,8 @@ class _Sequence:
 
     def solve_normal_equations(self) -> float:
         """The same step where nothing else is declared, on the matrix that is already prepared."""
-        loss, layout = self.loss, self.opening
-        assert isinstance(loss, Redescending)
+        loss: Any = self.loss
+        layout = self.opening
         t, design = layout.offset - layout.matrix @ self.x, layout.design
         factors = loss.weight(t)
         design.normal.factor(layout.weights * np.maximum(factors, LEAST_WEIGHT))

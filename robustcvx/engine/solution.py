@@ -8,7 +8,7 @@ from functools import cached_property
 from robustcvx.arrays import Array, Indices
 from robustcvx.driver.history import History
 from robustcvx.driver.uniqueness import is_unique
-from robustcvx.engine.outliers import Screening, screen
+from robustcvx.engine.outliers import Screen
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Certificate
 from robustcvx.storage import Stored
@@ -37,8 +37,8 @@ class Solution(Stored):
         object.__setattr__(self, "problem", self.problem.snapshot())
 
     @cached_property
-    def _screening(self) -> Screening:
-        return screen(self.problem, self.x, self.residuals, self.fitted_scale)
+    def _screen(self) -> Screen:
+        return Screen(self.problem, self.x, self.residuals, self.fitted_scale)
 
     @property
     def scale(self) -> float:
@@ -47,7 +47,7 @@ class Solution(Stored):
         It is the loss's own scale where it has one, else 1 where `sigma` or `cov` is given, else a
         robust estimate from the residuals.
         """
-        return self._screening.scale if self.fitted_scale is None else self.fitted_scale
+        return self._screen.rule.scale if self.fitted_scale is None else self.fitted_scale
 
     @property
     def outliers(self) -> Indices:
@@ -56,7 +56,7 @@ class Solution(Stored):
         Under Huber's loss, those whose outlier variable is not zero. Under other losses, those more
         than three scales out.
         """
-        return self._screening.rows
+        return self._screen.screening.rows
 
     @property
     def outlier_sizes(self) -> Array:
@@ -65,7 +65,7 @@ class Solution(Stored):
         Under Huber's loss it is the outlier variable, the part of the residual beyond the
         threshold. Under other losses it is the residual.
         """
-        return self._screening.sizes
+        return self._screen.screening.sizes
 
     @cached_property
     def unique(self) -> bool | None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from robustcvx.aggregation.entry import certify_tall
 from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
 from robustcvx.engine.breakdown.fit import solve_high_breakdown
 from robustcvx.engine.convex import solve_convex
+from robustcvx.engine.passes import certify_in_passes
 from robustcvx.engine.redescending import descend
 from robustcvx.engine.request import Request
 from robustcvx.engine.small import solve_small
@@ -39,7 +39,7 @@ def _solve(problem: Problem, request: Request) -> tuple[Solution, list[Warning]]
 def find_certificate(problem: Problem, x: Array, tol: float) -> Certificate:
     """What the data prove about x."""
     with threads_for(_dense_width(problem)):
-        if (verdict := certify_tall(problem, x, tol)) is not None:
+        if (verdict := certify_in_passes(problem, x, tol)) is not None:
             return verdict
         layout = Layout(problem)
         return Driver(layout).judge(Evaluation(layout, x), tol)

@@ -1,18 +1,15 @@
-"""Problems and fits whose rows stay on Dask."""
+"""A fit whose rows stay on Dask."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from robustcvx.aggregation.answer import Found
-from robustcvx.aggregation.lazy import refuse
+from robustcvx.aggregation.lazy import LazyProblem, refuse
 from robustcvx.aggregation.partitions import is_lazy
-from robustcvx.aggregation.screening import Screen
-from robustcvx.engine.outliers import Screening
 from robustcvx.errors import InputError, listing
 from robustcvx.fitting.result import Fit
+from robustcvx.inference.passes import infer
 from robustcvx.inference.summary import Summary, coefficient_table
 from robustcvx.text import Text
 
@@ -21,20 +18,7 @@ from robustcvx.text import Text
 class LazyFit(Fit):
     """A fit of Dask data. `residuals` is a Dask array; `scale` and `outliers` cost more passes."""
 
-    found: Found = field(repr=False)
-
-    @cached_property
-    def _screen(self) -> Screen:
-        known = self.problem.has_known_precision
-        return Screen.of(self.found.search, self.problem.loss, known, self.fitted_scale)
-
-    @cached_property
-    def _screening(self) -> Screening:
-        return self._screen.run(self.found.search.source)
-
-    @property
-    def scale(self) -> float:
-        return self._screen.scale
+    problem: LazyProblem
 
     @property
     def unique(self) -> None:
@@ -45,8 +29,6 @@ class LazyFit(Fit):
         refuse("this kind of inference")
 
     def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Any:
-        from robustcvx.inference.passes import infer
-
         return infer(self, kind, clusters)
 
     @property

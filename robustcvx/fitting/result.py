@@ -70,8 +70,6 @@ class Fit(Solution, Uncertain):
     @classmethod
     def of(cls, solution: Solution) -> Fit:
         """The engine's solution, with the methods of a fit."""
-        if isinstance(solution, Fit):
-            return solution
         fit = object.__new__(cls)
         vars(fit).update(vars(solution))
         return fit

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.aggregation.entry import problem_class
+from robustcvx.aggregation.lazy import LazyProblem, problem_class
 from robustcvx.engine.precision import precision_notices
 from robustcvx.engine.request import as_point, check_problem
 from robustcvx.engine.solve import find_certificate, find_solution
 from robustcvx.errors import warn
+from robustcvx.fitting.lazy import LazyFit
 from robustcvx.fitting.result import Fit
 from robustcvx.model.checks import as_positive
 from robustcvx.model.loss import Loss
@@ -125,7 +126,7 @@ def solve_quietly(
 ) -> tuple[Fit, list[Warning]]:
     """`solve`, with the warnings handed back for the caller to raise or not."""
     solution, notices = find_solution(problem, solver=solver, **options)
-    return Fit.of(solution), notices
+    return (LazyFit if isinstance(problem, LazyProblem) else Fit).of(solution), notices
 
 
 def certify(problem: Problem, x: Any, *, tol: float | None = None) -> Certificate:

@@ -15,7 +15,6 @@ from robustcvx.aggregation.lazy import refuse
 from robustcvx.aggregation.rows import Rows, Source
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
-from robustcvx.fitting.lazy import LazyFit
 from robustcvx.fitting.result import Fit
 from robustcvx.inference import validity
 from robustcvx.inference.formulas import Formulas, growth, hubers_correction
@@ -28,7 +27,7 @@ from robustcvx.model.constraints import MaxShift
 from robustcvx.model.problem import Problem
 
 
-def infer(fit: LazyFit, kind: str | None, clusters: Any) -> Inference:
+def infer(fit: Any, kind: str | None, clusters: Any) -> Inference:
     """The classical, a-priori or sandwich kind, in one or two passes."""
     if clusters is not None or kind in ("bootstrap", "nid", "ker"):
         refuse(f"kind={kind or 'clustered'!r}")
@@ -36,30 +35,30 @@ def infer(fit: LazyFit, kind: str | None, clusters: Any) -> Inference:
         refuse("weights='sampling'")
     if any(isinstance(item, MaxShift) for item in fit.problem.constraints):
         refuse("inference under MaxShift")
-    search = fit.found.search
+    sketch = fit.problem.sketch
     sample = Sample(_on_pilot(fit))
-    if sample.equalities is None and sample.frame.rank < search.frame.rank:
+    if sample.equalities is None and sample.frame.rank < sketch.preconditioner.rank:
         refuse("inference for columns so nearly dependent")
     try:
         validity.check_formulas_hold(sample)
-        return _ByPasses(sample, search.source, search.census.rows, fit._weighting).infer(kind)
+        return _ByPasses(sample, sketch.source, sketch.moments.rows, fit._weighting).infer(kind)
     except InputError as refusal:
         if "bootstrap" not in str(refusal):
             raise
         raise InputError(f"{refusal}, on data that is in memory") from None
 
 
-def _on_pilot(fit: LazyFit) -> Fit:
+def _on_pilot(fit: Any) -> Fit:
     """The same x on a sample of the rows, weighted to stand for all."""
-    search, whole = fit.found.search, fit.problem
-    pilot = search.pilot
+    whole = fit.problem
+    pilot = whole.sketch.pilot
     problem = Problem(
         pilot.A,
         pilot.y,
         whole.loss,
         sigma=pilot.sigma,
-        weights=pilot.mass * (search.census.weight / pilot.mass.sum()),
-        constraints=whole.constraints,
+        weights=pilot.mass * (whole.sketch.moments.weight / pilot.mass.sum()),
+        constraints=whole.criterion().constraints,
         penalty=whole.penalty,
     )
     own: Any = {field.name: getattr(fit, field.name) for field in fields(Fit)}

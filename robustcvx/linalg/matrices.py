@@ -11,6 +11,8 @@ from robustcvx.arrays import Array, Matrix
 
 # A block of this many cells stays in the cache between scaling it and multiplying it.
 BLOCK_CELLS = 1 << 16
+# BLAS multiplies matrices of up to this many rows and columns without first repacking them.
+_SMALL_ROWS, _SMALL_COLUMNS = 1024, 30
 
 
 def is_sparse(matrix: Matrix) -> bool:
@@ -95,14 +97,31 @@ def upper_factor(matrix: Array) -> Array:
 
 
 def gram(matrix: Array, weights: Array | None = None) -> Array:
-    """Return matrixᵀ diag(weights) matrix for a dense matrix and weights ≥ 0, in row blocks."""
+    """Return matrixᵀ diag(weights) matrix for a dense matrix, in row blocks."""
     if weights is None or (weights == 1).all():
-        return matrix.T @ matrix
+        return _cross_product(matrix)
+    if (negative := np.flatnonzero(weights < 0)).size:
+        return gram(matrix, np.maximum(weights, 0.0)) - gram(matrix[negative], -weights[negative])
     rows, columns = matrix.shape
-    step = max(BLOCK_CELLS // max(columns, 1), 8 * columns)
+    step = max(
+        BLOCK_CELLS // max(columns, 1) // _SMALL_ROWS * _SMALL_ROWS, 8 * columns, _SMALL_ROWS
+    )
     roots = np.sqrt(weights)[:, None]
     total = np.zeros((columns, columns))
     for first in range(0, rows, step):
-        block = matrix[first : first + step] * roots[first : first + step]
-        total += block.T @ block
+        total += _cross_product(matrix[first : first + step] * roots[first : first + step])
     return total
+
+
+def _cross_product(matrix: Array) -> Array:
+    """matrixᵀ matrix. With few columns, small general products beat the symmetric one."""
+    count, size = matrix.shape
+    whole = count - count % _SMALL_ROWS
+    if not (whole and 1 < size <= _SMALL_COLUMNS and matrix.flags.c_contiguous):
+        return matrix.T @ matrix
+    stack, rest = matrix[:whole].reshape(-1, _SMALL_ROWS, size), matrix[whole:]
+    # NumPy sends the whole product to the symmetric routine, so the first row is found apart.
+    product = np.empty((size, size))
+    product[1:] = (stack[:, :, 1:].transpose(0, 2, 1) @ stack).sum(axis=0)
+    product[0, 1:], product[0, 0] = product[1:, 0], matrix[:whole, 0] @ matrix[:whole, 0]
+    return product + rest.T @ rest

@@ -53,6 +53,15 @@ class Curve:
         return all(not isinstance(part, Smooth) or part.is_convex for part in self.parts)
 
     @cached_property
+    def by_convexity(self) -> tuple[Curve | None, Curve | None]:
+        """The convex parts and the others, each as a curve if there are any."""
+        if self.is_convex:
+            return self, None
+        others = tuple(p for p in self.parts if isinstance(p, Smooth) and not p.is_convex)
+        convex = tuple(p for p in self.parts if not any(p is other for other in others))
+        return Curve(convex) if convex else None, Curve(others)
+
+    @cached_property
     def kinks(self) -> tuple[Piece, ...]:
         """The parts whose slope jumps."""
         return tuple(part for part in self.parts if isinstance(part, Piece) and part.is_kink)

@@ -95,6 +95,18 @@ class Redescending(ScaledLoss):
         )
 
 
+def majorant_of(curve: Curve, t: Array) -> tuple[Array, Array]:
+    """The factor and the centre of each parabola that touches a redescending curve at t."""
+    top = float(curve.curvature(np.zeros(1))[0])
+    weights = np.divide(curve.slope(t), t, out=np.full(len(t), top), where=t != 0) / top
+    return top * np.maximum(weights, LEAST_WEIGHT), _centres(weights, t)
+
+
+def _centres(weights: Array, t: Array) -> Array:
+    """Where each row's parabola is least, once it has the least weight and its own slope."""
+    return t * np.maximum(1 - weights / LEAST_WEIGHT, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Reweighted(Loss):
     """Σ factorsᵢ tᵢ²/2, raised to meet `values` at `anchor`, and faintly held there if rejected."""
@@ -105,8 +117,7 @@ class Reweighted(Loss):
 
     @property
     def _centres(self) -> Array:
-        """Where each row's parabola is least, once it has the least weight and its own slope."""
-        return self.anchor * np.maximum(1 - self.factors / LEAST_WEIGHT, 0.0)
+        return _centres(self.factors, self.anchor)
 
     def _shaped(self, weights: Array) -> tuple[Array, Curve]:
         held = weights * np.maximum(self.factors, LEAST_WEIGHT)

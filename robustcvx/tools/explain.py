@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from robustcvx.aggregation.entry import is_tall
-from robustcvx.aggregation.gauge import LOSSES
 from robustcvx.aggregation.lazy import LazyProblem
 from robustcvx.driver.driver import Driver
+from robustcvx.engine.passes import by_rows
 from robustcvx.engine.redescending import is_bare
 from robustcvx.engine.request import check_problem
-from robustcvx.linalg.matrices import is_sparse
 from robustcvx.model.parts import INF, Part, Piece, PowerPiece
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term
@@ -116,8 +114,7 @@ def _remarks(problem: Problem, layout: Layout) -> list[str]:
         remarks.append(
             'The loss is not convex: its rows are reweighted from a Huber start, to "stationary".'
         )
-    is_plain = not (problem.has_callables or is_sparse(problem.A) or problem.cov is not None)
-    if is_plain and type(problem.loss) in LOSSES and is_tall(problem):
+    if by_rows(problem) is not None:
         remarks.append(f"The data are tall, so {_PASSES}")
     return remarks
 

@@ -1,5 +1,6 @@
 """Fits of Dask collections: the same answers as in memory, and clear refusals."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,9 +128,11 @@ def test_a_bad_value_is_named_with_its_partition(name, value, message):
     [
         ({"cov": np.eye(2)}, "cov"),
         ({"solver": "highs"}, "'highs'"),
-        ({"loss": rc.Custom(lambda t: t**2)}, "Custom"),
-        ({"constraints": [lambda x, r: [x >= 0]]}, "a callable constraint"),
-        ({"penalty": lambda x: x[0] ** 2}, "a callable penalty"),
+        ({"loss": rc.Custom(lambda t: cp.sum_largest(t, 3))}, "loss"),
+        ({"loss": rc.Custom(lambda t: cp.abs(t) / t.size)}, "by their number"),
+        ({"loss": rc.Custom(lambda t: cp.abs(t - np.arange(12_000)))}, "any number of rows"),
+        ({"loss": rc.Blocks([(slice(5), rc.L2()), (slice(5, None), rc.L1())])}, "Blocks"),
+        ({"constraints": [lambda x, r: [r >= 0]]}, "a callable constraint"),
         ({"constraints": [rc.MaxShift(1, rows=[0])]}, "MaxShift with rows"),
     ],
 )

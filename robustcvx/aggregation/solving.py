@@ -1,0 +1,121 @@
+"""From a sketch of the rows to a judged answer, and the verdict on anybody's x."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from robustcvx.aggregation.criterion import Criterion
+from robustcvx.aggregation.iteration import MOST_PASSES, Iteration
+from robustcvx.aggregation.median import find_median
+from robustcvx.aggregation.reduced import ReducedProblem
+from robustcvx.aggregation.rows import Rows
+from robustcvx.aggregation.scaling import Scaling, Units
+from robustcvx.aggregation.selection import NO_ROWS
+from robustcvx.aggregation.sketch import Sketch
+from robustcvx.aggregation.step import Unsolved
+from robustcvx.aggregation.stepper import ScaleVanishes
+from robustcvx.arrays import Array, Indices
+from robustcvx.driver.history import History
+from robustcvx.linalg.matrices import magnitudes
+from robustcvx.proof.certificate import Certificate
+from robustcvx.standardise.layout import Layout
+from robustcvx.standardise.sizes import NORMAL_MEDIAN
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A finished iteration. `scale` is the estimated one, if there is one."""
+
+    iteration: Iteration
+    scale: float | None
+    objective: float
+
+    @staticmethod
+    def of(iteration: Iteration) -> Found:
+        return Found(iteration, iteration.scale, iteration.objectives[-1])
+
+    @property
+    def x(self) -> Array:
+        return self.iteration.iterate.x
+
+    def history(self, keep_iterates: bool) -> History:
+        iterates = np.array(self.iteration.iterates) if keep_iterates else None
+        return History(np.array(self.iteration.objectives), iterates)
+
+    def on_pilot(self, names: tuple[str, ...] | None = None) -> Layout:
+        """The convex problem at x on the pilot, which has every direction that all rows have."""
+        sketch, scaling = self.iteration.sketch, self.iteration.reduction.scaling
+        reduced = ReducedProblem(sketch.pilot.counted(), scaling, sketch.preconditioner, self.x)
+        return Layout(reduced.problem(self.x, names))
+
+    def dependent(self) -> Indices:
+        """The columns that the problem does not determine."""
+        is_full = self.iteration.sketch.preconditioner.rank == len(self.x)
+        return NO_ROWS if is_full else self.on_pilot().dependent
+
+
+def find(
+    sketch: Sketch,
+    criterion: Criterion,
+    tol: float,
+    most: int = MOST_PASSES,
+    start: Array | None = None,
+) -> Found:
+    """Solve, with at most `most` passes. A criterion that is not convex needs a `start`."""
+    limit = criterion.at_zero_scale if criterion.estimates_scale else None
+    if criterion.estimates_scale and not criterion.is_convex:
+        assert start is not None
+        scaling = Units(criterion, sketch).at(start, None)
+        if _seems_zero(sketch, scaling, start) and _scale_is_zero(sketch, scaling, start):
+            # Rows that fit to rounding must keep their weight.
+            least = max(1e3 * scaling.noise, 1e-12) * scaling.unit
+            held = Iteration(sketch, criterion.at_scale(least), start).run(tol, most)
+            return Found(held, 0.0, held.objectives[-1])
+    if limit is not None:
+        try:
+            return Found.of(Iteration(sketch, criterion, may_vanish=True).run(tol, most))
+        except ScaleVanishes:
+            iteration = Iteration(sketch, limit).run(tol, most)
+            x = iteration.iterate.x
+            if _scale_is_zero(sketch, iteration.units.at(x, None), x):
+                return Found(iteration, 0.0, 0.0)
+    return Found.of(Iteration(sketch, criterion, start).run(tol, most))
+
+
+def _seems_zero(sketch: Sketch, scaling: Scaling, x: Array) -> bool:
+    pilot = sketch.pilot
+    assert pilot.counts is not None
+    return _weight_at_zero(scaling, x, pilot.counted(pilot.counts)) > pilot.mass.sum() / 3
+
+
+def _scale_is_zero(sketch: Sketch, scaling: Scaling, x: Array) -> bool:
+    zeros = sketch.source.scan(partial(_weight_at_zero, scaling, x))
+    return zeros > sketch.moments.weight / 2 * (1 + 1e-12)
+
+
+def _weight_at_zero(scaling: Scaling, x: Array, rows: Rows) -> float:
+    return rows.total(np.abs(rows.residuals(x, scaling.unit)) <= max(scaling.noise, 1e-8))
+
+
+def judge(sketch: Sketch, criterion: Criterion, x: Array, tol: float) -> Certificate:
+    """The certificate of any x: solve for a dual point, and measure x against that in one pass."""
+    A, rank = sketch.pilot.A, sketch.preconditioner.rank
+    if not rank:
+        raise Unsolved("every entry of A is zero")
+    if rank < len(x) and magnitudes(A, x).max() > 1e6 * np.abs(A @ x).max():
+        raise Unsolved("an x that is huge along a direction that no row sees hides its residuals")
+    if criterion.estimates_scale:
+        scaling, limit = Units(criterion, sketch).at(x, None), criterion.at_zero_scale
+        if limit is not None and _scale_is_zero(sketch, scaling, x):
+            criterion = limit
+        else:
+            median = find_median(sketch, partial(_sizes, x))
+            criterion = criterion.at_scale(max(median / NORMAL_MEDIAN, 1e-12 * scaling.unit))
+    return Iteration(sketch, criterion).run(min(tol, 1e-9), MOST_PASSES).judge(x, tol)
+
+
+def _sizes(x: Array, rows: Rows) -> Array:
+    return np.abs(rows.residuals(x))
