@@ -1,4 +1,4 @@
-"""robustcvx align: surveyed points in, the shifts onto a line or an arc out."""
+"""robustcvx align: surveyed points in, the shifts onto a line, an arc or a curve out."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from robustcvx.cli.losses import loss_forms, parse_loss
 from robustcvx.cli.options import AsJson, reads_tables
 from robustcvx.cli.terminal import note, print_json, print_table, say
 from robustcvx.errors import InputError
-from robustcvx.tables import ReadOptions, Table, read_table
+from robustcvx.tables import ReadOptions, Table
 from robustcvx.tables.writers import check_outputs, write_figure, write_table
 
 if TYPE_CHECKING:
@@ -36,11 +36,18 @@ def _limit_option(side: str) -> Any:
 @reads_tables
 def align(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A table with id, x and y.")],
-    shape: Annotated[str, _option("line|arc", "What to fit.")] = "line",
+    shape: Annotated[str, _option("line|arc|curve", "What to fit.")] = "line",
     loss: Annotated[str, _option("LOSS", f"One of {loss_forms()}.", "--loss")] = "l2",
     max_shift: Annotated[str | None, _option("COLUMN|METRES", "The room to either side.")] = None,
     left: Annotated[str | None, _limit_option("left")] = None,
     right: Annotated[str | None, _limit_option("right")] = None,
+    radius: Annotated[float | None, _option("METRES", "Hold the radius.")] = None,
+    transitions: Annotated[
+        str | None, _option("L|IN:OUT", "Hold the transitions' lengths; 60: holds the first.")
+    ] = None,
+    through: Annotated[
+        list[str] | None, _option("ID|X,Y", "A point to pass through; may be repeated.")
+    ] = None,
     axes: Annotated[str | None, _option("en|ne|...", "Where x and y point; en if unsaid.")] = None,
     as_json: AsJson = False,
     output: Annotated[str | None, _option("FILE", "Write the shifts.", "-o", "--output")] = None,
@@ -49,26 +56,21 @@ def align(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Fit a line or an arc to rail points, and give each point's shift."""
+    """Fit a line, an arc or a whole curve to rail points, and give each point's shift."""
     from robustcvx import survey
     from robustcvx.report.alignment import plot_alignment
-    from robustcvx.survey.formats.tabular import EAST_NAMES, ID_NAMES, NORTH_NAMES, spellings
+    from robustcvx.survey.formats.coordinates import read_coordinates
+    from robustcvx.survey.formats.tabular import spellings
 
     criterion = parse_loss(loss)
     check_outputs([output], [file], figures=[plot])
     if output == "-" and as_json:
         raise InputError("only one result can go to standard output")
-    expected = (*ID_NAMES, *spellings("x", "y", *EAST_NAMES, *NORTH_NAMES, "left", "right"))
-    table = read_table(file, reading, expect=expected)
-    if not table.find(*spellings("x")) and (east := table.find(*spellings(*EAST_NAMES))):
-        if axes not in (None, "en"):
-            raise InputError(f"the columns east and north are x and y, which contradicts {axes}")
-        plan, axes = [east, table.column(*spellings(*NORTH_NAMES))], "en"
-    else:
-        plan = [table.column(*spellings(axis)) for axis in "xy"]
-    table = table.complete(numbers=plan)
-    id_column = table.find(*ID_NAMES, "no", "nr")
-    ids = table.text(id_column) if id_column else [str(at + 1) for at in range(len(table))]
+    points = read_coordinates(file, reading, also=("left", "right"))
+    table, ids = points.table, points.ids
+    if points.axes and axes not in (None, points.axes):
+        raise InputError(f"the columns east and north are x and y, which contradicts {axes}")
+    axes = points.axes or axes
 
     chosen = [
         max_shift,
@@ -84,7 +86,7 @@ def align(
     to_right = np.minimum(_room(table, chosen[2], "--right"), either)
     if axes is None and (to_left != to_right).any():
         note("warning", "left and right assume x east and y north; if x is north, give --axes ne")
-    x, y = map(table.numbers, plan)
+    x, y = points.plan.T
     result = survey.align(
         x,
         y,
@@ -92,6 +94,9 @@ def align(
         shape=shape.lower(),
         left=to_left,
         right=to_right,
+        radius=radius,
+        transitions=_transitions(transitions),
+        through=[_position(entry, ids) for entry in through or ()],
         axes=axes or "en",
         ids=ids,
         solver=solver,
@@ -129,6 +134,37 @@ def _room(table: Table, given: str | None, option: str) -> Array:
     return np.full(len(table), limit)
 
 
+def _transitions(given: str | None) -> Any:
+    if given is None:
+        return None
+    try:
+        lengths = [float(one.replace(",", ".")) if one else None for one in given.split(":")]
+    except ValueError:
+        lengths = []
+    # 40,60 would be one length, with a decimal comma.
+    if len(lengths) not in (1, 2) or ("," in given and len(lengths) == 1):
+        raise InputError(f"--transitions takes lengths such as 40.5, 40:60 or :60, not {given!r}")
+    return lengths if len(lengths) == 2 else lengths[0]
+
+
+def _position(given: str, ids: list[str]) -> Any:
+    """A surveyed point's id, or else coordinates."""
+    if given in ids:
+        return given
+    try:
+        x, y = map(float, given.split(","))
+    except ValueError:
+        raise InputError(f"--through {given!r} is neither a point's id nor X,Y") from None
+    return x, y
+
+
+def _joints(result: Alignment) -> list[dict[str, Any]]:
+    from robustcvx.survey.alignment.result import JOINT_NAMES
+
+    joints = zip(JOINT_NAMES, result.joints, result.joint_positions, strict=False)
+    return [{"name": name, "chainage": along, "x": x, "y": y} for name, along, (x, y) in joints]
+
+
 def _as_json(result: Alignment, columns: dict[str, Any]) -> dict[str, Any]:
     rows = zip(*columns.values(), strict=True)
     return {
@@ -136,6 +172,7 @@ def _as_json(result: Alignment, columns: dict[str, Any]) -> dict[str, Any]:
         "objective": result.fit.objective,
         **{name: getattr(result, name) for name in ("shape", "axes", "max_shift", "azimuth")},
         **{name: getattr(result, name) for name in ("curvature", "radius", "centre")},
+        **({"transitions": result.transitions, "joints": _joints(result)} if result.joints else {}),
         "points": [dict(zip(columns, row, strict=True)) for row in rows],
     }
 
@@ -151,6 +188,14 @@ def _print(result: Alignment, ids: list[str], loss: object) -> None:
     if result.centre:
         side, (x, y) = "left" if result.curvature > 0 else "right", result.centre
         say(f"Radius {result.radius:.4f} m to the {side}, centre x {x:.4f} y {y:.4f}")
+    if joints := [joint for joint in _joints(result) if not math.isnan(joint["chainage"])]:
+        entry, leaving = (f"{n:.2f} m" if n >= 0 else "not surveyed" for n in result.transitions)
+        say(f"Entry transition {entry}, exit transition {leaving}")
+        say()
+        cells = [
+            [j["name"], fixed(j["chainage"], 3), fixed(j["x"], 4), fixed(j["y"], 4)] for j in joints
+        ]
+        print_table(["joint", "chainage m", "x", "y"], cells)
     limited = np.isfinite([result.left, result.right]).any()
     tight, rows = result.at_limit, []
     for at, name in enumerate(ids[:_MOST_LINES]):

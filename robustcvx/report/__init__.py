@@ -6,12 +6,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from robustcvx.report.alignment import plot_alignment
     from robustcvx.report.fit_plots import plot_fit, plot_residuals
     from robustcvx.report.method_plots import plot_convergence, plot_crosscheck, plot_loss
     from robustcvx.report.outlier_map import plot_outlier_map
     from robustcvx.report.quantile_plot import plot_quantiles
 
 __all__ = [
+    "plot_alignment",
     "plot_convergence",
     "plot_crosscheck",
     "plot_fit",
@@ -21,6 +23,7 @@ __all__ = [
     "plot_residuals",
 ]
 _MODULES = {
+    "plot_alignment": "alignment",
     "plot_fit": "fit_plots",
     "plot_outlier_map": "outlier_map",
     "plot_quantiles": "quantile_plot",

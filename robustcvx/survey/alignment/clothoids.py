@@ -31,7 +31,7 @@ from robustcvx.survey.alignment.arc import Feet
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _PANELS = 256
 # As a share of the surveyed length: a ramp needs some width for its integrals to be taken.
-_SHORTEST = 1e-7
+SHORTEST = 1e-7
 _MOST_NEWTON_STEPS = 12
 
 
@@ -66,7 +66,7 @@ class WholeCurve:
     @cached_property
     def lengths(self) -> Array:
         """Of the two transitions."""
-        least = _SHORTEST * (self.extent[1] - self.extent[0])
+        least = SHORTEST * (self.extent[1] - self.extent[0])
         return np.sqrt(np.maximum([self.entry_squared, self.exit_squared], least**2))
 
     @cached_property

@@ -16,11 +16,12 @@ from robustcvx.errors import InfeasibleError, InputError, listing, warn
 from robustcvx.model.checks import as_floats, as_number, as_positive, as_vector
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.labels import shared_labels
+from robustcvx.model.loss import as_loss
 from robustcvx.model.losses import Loss, Minimax
 from robustcvx.survey.alignment.arc import Arc, algebraic_arc
 from robustcvx.survey.alignment.clothoids import WholeCurve
-from robustcvx.survey.alignment.joints import find_curve, fit_curve
-from robustcvx.survey.alignment.model import PARAMETERS, AxisModel, Fitted
+from robustcvx.survey.alignment.joints import find_curve
+from robustcvx.survey.alignment.model import PARAMETERS, AxisModel, Fitted, fit_axis
 from robustcvx.survey.alignment.result import Alignment, AlignmentWarning
 from robustcvx.survey.model.records import compass
 
@@ -83,9 +84,9 @@ def align(
     array([ 0.    ,  0.0133, -0.0133])
     """
     if shape not in _SIZES:
-        raise InputError(f"shape must be line, arc or curve, not {shape!r}")
+        raise InputError(f"shape must be curve, line or arc, not {shape!r}")
     shared_labels(x=x, y=y)
-    given = as_vector(x, "x")
+    loss, given = as_loss(loss), as_vector(x, "x")
     points = _as_complex(given, as_vector(y, "y", len(given)), axes)
     names = [str(name) for name in (range(len(points)) if ids is None else ids)]
     if len(names) != len(points):
@@ -168,7 +169,7 @@ class _Rows:
             "sigma": self.sigma,
             "solver": solver,
         }
-        return fit_curve(start, lambda model: model.fit(self.points, loss, **options))
+        return fit_axis(start, self.points, loss, **options)
 
     def conflict(self, error: InfeasibleError, shape: str, start: AxisModel) -> InfeasibleError:
         """The error in terms of the points."""
@@ -206,13 +207,13 @@ def _start(shape: str, rows: _Rows, radius: Any, transitions: Any) -> AxisModel:
         raise InputError("only the shape curve has transitions to hold")
     radius = None if radius is None else as_positive(radius, "radius")
     squares = _held_squares(transitions)
-    surveyed, size = rows.points[: rows.count], _SIZES[shape] - len(squares)
+    surveyed, size = rows.points[: rows.count], _SIZES[shape]
     # Positions to pass through help only where the surveyed points are too few.
     points = surveyed if len(np.unique(surveyed)) >= size else rows.points
     if len(np.unique(points)) < size:
         raise InputError(f"{'an' if shape == 'arc' else 'a'} {shape} needs {size} distinct points")
     if shape == "curve":
-        return find_curve(points, lambda model: model.with_radius(radius).holding(**squares))
+        return find_curve(points).with_radius(radius).holding(**squares)
     origin, heading, curvature = algebraic_arc(points, straight=shape == "line")
     return AxisModel(origin, heading, Arc(0, 0, curvature), PARAMETERS[:size]).with_radius(radius)
 
@@ -244,9 +245,7 @@ def _result(shape: str, axes: str, rows: _Rows, found: Fitted) -> Alignment:
 
     elements: dict[str, Any] = {}
     if isinstance(axis, WholeCurve):
-        reached = np.where(
-            ["entry" in model.free, "exit" in model.free or model.without_arc], 1, np.nan
-        )
+        reached = np.where(model.reached, 1, np.nan)
         lengths = np.sqrt(np.maximum([axis.entry_squared, axis.exit_squared], 0))
         at_joints = axis.positions(axis.joints) * reached.repeat(2)
         elements = {
@@ -289,6 +288,6 @@ def _doubts(result: Alignment) -> list[Warning]:
                 f"fewer than two points lie on the {side} straight, so the length of that "
                 "transition is extrapolated"
             )
-    if not ((along < sc) | (along > cs)).sum() <= len(along) - 2:
-        notes.append("fewer than two points lie on the arc, so its radius is extrapolated")
+    if sc > along.max() or cs < along.min():
+        notes.append("the points do not reach the arc, so its radius is extrapolated")
     return [AlignmentWarning(note) for note in notes]

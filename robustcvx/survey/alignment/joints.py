@@ -1,15 +1,19 @@
-"""Finding the elements of a whole curve from the points alone.
+"""Start values for a whole curve, from the points alone.
 
 Summing the chords' headings times their lengths develops the track into a diagram,
 y(s) = ∫ θ ds, as in string-lining. An error across the track at one point moves only that point
 in the diagram, and y is linear in the curvature once the joints are given. So the joints are
-searched on a grid, and the best candidates are fitted to the points themselves.
+searched on a grid and then refined, with the linear unknowns projected out (Golub and Pereyra).
 
 The points may begin or end within the arc, where nothing determines a transition. Curves
-without one or both are therefore fitted too, and Schwarz's criterion chooses among them.
+without one or both, and without an arc, are therefore tried too, and Schwarz's criterion
+chooses among them.
 
 References
 ----------
+Golub, G. H. and Pereyra, V. (1973). The differentiation of pseudo-inverses and nonlinear least
+squares problems whose variables separate. SIAM Journal on Numerical Analysis 10, 413-432.
+
 Schwarz, G. (1978). Estimating the dimension of a model. Annals of Statistics 6, 461-464.
 """
 
@@ -18,69 +22,48 @@ from __future__ import annotations
 import cmath
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
+from scipy.optimize import least_squares
 
-from robustcvx.arrays import Array
-from robustcvx.errors import SolverError
-from robustcvx.model.losses import Huber
+from robustcvx.arrays import Array, Mask
 from robustcvx.survey.alignment.arc import Arc, algebraic_arc, is_near
-from robustcvx.survey.alignment.clothoids import WholeCurve, ramp
-from robustcvx.survey.alignment.model import PARAMETERS, AxisModel, Fitted
+from robustcvx.survey.alignment.clothoids import SHORTEST, WholeCurve, ramp
+from robustcvx.survey.alignment.model import PARAMETERS, AxisModel
 
-# The search needs no more points than these, nor more places for a joint.
-_MOST_POINTS, _GRID = 200, 18
+# The search needs no more points than these, nor more places for a joint, nor more starts.
+_MOST_POINTS, _GRID, _STARTS = 200, 18, 3
 # In radians: a corner this much sharper than those around it marks a blunder, which would upset
 # the diagram. The fewest points that are searched for such corners, and the share that may go.
 _SHARP, _FEWEST_SCREENED, _MOST_SCREENED = 0.1, 10, 0.25
-# A candidate is only a start, so it is fitted roughly.
-_ROUGH = {"tol": 1e-3, "max_iter": 25}
-# Shifts below this share of the surveyed length are rounding, and favour no candidate.
-_NEGLIGIBLE = 1e-9
+# Lesser blunders get Cauchy's weights, which halve at this many median residuals.
+_REWEIGHTINGS, _HALF_WEIGHT = 4, 5.0
+# Residuals below this share of the surveyed length favour no candidate.
+_NEGLIGIBLE = 1e-8
+# In shares of the surveyed length: the joints of transitions that the points do not reach.
+_OUTSIDE = np.array([-1.1, -1, 2, 2.1])
+_WITHOUT_ARC = np.array([True, True, False, True])
 
 
-def find_curve(points: Any, hold: Callable[[AxisModel], AxisModel]) -> AxisModel:
-    """A start for the fit of a whole curve. `hold` fixes the parameters that the user gave."""
+def find_curve(points: Any) -> AxisModel:
+    """A whole curve near the points. A transition that they do not show is not free."""
     points = _in_order(points[is_near(points)])
-    thinned = points[np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).astype(int)]
-    screened = _without_spikes(thinned)
-    fits = []
-    for candidate in _candidates(screened):
-        with suppress(SolverError):
-            fits.append(hold(candidate).fit(screened, Huber(), **_ROUGH))
-    if not fits:
-        raise SolverError("no curve fits these points; check that they are in the order of travel")
-    return min(fits, key=_schwarz).model
-
-
-def fit_curve(start: AxisModel, fit: Callable[[AxisModel], Fitted]) -> Fitted:
-    """The fit from `start`, in which the arc's length is not negative.
-
-    The derivatives lose rank where the arc vanishes, so that case is a model of its own.
-    """
-    found = fit(start)
-    curve = found.model.axis
-    if not (isinstance(curve, WholeCurve) and {"entry", "exit"} <= set(start.free)):
-        return found
-    overlaps = curve.joints[2] < curve.joints[1]
-    if found.fit.status == "stationary" and not overlaps:
-        return found
-    meeting = replace(curve, entry=(curve.entry + curve.exit - curve.lengths.mean()) / 2)
-    tied = replace(found.model, axis=meeting, without_arc=True).holding(exit=curve.exit)
-    other = fit(tied)
-    return other if overlaps or other.fit.objective <= found.fit.objective else found
-
-
-def _schwarz(candidate: Fitted) -> float:
-    """Schwarz's criterion for errors of Laplace's law, which a few blunders do not decide."""
-    shifts, length = candidate.fit.residuals, np.ptp(candidate.feet.chainage)
-    spread = max(np.abs(shifts).mean(), _NEGLIGIBLE * length)
-    return 2 * len(shifts) * math.log(spread) + len(candidate.model.free) * math.log(len(shifts))
+    thinned = np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).round().astype(int)
+    diagram = _Diagram.of(_without_spikes(points[thinned]))
+    structures = [np.repeat(sides, 2) for sides in itertools.product((False, True), repeat=2)]
+    candidates = [
+        diagram.refined(joints, free)
+        for free in structures
+        if free.sum() + 3 <= len(diagram.along) or not free.any()
+        for joints in diagram.best_on_grid(free)
+    ]
+    best = min(candidates, key=_Candidate.schwarz)
+    if best.free.all():
+        best = min(best, diagram.refined(best.joints, _WITHOUT_ARC), key=_Candidate.schwarz)
+    return diagram.model(best)
 
 
 def _in_order(points: Any) -> Any:
@@ -107,44 +90,107 @@ def _without_spikes(points: Any) -> Any:
     return points
 
 
-def _candidates(points: Any) -> Iterator[AxisModel]:
-    """The best curve on the grid with both transitions, with either, and with neither."""
-    chords = np.diff(points)
-    along = np.r_[0, np.cumsum(np.abs(chords))]
-    diagram = np.r_[0, np.cumsum(np.unwrap(np.angle(chords)) * np.abs(chords))]
-    # Half the places follow the points, which are often closer in the curve than outside it.
-    shares = np.linspace(0, 1, _GRID // 2 + 1)
-    places = np.unique(np.r_[np.quantile(along, shares), along[-1] * (shares[1:] - 1 / _GRID)])
-    ramps = np.array(list(itertools.combinations(places, 2)))
-    # A transition that the points do not reach is put well outside them.
-    before, after = along[-1] * np.array([[[-1.1, -1]], [[2, 2.1]]])
-    for entries, exits in itertools.product((ramps, before), (ramps, after)):
-        joints, curvature, slope = _best_joints(along, diagram, entries, exits)
-        middles, lengths = joints.mean(axis=1), np.ptp(joints, axis=1)
-        anchor = np.abs(along - middles.clip(0, along[-1]).mean()).argmin()
-        here = along[anchor]
-        turned = curvature * np.subtract(*ramp(here, middles, lengths, 1))
+@dataclass(frozen=True)
+class _Candidate:
+    """Four joints, of which some are `free`, and the diagram's level, slope and curvature."""
+
+    joints: Array
+    free: Mask
+    coefficients: Array
+    residuals: Array
+
+    def schwarz(self) -> float:
+        """For errors of Laplace's law, whose heavy tails keep a blunder from deciding."""
+        count, sizes = len(self.residuals), np.abs(self.residuals)
+        spread = max(sizes.mean(), _NEGLIGIBLE)
+        return 2 * count * math.log(spread) + int(self.free.sum()) * math.log(count)
+
+
+@dataclass(frozen=True)
+class _Diagram:
+    """The developed track, in units of its `length`."""
+
+    points: Any
+    length: float
+    along: Array
+    ordinates: Array
+
+    @classmethod
+    def of(cls, points: Any) -> _Diagram:
+        chords = np.diff(points)
+        headings, lengths = np.unwrap(np.angle(chords)), np.abs(chords)
+        # An arc that turns by α is longer than its chord, by (α/2) / sin(α/2).
+        curvatures = median_filter(np.gradient(headings, lengths.cumsum() - lengths / 2), 3)
+        arcs = lengths / np.sinc((curvatures * lengths).clip(-1, 1) / math.tau)
+        along, ordinates = np.cumsum([np.r_[0, arcs], np.r_[0, headings * arcs]], axis=1)
+        return cls(points, along[-1], along / along[-1], ordinates / along[-1])
+
+    def best_on_grid(self, free: Mask) -> Array:
+        """The few sets of joints that fit best."""
+        # Half the places follow the points, which are often closer in the curve than outside it.
+        shares = np.linspace(0, 1, _GRID // 2 + 1)
+        places = np.unique(np.r_[np.quantile(self.along, shares), shares[1:] - 1 / _GRID])
+        choices = list(itertools.combinations(places, int(free.sum())))
+        joints = np.tile(_OUTSIDE, (len(choices), 1))
+        joints[:, free] = choices
+        line = np.linalg.qr(np.vander(self.along, 2))[0]
+        bends, target = (y - y @ line @ line.T for y in (self._bend(joints), self.ordinates))
+        curvatures = bends @ target / np.maximum(np.einsum("ij,ij->i", bends, bends), 1e-300)
+        misfits = np.abs(target - curvatures[:, None] * bends).sum(axis=1)
+        return joints[np.argsort(misfits)[:_STARTS]]
+
+    def refined(self, start: Array, free: Mask) -> _Candidate:
+        weights = np.ones(len(self.along))
+
+        def candidate(moved: Array) -> _Candidate:
+            joints = _OUTSIDE.copy()
+            joints[free] = np.sort(moved).clip(*_OUTSIDE[1:3])
+            if free is _WITHOUT_ARC:
+                joints[2] = joints[1]
+            design = np.column_stack([np.ones(len(weights)), self.along, self._bend(joints)])
+            found = np.linalg.lstsq(design * weights[:, None], self.ordinates * weights)[0]
+            return _Candidate(joints, free, found, self.ordinates - design @ found)
+
+        best = candidate(start[free])
+        for _ in range(_REWEIGHTINGS):
+            typical = max(float(np.median(np.abs(best.residuals))), _NEGLIGIBLE)
+            weights[:] = 1 / np.hypot(1, best.residuals / (_HALF_WEIGHT * typical))
+            moved = best.joints[free]
+            if free.any():
+                # The finite differences take relative steps, so the joints are kept away from 0.
+                moved = (
+                    least_squares(
+                        lambda at: weights * candidate(at - 2).residuals,
+                        moved + 2,
+                        method="lm",
+                        ftol=1e-4,
+                        max_nfev=150,
+                        x_scale=1.0,
+                    ).x
+                    - 2
+                )
+            best = candidate(moved)
+        return best
+
+    def model(self, found: _Candidate) -> AxisModel:
+        """The curve in a frame at a point on its arc that the candidate fits well."""
+        ends = self.length * found.joints.reshape(2, 2)
+        middles, lengths = ends.mean(axis=1), np.ptp(ends, axis=1).clip(SHORTEST * self.length)
+        distances = np.abs(self.along - found.joints.clip(0, 1).mean())
+        sizes = np.abs(found.residuals)
+        anchor = np.where(sizes <= np.median(sizes), distances, np.inf).argmin()
+        here, curvature = self.length * self.along[anchor], found.coefficients[2] / self.length
+        heading = found.coefficients[1] + curvature * np.subtract(*ramp(here, middles, lengths, 1))
         (entry, leaving), (first, second) = middles - here, lengths**2
-        curve = WholeCurve(
-            0, 0, curvature, entry, first, leaving, second, (-here, along[-1] - here)
+        extent = (-here, self.length - here)
+        curve = WholeCurve(0, 0, curvature, entry, first, leaving, second, extent)
+        free = (*PARAMETERS[:3], *itertools.compress(PARAMETERS[3:], found.free))
+        return AxisModel(
+            self.points[anchor], cmath.rect(1, heading), curve, free, found.free is _WITHOUT_ARC
         )
-        free = PARAMETERS[:3] + PARAMETERS[3:5] * (entries is ramps)
-        free += PARAMETERS[5:] * (exits is ramps)
-        yield AxisModel(points[anchor], cmath.rect(1, slope + turned), curve, free)
 
-
-def _best_joints(
-    along: Array, diagram: Array, entries: Array, exits: Array
-) -> tuple[Array, float, float]:
-    """The ends of the two ramps that fit the diagram best, the curvature and the first heading."""
-    first, second = np.nonzero(entries[:, 1, None] <= exits[None, :, 0])
-    rising, falling = (
-        ramp(along, ends.mean(axis=1)[:, None], np.diff(ends), 2) for ends in (entries, exits)
-    )
-    shapes = rising[first] - falling[second]
-    line = np.linalg.qr(np.vander(along, 2))[0]
-    bends, target = shapes - shapes @ line @ line.T, diagram - diagram @ line @ line.T
-    curvatures = bends @ target / np.maximum(np.einsum("ij,ij->i", bends, bends), 1e-300)
-    best = np.abs(target - curvatures[:, None] * bends).sum(axis=1).argmin()
-    slope = np.polyfit(along, diagram - curvatures[best] * shapes[best], 1)[0]
-    return np.array([entries[first[best]], exits[second[best]]]), curvatures[best], slope
+    def _bend(self, joints: Array) -> Array:
+        """The diagram of a unit curvature, for each set of joints."""
+        starts, ends = joints[..., ::2, None], joints[..., 1::2, None]
+        ramps = ramp(self.along, (starts + ends) / 2, np.maximum(ends - starts, SHORTEST), 2)
+        return ramps[..., 0, :] - ramps[..., 1, :]
