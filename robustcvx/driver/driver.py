@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,11 +17,15 @@ from robustcvx.model.constraints import Bounds
 from robustcvx.model.penalties import Lasso
 from robustcvx.proof.certificate import Certificate, DualPoint, Evaluation
 from robustcvx.solvers.base import Control, Outcome, Solver, Task
+from robustcvx.solvers.reference.backends import Clarabel
 from robustcvx.solvers.registry import candidates
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.scale import Scale, estimate_scale, settle
 from robustcvx.standardise.sizes import NORMAL_MEDIAN, lower_median, weighted_median
 from robustcvx.standardise.start import rough_fit
+
+if TYPE_CHECKING:
+    from robustcvx.proof.conic import ConicBound
 
 # Each round gains the solver's own accuracy again, or goes its full reach again.
 _MOST_ROUNDS = 12
@@ -37,6 +42,7 @@ class Answer:
     dual: DualPoint | None
     iterations: int
     recorder: Recorder
+    bound: ConicBound | None = None
 
     @property
     def is_accepted(self) -> bool:
@@ -72,6 +78,7 @@ class Driver:
             self.first_task = layout.task(
                 self.start, self.start_scale, least_unit=0.03 * layout.y_spread
             )
+        self._bounds: dict[float | None, ConicBound | None] = {}
         self._native: dict[float | None, DualPoint | None] = {}
 
     def solve(
@@ -118,8 +125,20 @@ class Driver:
                         break
         return self._native[key]
 
+    def conic_bound(self, scale: Scale | None) -> ConicBound | None:
+        """The same where the layout has obstacles: the bound from Clarabel's solve."""
+        key = None if scale is None else float(f"{scale.value:.6e}")
+        if key not in self._bounds:
+            self._bounds[key] = None
+            with contextlib.suppress(SolverError):
+                run = _Run(self, Clarabel(), Control(1e-8), Recorder("", False), scale)
+                self._bounds[key] = run.rounds().bound
+        return self._bounds[key]
+
     def judge(self, evaluation: Evaluation, tol: float) -> Certificate:
         """The certificate of an x that came without a dual point."""
+        if self.layout.obstacles:
+            return evaluation.certificate(self.conic_bound(evaluation.scale), tol)
         certificate = evaluation.certificate(None, tol)
         if certificate.gap > tol:
             gap = evaluation.gap(self.native_dual(evaluation.scale))
@@ -143,6 +162,7 @@ class _Run:
         self.x, self.iterations, self.runs = driver.start, 0, 0
         self.scale = driver.start_scale if fixed_scale is None else fixed_scale.value
         self.dual: DualPoint | None = None
+        self.bound: ConicBound | None = None
         # The length of the last move, if it was so long that the optimum may lie further still.
         self.stride = 0.0
 
@@ -165,13 +185,11 @@ class _Run:
             if round_ == 0 and not answer.is_accepted and not self.stride:
                 self.stride = self._coarse_unit(answer.evaluation)
             idle = 0 if gained or moved or self.stride else idle + 1
-            # With nothing to prove it, an answer is at least solved for again from close by.
-            unproved = bool(self.layout.obstacles) and round_ == 0
             stop = answer.outcome.stop
             given_up = stop == "unbounded" or (
                 stop == "infeasible" and (round_ or self.solver.is_reference)
             )
-            if (answer.is_accepted and not unproved) or given_up or idle > 1 or self._is_spent():
+            if answer.is_accepted or given_up or idle > 1 or self._is_spent():
                 break
             if stop == "iteration_limit" and round_:
                 break
@@ -205,6 +223,7 @@ class _Run:
             self.dual,
             self.iterations,
             self.recorder,
+            self.bound,
         )
 
     def _refit(self, scale: float) -> Scale | None:
@@ -236,11 +255,14 @@ class _Run:
         if not np.isfinite(outcome.x).all():
             raise SolverError(f"{self.solver.name} ran into numbers that are not finite")
         self.x = _tidied(task, task.restore(outcome.x), snap=not self.solver.is_reference)
-        length = float(np.abs(outcome.x).max(initial=0.0))
-        self.stride = length * task.unit if length > 30 and self.solver.is_reference else 0.0
+        self.stride = 0.0
         self.dual = None
         if outcome.z is not None:
             self.dual = DualPoint(outcome.z, task.unit, task.log_factor, self.scale)
+        if outcome.conic is not None:
+            from robustcvx.proof.conic import ConicBound
+
+            self.bound = ConicBound(*outcome.conic, self.scale)
         if self.solver.is_reference:
             self.recorder.add_point(task, outcome.x)
         if not layout.noise_floor and self.x.any():
@@ -254,6 +276,8 @@ class _Run:
                 self.x = zero.x
 
     def _judge(self, evaluation: Evaluation) -> Certificate:
+        if self.bound is not None:
+            return evaluation.certificate(self.bound, self.control.tol)
         if self.dual is None and self.fixed_scale is None and self.outcome.stop != "infeasible":
             return self.driver.judge(evaluation, self.control.tol)
         return evaluation.certificate(self.dual, self.control.tol)

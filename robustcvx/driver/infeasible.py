@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,12 +13,11 @@ from robustcvx.driver.driver import Driver
 from robustcvx.errors import InfeasibleError, SolverError, listing
 from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import append_columns, is_sparse, product, scale_rows, stack_rows
-from robustcvx.model.constraints import Constraint, MaxShift
+from robustcvx.model.constraints import Constraint, CustomConstraint, MaxShift
 from robustcvx.model.curve import Curve
 from robustcvx.model.losses import L1, Minimax
 from robustcvx.model.parts import Piece
 from robustcvx.model.problem import Problem
-from robustcvx.proof.callables import domain_limits
 from robustcvx.solvers.base import Control, Task
 from robustcvx.solvers.duality import is_dual_feasible
 from robustcvx.solvers.form import Design, Form, Group
@@ -49,7 +49,7 @@ def diagnose(driver: Driver, back_end_agrees: bool) -> InfeasibleError | None:
             return _shift_error(layout, conflict, is_shift, widening)
     if not (layout.obstacles and back_end_agrees):
         return None
-    limits = (*problem.constraints, *domain_limits(problem))
+    limits = (*problem.constraints, *_domain_limits(problem))
     # A gross outlier in a callable loss is enough to make a back end say "infeasible".
     if _can_be_met(problem, limits):
         return None
@@ -62,6 +62,20 @@ def diagnose(driver: Driver, back_end_agrees: bool) -> InfeasibleError | None:
         f"conflict. The smallest limit that can be met is {_rounded_up(limit)}"
     )
     return InfeasibleError(message, rows=rows.tolist(), smallest_limit=limit)
+
+
+def _domain_limits(problem: Problem) -> list[CustomConstraint]:
+    """The constraint that atoms such as log impose from within the objective, if any do."""
+    import cvxpy as cp
+
+    def domain(x: Any, _: Any = None) -> list[Any]:
+        seen = problem.whitened
+        costs = [penalty.expression(x) for penalty in problem.penalties]
+        costs.append(problem.loss.expression(seen.offset - seen.matrix @ x, seen.weights))
+        return [limit for cost in costs for limit in cost.domain if limit.is_dcp()]
+
+    is_limited = domain(cp.Variable(problem.A.shape[1]))
+    return [CustomConstraint(domain, "the objective's domain")] if is_limited else []
 
 
 def _can_be_met(problem: Problem, limits: tuple[Constraint, ...]) -> bool:

@@ -38,9 +38,8 @@ def find_answer(
     except SolverError as failure:
         raise (diagnose(driver, False) or failure) from None
     stop, certificate = answer.outcome.stop, answer.certificate
-    if certificate.violation > min(certificate.tol, 1e-9) or (
-        stop == "infeasible" and not certificate.ok
-    ):
+    is_outside = certificate.violation > certificate.tol or answer.evaluation.violation > 1e-9
+    if is_outside or (stop == "infeasible" and not certificate.ok):
         error = diagnose(driver, stop == "infeasible")
         if error is not None:
             raise error
@@ -71,4 +70,5 @@ def as_solution(answer: Answer) -> Solution:
         history=answer.recorder.history(),
         message=outcome.message,
         fitted_scale=None if scale is None else 0.0 if scale.is_zero else scale.value,
+        variables=evaluation.variables,
     )

@@ -71,6 +71,7 @@ def descend(problem: Problem, request: Request) -> tuple[Solution, list[Warning]
         message="a sequence of convex fits; the certificate is for the last"
         + "; the scale found no fixed point, and was held at its mean" * sequence.is_held,
         fitted_scale=sequence.reported_scale,
+        variables=evaluation.variables,
     )
     notices = rank_notices(problem, sequence.opening.dependent) or _rejection_notices(layout)
     return result, [*notices, *convergence_notices(result)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.driver.history import History
@@ -32,6 +33,8 @@ class Solution(Stored):
     fitted_scale: float | None = field(default=None)
     #: Where the search of a high-breakdown fit ended: for `MM`, the S-estimate.
     initial_x: Array | None = field(default=None)
+    #: The user's own cvxpy variables, each with its value at the solution.
+    variables: tuple[tuple[Any, Any], ...] = field(default=())
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "problem", self.problem.snapshot())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,8 @@ def solve(
     result, notices = solve_quietly(
         problem, solver, tol=tol, max_iter=max_iter, x0=x0, keep_iterates=keep_iterates
     )
+    for variable, value in result.variables:
+        variable.save_value(copy.copy(value))
     if isinstance(result.residuals, np.ndarray):
         notices += precision_notices(problem, result.residuals)
     for notice in notices:

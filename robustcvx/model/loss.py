@@ -96,6 +96,15 @@ class Loss:
         used = np.flatnonzero(weights)
         return weights[used] @ self.formula(t if len(used) == len(weights) else t[used])
 
+    @property
+    def has_equivalent(self) -> bool:
+        """Whether `equivalent` is there."""
+        return False
+
+    def equivalent(self, t: Any, weights: Array) -> Any:
+        """A rising function of `expression` that a back end solves more easily."""
+        raise NotImplementedError
+
     def correlated(self, t: Any, data: Observations) -> tuple[Any, list[Any]]:
         """Where it `takes_covariance`: its cvxpy expression in t = r/σ, and any constraints."""
         raise NotImplementedError

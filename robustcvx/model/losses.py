@@ -238,6 +238,18 @@ class Power(Loss):
             return cp.abs(t) if self.m == 1 else cp.square(t)
         return cp.power(cp.abs(t), self.m, max_denom=_DENOMINATOR)
 
+    @property
+    def has_equivalent(self) -> bool:
+        return self.m not in (1, 2)
+
+    def equivalent(self, t: Any, weights: Array) -> Any:
+        import cvxpy as cp
+
+        # The norm has a far smaller range than its power.
+        used = np.flatnonzero(weights)
+        scaled = cp.multiply(weights[used] ** (1 / self.m), t[used])
+        return cp.pnorm(scaled, self.m, max_denom=_DENOMINATOR)
+
     def curve(self) -> Curve:
         if self.m == 2:
             return Curve.of(Piece(-INF, INF, softness=0.5))

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.model.losses import Huber
-from robustcvx.model.parts import safe_exp
-from robustcvx.proof.callables import callable_objective, callable_violation
+from robustcvx.model.parts import INF, safe_exp
 from robustcvx.solvers.base import Task
 from robustcvx.solvers.duality import duality_gap, feasible_dual, violation
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.scale import Scale, estimate_scale, value_of
+
+if TYPE_CHECKING:
+    from robustcvx.proof.conic import ConicBound, Verdict
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Certificate:
         No x that meets the constraints has an objective lower by more than this share of the
         objective's robust size, in which no residual counts for more than ten typical ones. It is
         Σ [ρ(t) + ρ*(z) − z t] for a dual feasible z, less the rounding in t. It is infinite if no
-        such z was found, and NaN if the declaration admits no independent bound.
+        such z was found, and NaN if no bound could be formed. For a declaration that only cvxpy
+        takes, it is the distance to the dual bound of the cone programme.
     violation : float
         The worst excess over a limit, as a share of a typical residual or of the limit itself.
     tol : float
@@ -88,8 +91,7 @@ class Evaluation:
         self.t = form.b if layout.lift is None else layout.lift.completed(form)
         self.size = form.size(self.t)
         self.violation = violation(form, self.t)
-        if layout.obstacles:
-            self.violation = max(self.violation, callable_violation(self.task))
+        self._verdict: Verdict | None = None
 
     def gap(self, dual: DualPoint | None) -> float:
         """The relative gap that a dual proves; without one, that the slopes at x prove."""
@@ -104,7 +106,10 @@ class Evaluation:
             feasible = feasible_dual(form, self.t, z)
             return math.inf if feasible is None else duality_gap(form, self.t, feasible) / self.size
 
-    def certificate(self, dual: DualPoint | None, tol: float) -> Certificate:
+    def certificate(self, dual: DualPoint | ConicBound | None, tol: float) -> Certificate:
+        """What a dual point proves; or, where the layout has obstacles, a conic bound."""
+        if dual is not None and not isinstance(dual, DualPoint):
+            return self._conic_certificate(dual, tol)
         gap = self.gap(dual)
         if dual is not None and gap > tol:
             gap = min(gap, self.gap(None))
@@ -114,19 +119,43 @@ class Evaluation:
             gap = min(gap, self.gap(nothing))
         return Certificate(gap, self.violation, tol)
 
+    def _conic_certificate(self, bound: ConicBound, tol: float) -> Certificate:
+        from robustcvx.proof.conic import judge
+
+        verdict = judge(self.task, bound, tol)
+        if self._verdict is None or verdict.shortfall < self._verdict.shortfall:
+            self._verdict = verdict
+        best = self._verdict
+        return Certificate(best.gap, max(best.violation, self.violation), tol)
+
+    @property
+    def variables(self) -> tuple[tuple[Any, Any], ...]:
+        """The user's own cvxpy variables, each with its value, once a bound has been tried."""
+        return () if self._verdict is None else tuple(self._verdict.variables)
+
     def objective(self) -> float:
         """The objective in the user's units."""
         task, layout = self.task, self.layout
-        is_bare_huber = isinstance(task.problem.loss, Huber) and task.problem.penalty is None
-        if self.scale is not None and self.scale.is_zero and is_bare_huber:
+        if layout.obstacles:
+            from robustcvx.proof.conic import plain_objective
+
+            return plain_objective(task) if self._verdict is None else self._verdict.objective
+        if self.scale is not None and self.scale.is_zero and self._vanishes_with_scale():
             return 0.0
         with np.errstate(over="ignore", invalid="ignore"):
             if layout.lift is not None or layout.helpers.count:
-                total = task.form.objective(self.t) * math.exp(task.log_factor)
-            else:
-                total = 0.0
-                for term in task.terms:
-                    if term.curve is not None and not (term.translated and layout.obstacles):
-                        t = term.offset - term.matrix @ self.x
-                        total += float(term.weights @ term.curve.value(t))
-            return total + (callable_objective(task) if layout.obstacles else 0.0)
+                return task.form.objective(self.t) * math.exp(task.log_factor)
+            costed = ((term, term.offset - term.matrix @ self.x) for term in task.terms)
+            return sum(
+                float(term.weights @ term.curve.value(t)) for term, t in costed if term.curve
+            )
+
+    def _vanishes_with_scale(self) -> bool:
+        """Whether every slope in the objective is proportional to the scale, as Huber's is."""
+        assert self.scale is not None
+        terms, doubled = self.task.terms, self.layout.at_scale(2 * self.scale.value)[1]
+        return all(
+            one.curve is None
+            or (other.curve is not None and other.curve.high == 2 * one.curve.high < INF)
+            for one, other in zip(terms, doubled, strict=True)
+        )

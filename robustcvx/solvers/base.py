@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.model.problem import Problem
@@ -96,6 +96,8 @@ class Outcome:
         The solver's own word on why it stopped.
     unique : bool or None
         For a linear programme, whether the optimum is unique, if the solver found that out.
+    conic : tuple or None
+        Where the task has obstacles: a reference's cone programme, and its point in it.
     """
 
     x: Array
@@ -104,6 +106,7 @@ class Outcome:
     stop: Stop = "converged"
     message: str = ""
     unique: bool | None = None
+    conic: Any = None
 
 
 class Solver(ABC):

@@ -15,7 +15,7 @@ from robustcvx.model.parts import Part, safe_exp
 from robustcvx.solvers.cones import ConeNormal, Cones
 
 # In the size of the objective, no residual counts for more than this many units.
-_COUNTED_UNITS = 10.0
+COUNTED_UNITS = 10.0
 
 
 class Design:
@@ -196,14 +196,14 @@ class Form:
         for group in self.groups:
             curve, values, weights = group.curve, t[group.rows], self.weights[group.rows]
             if not group.observed:
-                reach = _COUNTED_UNITS * self._reaches[group.rows]
+                reach = COUNTED_UNITS * self._reaches[group.rows]
                 sizes = np.minimum(curve.magnitude(values), np.abs(curve.slope(values)) * reach)
             elif curve.exponent > 2 and len(curve.parts) == 1:
                 sizes = curve.magnitude(values)
             else:
                 # The floor serves losses that are zero on all rows, as in a wide dead zone.
                 floor = 1e-3 * safe_exp(min(part.log_size(1.0) for part in curve.parts))
-                most = _COUNTED_UNITS * (1.0 if self.cones is None else self._units[group.rows])
+                most = COUNTED_UNITS * (1.0 if self.cones is None else self._units[group.rows])
                 counted = np.minimum(np.maximum(values, -most), most)
                 sizes = curve.magnitude(counted) + floor
             total += float(weights @ sizes)

@@ -13,8 +13,10 @@ import numpy as np
 from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
 from robustcvx.driver.uniqueness import is_unique
+from robustcvx.engine.convex import as_solution, find_answer
 from robustcvx.engine.notices import rank_notices
 from robustcvx.engine.request import as_point, check_problem
+from robustcvx.engine.solution import Solution
 from robustcvx.errors import InfeasibleError, InputError, warn
 from robustcvx.fitting.solve import CERTIFY_TOL, solve_quietly
 from robustcvx.model.checks import as_positive
@@ -22,7 +24,7 @@ from robustcvx.model.parts import safe_exp
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Evaluation
 from robustcvx.solvers.base import Solver
-from robustcvx.solvers.registry import Refusal, accepting, check_choice
+from robustcvx.solvers.registry import SOLVERS, Refusal, accepting, check_choice
 from robustcvx.standardise.layout import Layout
 from robustcvx.text import Text, printable, table
 
@@ -43,6 +45,8 @@ class Row:
         The largest difference from the best x, as a share of that x's largest entry.
     agrees : bool
         Whether x is feasible and as good as the best, within the tolerance.
+    gave_up : bool
+        Whether the solver itself reported that it had not converged.
     """
 
     solver: str
@@ -56,6 +60,7 @@ class Row:
     distance: float = math.nan
     agrees: bool = False
     message: str = ""
+    gave_up: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,8 +73,8 @@ class Comparison:
         One for each solver, with `solver`, `status`, `objective`, `excess`, `gap`, `violation`,
         `distance`, `seconds`, `x`, `agrees` and `message`.
     agree : bool
-        Whether all the solvers agree. Where the list was left to `crosscheck`, one that itself
-        reports a failure is shown, but not counted.
+        Whether there are two or more answers, and all are optimal within the tolerance. Where the
+        list was left to `crosscheck`, a solver that gave up is shown, but not counted.
     unique : bool
         False if equally good answers differ in x.
 
@@ -91,6 +96,10 @@ class Comparison:
         if all(row.status == "infeasible" for row in self.rows):
             return "No solver has an answer: the limits cannot be met."
         apart = ", ".join(printable(row.solver) for row in self.rows if not row.agrees)
+        answered = [row for row in self.rows if row.agrees or not row.gave_up]
+        if len(answered) == 1 and answered[0].agrees:
+            alone = printable(answered[0].solver)
+            return f"Only {alone} has an answer. It is certified, but has none to agree with."
         if not self.agree:
             return f"The solvers do not agree: see {apart}."
         verdict = (
@@ -165,10 +174,8 @@ def crosscheck(problem: Problem, solvers: Any = None, *, tol: float | None = Non
         # The first reference would otherwise be charged for the import.
         import cvxpy  # noqa: F401
     rows = _compared(driver, [_run(driver, label, solver, tol) for label, solver in entries], tol)
-    counted = [
-        row for row in rows if solvers is not None or row.status in ("optimal", "unverified")
-    ]
-    agree = bool(counted) and all(row.agrees for row in counted)
+    counted = [row for row in rows if solvers is not None or row.agrees or not row.gave_up]
+    agree = len(counted) > 1 and all(row.agrees for row in counted)
     return Comparison(tuple(rows), agree, not _differ(driver, [row for row in rows if row.agrees]))
 
 
@@ -198,39 +205,37 @@ def _label(solver: Any) -> str:
 def _run(driver: Driver, label: str, solver: Any, tol: float) -> Row:
     problem, began = driver.layout.problem, time.perf_counter()
     try:
-        result = solver(problem) if callable(solver) else solve_quietly(problem, solver)[0]
+        result, gave_up = (solver(problem), False) if callable(solver) else _solve(problem, solver)
         seconds = time.perf_counter() - began
         x = as_point(problem, getattr(result, "x", result), "its x")
     except Exception as error:
         status = {Refusal: "refused", InfeasibleError: "infeasible"}.get(type(error), "failed")
         cause = f"{type(error).__name__}: {error}" if status == "failed" else str(error)
-        return Row(label, status, time.perf_counter() - began, message=cause)
-    if callable(solver):
-        evaluation = Evaluation(driver.layout, x)
-        certificate, objective, message = (
-            driver.judge(evaluation, tol),
-            evaluation.objective(),
-            "",
-        )
-        unproved = math.isnan(certificate.gap) and certificate.violation <= tol
-        status = "optimal" if certificate.ok else "unverified" if unproved else "inaccurate"
-    else:
-        certificate, objective, status, message = (
-            result.certificate,
-            result.objective,
-            result.status,
-            result.message,
-        )
-    return Row(
-        label,
-        status,
-        seconds,
-        x,
-        objective,
-        gap=certificate.gap,
-        violation=certificate.violation,
-        message=message,
-    )
+        return Row(label, status, time.perf_counter() - began, message=cause, gave_up=True)
+    if not callable(solver):
+        proof = {"gap": result.certificate.gap, "violation": result.certificate.violation}
+        ending = {"message": result.message, "gave_up": gave_up}
+        return Row(label, result.status, seconds, x, result.objective, **proof, **ending)
+    evaluation = Evaluation(driver.layout, x)
+    certificate = driver.judge(evaluation, tol)
+    unproved = math.isnan(certificate.gap) and certificate.violation <= tol
+    status = "optimal" if certificate.ok else "unverified" if unproved else "inaccurate"
+    gap, violation = certificate.gap, certificate.violation
+    return Row(label, status, seconds, x, evaluation.objective(), gap=gap, violation=violation)
+
+
+def _solve(problem: Problem, choice: str | Solver) -> tuple[Solution, bool]:
+    """A solution, and whether its solver gave up.
+
+    A reference solves the user's own formulas. So where it has converged and the certificate still
+    fails, the fault may lie in what the native solvers and the certificate share.
+    """
+    solver = SOLVERS.get(choice) if isinstance(choice, str) else choice
+    if solver is None or not solver.is_reference or not problem.loss.is_convex:
+        solution = solve_quietly(problem, choice)[0]
+        return solution, solution.status in ("inaccurate", "iteration_limit")
+    answer = find_answer(Driver(Layout(problem)), solver)
+    return as_solution(answer), not (answer.is_accepted or answer.outcome.stop == "converged")
 
 
 def _compared(driver: Driver, rows: list[Row], tol: float) -> list[Row]:
@@ -254,7 +259,8 @@ def _compared(driver: Driver, rows: list[Row], tol: float) -> list[Row]:
             return row
         excess = heights[id(row)] - lowest
         distance = float(np.abs(row.x - anchor.x).max() / (np.abs(anchor.x).max() or 1.0))
-        agrees = row.violation <= tol and (excess <= tol if math.isnan(row.gap) else row.gap <= tol)
+        # Without a bound, only the same x shows agreement: an outlier can swamp the objective.
+        agrees = row.violation <= tol and (distance if math.isnan(row.gap) else row.gap) <= tol
         return replace(row, excess=excess, distance=distance, agrees=bool(agrees))
 
     return [complete(row) for row in rows]
@@ -266,6 +272,8 @@ def _height(driver: Driver, anchor: Evaluation, row: Row, best: Row) -> float:
     Gaps to one dual point differ by just what the objectives do, and no outlier swamps them.
     """
     assert row.x is not None
+    if driver.layout.obstacles and math.isfinite(row.gap):
+        return row.gap
     dual = None if driver.layout.obstacles else driver.native_dual(anchor.scale)
     if dual is not None:
         evaluation = Evaluation(driver.layout, row.x, anchor.scale)

@@ -87,7 +87,7 @@ def explain(problem: Problem) -> Explanation:
         solver = "irls"
     if layout.obstacles:
         lines = [
-            f'cvxpy path: {solver}. No independent bound exists, so the status is "unverified".',
+            f"cvxpy path: {solver}, with a certificate from the cone programme.",
             "There is no native path, because:",
             *(f"  {printable(obstacle)}" for obstacle in layout.obstacles),
         ]

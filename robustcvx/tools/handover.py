@@ -15,8 +15,9 @@ from robustcvx.standardise.scale import value_of
 def to_cvxpy(problem: Problem) -> tuple[Any, Any]:
     """State a problem in cvxpy, to extend by hand.
 
-    The statement is standardised: its variable is a well-scaled correction to a rough fit, and its
-    objective is a rescaling of yours with the same minimiser. So add constraints here, and declare
+    The statement is standardised: it is a cone programme in well-scaled corrections to a rough
+    fit, and its objective is a rescaling of yours with the same minimiser.
+    So add constraints here, and declare
     penalties with ``penalty=``. An estimated scale is first found by solving the problem.
 
     Returns
@@ -34,7 +35,7 @@ def to_cvxpy(problem: Problem) -> tuple[Any, Any]:
     >>> x.value.round(5)
     array([3.])
     """
-    from robustcvx.solvers.reference.statement import state
+    from robustcvx.solvers.reference.restatement import restated
 
     check_problem(problem)
     layout = Layout(problem, keep_all_unknowns=True)
@@ -45,5 +46,4 @@ def to_cvxpy(problem: Problem) -> tuple[Any, Any]:
         # After a perfect fit, the residuals say nothing of how far an added constraint may move it.
         unit = layout.y_spread if layout.y_spread < float("inf") else 1.0
         task = layout.task(driver.start, value_of(scale), least_unit=unit)
-    statement = state(task, reach=1e5, keep_far_limits=True)
-    return statement.problem, statement.x
+    return restated(task)

@@ -197,7 +197,7 @@ def test_what_cannot_be_translated_goes_to_cvxpy_beside_what_can(data):
 
     loss, penalty = LOSSES["minimax"], PENALTIES["fused"]
     fit = rc.fit(*data, rc.Custom(loss), penalty=penalty, constraints=[ball])
-    assert (fit.solver, fit.status) == ("clarabel", "unverified")
+    assert (fit.solver, fit.status) == ("clarabel", "optimal")
     assert fit.objective == pytest.approx(plain(*data, loss, penalty, ball), rel=1e-6)
 
 

@@ -23,7 +23,7 @@ def test_it_names_the_solver_that_then_runs(data, loss, options):
     problem = rc.Problem(*data, loss, **options)
     explanation, fit = rc.explain(problem), rc.solve(problem)
     assert explanation.solver == fit.solver and fit.solver in str(explanation)
-    assert explanation.native == (fit.status != "unverified")
+    assert explanation.native == (fit.solver != "clarabel")
 
 
 def test_every_obstacle_is_named_with_its_atom(data):

@@ -1,234 +1,209 @@
-"""A standardised task, stated in cvxpy."""
+"""A declaration, stated in cvxpy by its own formulas, and cvxpy's cone programme of it.
+
+The statement is in free vectors t, x and r and holds no data, so it is compiled once for all
+restarts, and again only in part when a parameter changes. `programme` puts the data in.
+"""
 
 from __future__ import annotations
 
-import math
+import itertools
+import threading
+import weakref
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import PowCone3D, PowConeND
+from cvxpy.problems.problem_form import ProblemForm
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
-from robustcvx.arrays import Array
-from robustcvx.linalg.matrices import product
-from robustcvx.model.curve import Curve
-from robustcvx.model.custom import CustomConstraint, CustomPenalty
-from robustcvx.model.parts import INF, Piece, PowerPiece, safe_exp
+from robustcvx.arrays import Array, Matrix
+from robustcvx.errors import SolverError
+from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term
-from robustcvx.solvers.base import Task
+from robustcvx.solvers.reference.cones import ConeProduct
+from robustcvx.solvers.reference.trees import is_same_tree
 
-# Powers become second-order cones, through a fraction this fine. Power cones would be exact, but
-# Clarabel gives up on them for most high powers.
-_DENOMINATOR = 1 << 16
-
-
-@dataclass(frozen=True)
-class Statement:
-    """The cvxpy problem, its variable, and the user's unknowns as an expression in it."""
-
-    problem: Any
-    variable: Any
-    x: Any
+_latest: weakref.WeakKeyDictionary[Problem, dict[bool, Statement]] = weakref.WeakKeyDictionary()
 
 
-def state(task: Task, *, reach: float, keep_far_limits: bool = False) -> Statement:
-    """State a task.
+class _Target(CLARABEL):  # type: ignore[misc]
+    """Clarabel's form of a programme, with the answer handed back as a plain dictionary."""
 
-    A row more than `reach` units out on a straight part of its curve is pulled in to there, and a
-    limit 100 times as far is left out. Neither changes an optimum that lies within that reach, and
-    both spare the back end numbers that it cannot scale.
+    invert = ConicSolver.invert
+
+    def name(self) -> str:
+        return "ROBUSTCVX"
+
+
+class _TargetWithoutPowers(_Target):
+    """Where power cones are on offer, cvxpy warns of each power that does not use them."""
+
+    SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [
+        cone for cone in CLARABEL.SUPPORTED_CONSTRAINTS if cone not in (PowCone3D, PowConeND)
+    ]
+
+
+_TARGETS = _TargetWithoutPowers(), _Target()
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """Minimise ½ wᵀP w + cᵀw + constant with b − A w in the cones.
+
+    `columns` has the first column of each variable that is in use, by its id.
     """
-    builder = _Builder(task, reach)
-    problem = task.problem
-    custom = problem.loss.is_custom or any(penalty.is_custom for penalty in problem.penalties)
-    alone = len(task.rows.groups) == 1 and not custom
-    for term, span in zip(task.terms, task.spans, strict=True):
-        if not term.translated:
-            builder.add_term(term, span, alone)
-        # A translated loss may carry the limits of a MaxShift.
-        if not (term.translated and term.only_limits):
-            builder.add_limits(term, span, INF if keep_far_limits else 100 * reach)
-    builder.add_callables()
-    objective = cp.Minimize(sum(builder.costs[1:], builder.costs[0]))
-    return Statement(cp.Problem(objective, builder.constraints), builder.variable, builder.x)
+
+    P: Matrix
+    c: Array
+    constant: float
+    A: Matrix
+    b: Array
+    cones: ConeProduct
+    columns: dict[int, int]
+    chain: Any
+    inverse: Any
+
+    def invert(self, w: Array, z: Array) -> Any:
+        """cvxpy's solution, which has the values of the variables and the duals by their ids."""
+        duals = {"eq_dual": z[: self.cones.zero], "ineq_dual": z[self.cones.zero :]}
+        found = {"status": cp.OPTIMAL, "value": 0.0, "primal": w, **duals}
+        return self.chain.invert(found, self.inverse)
 
 
-def _pulled_in(curve: Curve, t: Array, reach: float) -> Array:
-    if not curve.is_piecewise:
-        return t
-    reach *= 1 + np.abs(curve.breakpoints).max() if len(curve.parts) > 1 else 1
-    bottom = curve.breakpoints[0] - reach if curve.low > -INF else -INF
-    return np.clip(t, bottom, curve.breakpoints[-1] + reach if curve.high < INF else INF)
+def rows_seen(problem: Problem) -> Term:
+    """The rows t that the loss's formula is in."""
+    return problem.standardised if _is_correlated(problem) else problem.whitened
 
 
-class _Builder:
-    def __init__(self, task: Task, reach: float) -> None:
-        self.task, self.reach = task, reach
-        self.variable = cp.Variable(task.transform.shape[1], name="correction")
-        self.x = task.centre + self._moved(task.unit * task.transform)
-        self.costs: list[Any] = []
-        self.constraints: list[Any] = []
+def _is_correlated(problem: Problem) -> bool:
+    return problem.cov is not None and problem.loss.takes_covariance
 
-    def _moved(self, matrix: Any) -> Any:
-        # cvxpy bounds a dense product by NaN, and any multiple of that by 0, which misleads HiGHS.
-        return sp.csr_array(matrix) @ self.variable
 
-    def _rows(self, span: slice) -> Any:
-        """Rows of G, without the columns that only a translation needs."""
-        return self.task.rows.G[span, : self.variable.size]
+class Statement:
+    """The objective and the constraints as cvxpy expressions.
 
-    def add_term(self, term: Term, span: slice, alone: bool) -> None:
-        rows = self.task.rows
-        curve = next((group.curve for group in rows.groups if group.rows == span), None)
-        if curve is None:
-            return
-        b, weights, fitted = rows.b[span], rows.weights[span], self._rows(span) @ self.variable
-        part = curve.parts[0] if len(curve.parts) == 1 else None
-        if term.worst:
-            largest = cp.Variable()
-            self.constraints += [b - fitted <= largest, b - fitted >= -largest]
-            self.costs.append(len(b) * largest if alone else weights[0] * largest)
-            return
-        if term.coupling is not None:
-            self._add_coupled(term, b, fitted, weights, curve)
-            return
-        t = _pulled_in(curve, b, self.reach) - fitted
-        if isinstance(part, PowerPiece) and part.left == part.right:
-            self._add_power(part, t - part.knot, weights, alone)
-        elif isinstance(part, Piece) and part.softness and part.low == -part.high:
-            self._add_quadratic(part, t - part.knot, b - part.knot, fitted, weights)
-        elif isinstance(part, Piece) and part.is_kink:
-            above, below = cp.Variable(len(b), nonneg=True), cp.Variable(len(b), nonneg=True)
-            self.constraints.append(t - part.knot == above - below)
-            self.costs.append((part.high * weights) @ above - (part.low * weights) @ below)
-        else:
-            self.costs.append(weights @ curve.expression(t))
+    Attributes
+    ----------
+    t, x : cvxpy.Variable
+        What the loss and the penalties see.
+    limited_x, r : cvxpy.Variable
+        What the constraints see. With an x of their own, their multipliers stay apart from the
+        penalties' slopes.
+    limits : list
+        The cvxpy constraints of each of the problem's constraints.
+    """
 
-    def _add_power(self, part: PowerPiece, t: Any, weights: Array, alone: bool) -> None:
-        exponent = part.exponent
-        scaled = cp.multiply((part.right * weights) ** (1 / exponent), t)
-        if alone:
-            # The norm has the same minimiser as its power, and a far smaller range.
-            self.costs.append(
-                len(weights) ** (1 - 1 / exponent)
-                * cp.pnorm(scaled, exponent, max_denom=_DENOMINATOR)
-            )
-        else:
-            self.costs.append(cp.sum(cp.power(cp.abs(scaled), exponent, max_denom=_DENOMINATOR)))
-
-    def _add_quadratic(self, part: Piece, t: Any, b: Array, fitted: Any, weights: Array) -> None:
-        roots = np.sqrt(weights / part.softness)
-        if part.high * part.softness > 100 * self.reach * (1 + np.abs(b).max()):
-            # Least squares, expanded about the start so that a large constant drops out.
-            self.costs.append(
-                cp.sum_squares(cp.multiply(roots, fitted)) / 2 - (roots**2 * b) @ fitted
-            )
-            return
-        # Fuchs' programme: t is noise plus outliers u, at the cost ½‖noise‖² + h‖u‖₁.
-        noise, outliers = cp.Variable(len(b)), cp.Variable(len(b), name="outliers")
-        self.constraints.append(t == math.sqrt(part.softness) * noise + outliers)
-        self.costs.append(cp.sum_squares(cp.multiply(np.sqrt(weights), noise)) / 2)
-        self.costs.append((part.high * weights) @ cp.abs(outliers))
-
-    def _add_coupled(self, term: Term, b: Array, fitted: Any, weights: Array, curve: Curve) -> None:
-        noise = cp.Variable(len(b))
-        last = self.task.form.groups[-1].curve.parts[0]
-        assert isinstance(last, Piece) and term.coupling is not None
-        explained = (math.sqrt(last.softness) * term.coupling) @ noise
-        self.costs.append(cp.sum_squares(noise) / 2)
-        if term.curve is None:
-            self.constraints.append(b - fitted == explained)
-            return
-        outliers, bend = cp.Variable(len(b), name="outliers"), 1 + curve.high * last.softness
-        self.constraints.append(
-            _pulled_in(curve, b, self.reach * bend) - fitted == explained + outliers
+    def __init__(self, problem: Problem, any_equivalent: bool, like: Statement | None) -> None:
+        count, size = problem.A.shape
+        names = ("t", count), ("x", size), ("x", size), ("r", count)
+        self.inputs: list[Any] = (
+            like.inputs if like else [cp.Variable(length, name=name) for name, length in names]
         )
-        self.costs.append((curve.high * weights) @ cp.abs(outliers))
+        self.t, self.x, self.limited_x, self.r = self.inputs
+        self.ties: list[Any] = []
+        self.is_equivalent = any_equivalent
+        if _is_correlated(problem):
+            cost, self.ties = problem.loss.correlated(self.t, problem)
+        elif self.is_equivalent:
+            cost = problem.loss.equivalent(self.t, problem.row_weights)
+        else:
+            cost = problem.loss.expression(self.t, problem.row_weights)
+        self.objective = sum((penalty.expression(self.x) for penalty in problem.penalties), cost)
+        self.limits = [c.statement(problem, self.limited_x, self.r) for c in problem.constraints]
+        self._lock = threading.Lock()
+        self._problems: dict[bool, Any] = {}
+        self._compiled: dict[bool, tuple[list[Any], Compiled]] = {}
 
-    def add_limits(self, term: Term, span: slice, far: float) -> None:
-        rows = self.task.rows
-        if term.lower is None or rows.lower is None or rows.upper is None:
-            return
-        G = self._rows(span)
-        most, least = rows.b[span] - rows.lower[span], rows.b[span] - rows.upper[span]
-        equal = rows.lower[span] == rows.upper[span]
-        if (chosen := np.flatnonzero(equal)).size:
-            self.constraints.append(G[chosen] @ self.variable == most[chosen])
-        if (chosen := np.flatnonzero(~equal & (most < far))).size:
-            self.constraints.append(G[chosen] @ self.variable <= most[chosen])
-        if (chosen := np.flatnonzero(~equal & (least > -far))).size:
-            self.constraints.append(G[chosen] @ self.variable >= least[chosen])
+    @staticmethod
+    def of(problem: Problem, *, any_equivalent: bool = False) -> Statement:
+        """The statement as it stands; the last one, if the callables still give the same.
 
-    def add_callables(self) -> None:
-        task, problem = self.task, self.task.problem
-        gain = safe_exp(-task.log_factor)
-        costs = [
-            gain * p.expression(self.x) for p in problem.penalties if isinstance(p, CustomPenalty)
-        ]
-        if problem.loss.is_custom:
-            costs.append(self._custom_loss())
-        self.costs += costs
-        if task.obstacles and problem.loss.is_custom:
-            # Nothing is known about this loss, so its size is measured.
-            total = sum(self.costs[1:], self.costs[0])
-            self.costs = [total * (len(problem.y) / self._sensitivity(total, 1 / len(problem.y)))]
-        callables = [item for item in problem.constraints if isinstance(item, CustomConstraint)]
-        if callables:
-            moved = task.unit * product(problem.A, task.transform)
-            r = problem.y - problem.A @ task.centre - self._moved(moved)
-            for item in callables:
-                self.constraints += map(self._balanced, item.constraints(self.x, r))
+        With `any_equivalent`, a loss that stands alone may give any objective with its minimisers.
+        """
+        any_equivalent = any_equivalent and problem.loss.has_equivalent and not problem.penalties
+        kept = _latest.setdefault(problem, {})
+        last = kept.get(any_equivalent)
+        fresh = Statement(problem, any_equivalent, last)
+        if last is None or not is_same_tree(last._trees, fresh._trees):
+            kept[any_equivalent] = last = fresh
+        return last
 
-    def _custom_loss(self) -> Any:
-        task, loss, seen = self.task, self.task.problem.loss, self.task.problem.whitened
-        b = (seen.offset - seen.matrix @ task.centre) / task.unit
-        first, is_single = task.terms[0], sum(group.observed for group in task.rows.groups) == 1
-        if is_single and first.shares_rows(seen) and not (task.obstacles or first.worst):
-            b = _pulled_in(task.rows.groups[0].curve, b, self.reach)
-        t = b - self._moved(product(seen.matrix, task.transform))
-        degree = self._degree()
-        if degree is None:
-            return safe_exp(-task.log_factor) * loss.expression(task.unit * t, seen.weights)
-        gain = safe_exp(degree * math.log(task.unit) - task.log_factor)
-        return gain * loss.expression(t, seen.weights)
+    @property
+    def _trees(self) -> list[Any]:
+        return [self.objective, self.ties, self.limits]
 
-    def _degree(self) -> float | None:
-        """d with f(c t) = c^d f(t), if there is one. Such a loss can be stated in any unit."""
-        problem = self.task.problem
-        t = cp.Variable(len(problem.y))
-        cost = problem.loss.expression(t, problem.row_weights)
-        if len(cost.variables()) != 1:
-            return None
-        probe = np.random.default_rng(0).standard_cauchy(t.size)
-        logs = np.array(
-            [0.0, 1.0, -20.0, 20.0, math.log(self.task.unit) - 3, math.log(self.task.unit) + 3]
-        )
-        values = []
-        with np.errstate(all="ignore"):
-            for logarithm in logs:
-                t.value = math.exp(logarithm) * probe
-                values.append(np.log(cost.value))
-            rises = np.array(values) - values[0]
-            return float(rises[1]) if np.abs(rises - rises[1] * logs).max() < 1e-9 else None
+    @property
+    def constraints(self) -> list[Any]:
+        return [*self.ties, *itertools.chain(*self.limits)]
 
-    def _sensitivity(self, expression: Any, spare: float) -> Any:
-        """How much an expression changes over a unit step, or 1/`spare` if that is unknown."""
-        if any(variable is not self.variable for variable in expression.variables()):
-            return 1 / spare
-        steps = np.random.default_rng(0).standard_normal((3, self.variable.size))
-        values = []
-        with np.errstate(all="ignore"):
-            for step in (0 * steps[0], *steps, *-steps):
-                self.variable.value = step / math.sqrt(self.variable.size)
-                values.append(np.asarray(expression.value, dtype=float))
-            self.variable.value = None
-            change = np.abs(np.array(values[1:]) - values[0]).max(axis=0)
-        return np.where(np.isfinite(change) & (change > 0), change, 1 / spare)
+    @cached_property
+    def own_variables(self) -> list[Any]:
+        """The variables beside t, x and r."""
+        found = {v.id: v for tree in (self.objective, *self.constraints) for v in tree.variables()}
+        return [v for v in found.values() if not any(v is given for given in self.inputs)]
 
-    def _balanced(self, constraint: Any) -> Any:
-        """The same constraint with entries of unit size, where it is a plain comparison."""
-        if not isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
-            return constraint
-        scaled = cp.multiply(1 / self._sensitivity(constraint.expr, 1.0), constraint.expr)
-        return scaled == 0 if isinstance(constraint, cp.constraints.Equality) else scaled <= 0
+    @cached_property
+    def domain(self) -> list[Any]:
+        """The constraints that atoms such as log impose from within the objective or a limit."""
+        trees = [self.objective, *(side for item in self.constraints for side in item.args)]
+        return [limit for tree in trees for limit in tree.domain if limit.variables()]
+
+    @property
+    def with_domains(self) -> list[Any]:
+        return [*self.constraints, *self.domain]
+
+    @property
+    def domain_comparisons(self) -> list[Any]:
+        return [limit for limit in self.domain if isinstance(limit, cp.constraints.Inequality)]
+
+    def compiled(self, *, quadratic: bool = True) -> Compiled:
+        """The cone programme at the parameters' values. Without `quadratic`, P is zero."""
+        with self._lock:
+            if quadratic not in self._problems:
+                has_variables = self.objective.variables() or self.constraints
+                objective = self.objective if has_variables else self.objective + 0 * self.t[0]
+                self._problems[quadratic] = cp.Problem(cp.Minimize(objective), self.constraints)
+            stated = self._problems[quadratic]
+            values = [parameter.value for parameter in stated.parameters()]
+            before = self._compiled.get(quadratic)
+            if before is None or not is_same_tree(before[0], values):
+                before = [value.copy() for value in values], _compile(stated, quadratic)
+                self._compiled[quadratic] = before
+            return before[1]
+
+
+def _compile(stated: Any, quadratic: bool) -> Compiled:
+    options = {
+        "ignore_dpp": bool(stated.parameters()) and not stated.is_dpp(),
+        "solver_opts": {"use_quad_obj": quadratic},
+    }
+    try:
+        data, chain, inverse = stated.get_problem_data(_target_for(stated), **options)
+    except (cp.SolverError, ValueError) as error:
+        raise SolverError(f"cvxpy failed: {' '.join(str(error).split())}") from error
+    dims, c = data["dims"], np.asarray(data["c"], dtype=float)
+    exponents = [*([alpha, 1 - alpha] for alpha in dims.p3d), *dims.pnd]
+    powers = tuple(np.array(list(run)) for _, run in itertools.groupby(exponents, len))
+    soc = np.array(dims.soc, dtype=np.intp)
+    return Compiled(
+        sp.csr_array(data["P"] if "P" in data else (len(c), len(c))),
+        c,
+        float(np.ravel(inverse[-1][cp.settings.OFFSET])[0]),
+        sp.csr_array(data["A"]),
+        np.asarray(data["b"], dtype=float)[: data["A"].shape[0]],
+        ConeProduct(dims.zero, dims.nonneg, soc, tuple(dims.psd), dims.exp, powers),
+        data[cp.settings.PARAM_PROB].var_id_to_col,
+        chain,
+        inverse,
+    )
+
+
+def _target_for(stated: Any) -> Any:
+    """Power cones only where the declaration asks for them by name."""
+    needed = ProblemForm(stated).cones(quad_obj=False)
+    return _TARGETS[bool({PowCone3D, PowConeND} & set(needed))]

@@ -1,0 +1,119 @@
+"""Restore the dual equation of a cone programme without leaving the dual cone.
+
+An interior point's z lies strictly inside K*, but near its boundary, so it has far more room along
+the boundary than across it. Let the columns of B be the moves that each use up about all the room
+in one direction: the axes of Dikin's ellipsoid. The shortest η and w with
+
+    Aᵀ B η + P w = −(P v + c + Aᵀz)
+
+then give z + B η and v + w, which meet the equation and, for a short η, stay inside.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.solvers.reference.cones import ConeProduct, as_matrix
+from robustcvx.solvers.reference.programme import Programme
+
+_MOST_STEPS = 8
+# The least room that is assumed across a boundary, relative to the point. A step that takes more
+# than there is gets projected back, and the next one mends that.
+_LEAST_ROOM = 1e-6
+# Keeps the system quasi-definite, so that it factors in any order.
+_REGULARISATION = 1e-12
+
+
+def corrected(
+    programme: Programme, v: Array, z: Array, prices: Array, enough: float
+) -> tuple[Array, Array]:
+    """The v and z in K* with the least pricesᵀ|P v + c + Aᵀz| found, stopping at `enough`."""
+    import qdldl
+
+    axes = _axes(programme.cones, z)
+    M = sp.csr_array(programme.A.T @ axes)
+    lengths = np.sqrt(M.power(2) @ np.ones(M.shape[1]) + programme.P.diagonal())
+    level = sp.diags_array(1 / np.where(lengths > 0, lengths, 1.0))
+    M, width = level @ M, len(v)
+    corner = level @ programme.P @ level + _REGULARISATION**2 * sp.eye_array(width)
+    system = sp.block_array([[sp.eye_array(M.shape[1]), M.T], [M, -corner]], format="csc")
+    shift = _REGULARISATION * sp.diags_array(np.r_[np.zeros(M.shape[1]), np.ones(width)])
+    try:
+        factor = qdldl.Solver(sp.csc_matrix(system - shift))
+    except RuntimeError:
+        return v, z
+    residual = programme.dual_residual(v, z)
+    best = float(np.abs(residual) @ prices), v, z
+    for _ in range(_MOST_STEPS):
+        step = factor.solve(np.r_[np.zeros(M.shape[1]), -(level @ residual)])
+        v = v - level @ step[-width:]
+        z = programme.cones.inside(z + axes @ step[:-width], dual=True)
+        residual = programme.dual_residual(v, z)
+        if (charge := float(np.abs(residual) @ prices)) < best[0]:
+            best = charge, v, z
+        if not charge > enough:
+            break
+    return best[1:]
+
+
+def _axes(cones: ConeProduct, z: Array) -> Matrix:
+    """B, as a matrix with a block for each cone."""
+    linear = np.arange(cones.linear)
+    free = np.abs(z[: cones.zero]) + np.abs(z).mean()
+    cells = [(linear, linear, np.r_[free, z[cones.zero : cones.linear]])]
+    if len(cones.soc):
+        heads, tails = cones.heads, cones.tails
+        owners = cones.owners[tails] - cones.linear
+        top = np.maximum(z[heads], 1e-300)
+        room = np.maximum(1 - np.sqrt(cones.tail_sums(z[tails] ** 2)) / top, _LEAST_ROOM)
+        # Along z itself; and each entry of the tail, with the head keeping pace.
+        rows, along = np.r_[heads, tails], np.sqrt(room)[owners]
+        cells.append((rows, np.r_[heads, heads[owners]], z[rows]))
+        cells += [(tails, tails, along * top[owners]), (heads[owners], tails, along * z[tails])]
+        cells.append((heads, len(z) + np.arange(len(heads)), room * top))
+    cells += [_matrix_axes(z, *matrix) for matrix in cones.matrices]
+    with np.errstate(all="ignore"):
+        if cones.exp:
+            cells += _exponential_axes(z, cones.exp_rows)
+        for rows, alpha in cones.power_rows:
+            cells += _power_axes(z, rows, alpha)
+    lines, columns, data = (np.concatenate([np.ravel(c[k]) for c in cells]) for k in range(3))
+    data = np.where(np.isfinite(data), data, 0.0)
+    return sp.csr_array((data, (lines, columns)), (len(z), len(z) + len(cones.soc)))
+
+
+def _matrix_axes(z: Array, rows: Indices, i: Indices, j: Indices) -> tuple[Array, ...]:
+    """E ↦ R E R, where R is the root of Z."""
+    values, vectors = np.linalg.eigh(as_matrix(z[rows], i, j))
+    R = vectors * np.sqrt(np.maximum(values, _LEAST_ROOM * max(values[-1], 0.0))) @ vectors.T
+    weights = np.where(i == j, np.sqrt(0.5), 1.0)
+    block = R[np.ix_(i, i)] * R[np.ix_(j, j)] + R[np.ix_(i, j)] * R[np.ix_(j, i)]
+    return np.repeat(rows, len(rows)), np.tile(rows, len(rows)), block * np.outer(weights, weights)
+
+
+def _exponential_axes(z: Array, rows: Indices) -> list[tuple[Array, ...]]:
+    """K* is v ≥ u + u log(−w/u) with u < 0. Move along z; w with v keeping pace; and v alone."""
+    u, v, w = z[rows]
+    room = np.fmax((v - u - u * np.log(-w / u)) / -u, _LEAST_ROOM)
+    along = np.sqrt(np.minimum(room, 1.0))
+    return [
+        (rows, np.tile(rows[0], 3), z[rows]),
+        (rows[1:], np.tile(rows[2], 2), np.array([along * u, along * w])),
+        (rows[1], rows[1], np.where(u < 0, -u * room, v)),
+    ]
+
+
+def _power_axes(z: Array, rows: Indices, alpha: Array) -> list[tuple[Array, ...]]:
+    """Move each base with the last row keeping pace, and the last row alone."""
+    bases, last = z[rows[:, :-1]], z[rows[:, -1:]]
+    most = np.prod((bases / alpha) ** alpha, axis=1, keepdims=True)
+    room = np.fmax(1 - np.abs(last) / most, _LEAST_ROOM)
+    along, ends = np.sqrt(room), np.broadcast_to(rows[:, -1:], alpha.shape)
+    return [
+        (rows[:, 1:-1], rows[:, 1:-1], (along * bases)[:, 1:]),
+        (ends[:, 1:], rows[:, 1:-1], (along * alpha * last)[:, 1:]),
+        (rows, np.broadcast_to(rows[:, :1], rows.shape), z[rows]),
+        (rows[:, -1], rows[:, -1], room * most),
+    ]
