@@ -7,7 +7,7 @@ what factor, shift and weight it gives each.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +53,8 @@ class Bound(NamedTuple):
 def bind(problem: Problem, count: int, weights: Array | None) -> Bound:
     """The criterion of a problem, were it to have `count` rows with these weights."""
     blank = Observations.blank(count, weights)
+    # Numbering a million rows would cost a tenth of the fit.
+    vars(blank)["standardised"] = Term(blank.A, blank.y, blank.row_weights)
     terms = _terms(problem, blank, 1.0)
     losses = [RowLoss.of(_curve(term)) for term in terms]
     if problem.estimates_scale:
@@ -70,7 +72,7 @@ def bind(problem: Problem, count: int, weights: Array | None) -> Bound:
     bound = Bound(criterion, terms, blank)
     if is_minimax and not (bound.is_uniform and criterion.curves[0].quantile == 0.5):
         raise NotByRows("a largest value that is not simply the largest |t|")
-    if any(item.is_custom for item in (*constraints, *problem.penalties)):
+    if any(c.is_custom for c in constraints) or any(p.is_custom for p in problem.penalties):
         _require_translation(criterion, problem.A.shape[1])
     return bound
 
@@ -93,7 +95,7 @@ def _terms(problem: Problem, blank: Observations, scale: float) -> list[Term]:
         raise NotByRows(f"a loss that only cvxpy can solve ({obstacle})") from None
     is_lone_maximum = len(terms) == 1 and terms[0].worst
     for term in terms:
-        is_by_rows = term.rows is not None and term.coupling is None
+        is_by_rows = term.rows is not None or term.shares_rows(blank.whitened)
         if not (is_by_rows and (is_lone_maximum or term.is_separable)):
             raise NotByRows(f"the loss {problem.loss!r}, which is not a sum over the rows,")
     return [_with_factor_in_curve(term, blank) for term in terms]
@@ -105,10 +107,11 @@ def _all_terms(loss: Loss, blank: Observations) -> list[Term]:
     if loss.is_minimax or loss.is_high_breakdown:
         raise NotByRows(f"the loss {loss!r}, which is not a sum over the rows,")
     seen = blank.whitened
-    return [
-        replace(seen if isinstance(rows, slice) else seen.select(np.sort(rows)), curve=curve)
-        for rows, curve in loss.row_curves(len(blank.y))
-    ]
+    terms = []
+    for rows, curve in loss.row_curves(len(blank.y)):
+        own = None if isinstance(rows, slice) else np.sort(rows)
+        terms.append(replace(seen if own is None else seen.select(own), curve=curve, rows=own))
+    return terms
 
 
 def _with_factor_in_curve(term: Term, blank: Observations) -> Term:
@@ -148,7 +151,8 @@ def _by_scale(single: Curve, double: Curve) -> RowLoss:
     return loss
 
 
-class _WithoutResiduals(NamedTuple):
+@dataclass(frozen=True)
+class _WithoutResiduals:
     """A function of (x, r) that ignores r, and so suits any rows."""
 
     function: Any
@@ -199,8 +203,8 @@ def rows_of(problem: Problem, bound: Bound) -> list[Rows]:
     views, first, is_plain = [], 0, True
     uses = np.zeros(len(whole))
     for kind, term in enumerate(bound.terms):
-        assert term.rows is not None
-        members, factor = term.rows, as_dense(term.matrix)[:, 0]
+        members = np.arange(len(whole)) if term.rows is None else term.rows
+        factor = as_dense(term.matrix)[:, 0]
         view = whole.restricted(members)
         if (factor != 1).any() or term.offset.any():
             # The term's t is factor · (y − a·x)/σ + offset.

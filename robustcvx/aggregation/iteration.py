@@ -50,8 +50,11 @@ class Iteration:
         self.objectives: list[float] = []
         self.iterates: list[Array] = []
 
-    def run(self, tol: float, most: int) -> Iteration:
-        """Make at most `most` passes, until one proves its point."""
+    def run(self, tol: float, most: int, enough: float = 0.0) -> Iteration:
+        """Make at most `most` passes, until one proves its point.
+
+        A point that needs no proof is taken once it is within `enough` units of the optimum.
+        """
         if self._is_perfect(tol) or len(self.objectives) == most:
             return self
         whole_passes = failed_steps = 0
@@ -84,6 +87,9 @@ class Iteration:
             if (stalls and not following.is_final) or (is_judged and self.failed_proofs > 1):
                 self.budget = min(2 * self.budget, max(MOST_CELLS / len(last.x), self.budget))
             self.iterate = following
+            if following.error < enough * self.reduction.scaling.unit:
+                self.scale = following.scale
+                return self
 
     @property
     def _keeps_all(self) -> bool:
@@ -107,7 +113,10 @@ class Iteration:
         window = None
         if at.scale is not None:
             share = min(2 * self.budget / sketch.moments.rows, 0.08 * (1 + self.failed_proofs))
-            window = Window.around(at.scale * NORMAL_MEDIAN, sketch.pilot, at.x, share)
+            share /= 4 if at.is_final and not self.failed_proofs else 1
+            # The first step is too long for any window, and the last has been taken.
+            error = at.error if self.objectives and not at.is_final else 0.0
+            window = Window.around(at.scale * NORMAL_MEDIAN, sketch.pilot, at.x, share, error)
         remainder = at.remainder if selection.scaling.noise > _COARSE_NOISE else None
         with_hessian = not (criterion.is_linear or criterion.is_quadratic)
         with_hessian &= self._needs_hessian(selection)

@@ -74,7 +74,7 @@ class LazyProblem(Problem):
     def _check_declarations(self) -> None:
         for item in self.constraints:
             is_shift = isinstance(item, MaxShift) and item.groups is None
-            sides = [getattr(item, name, None) for name in ("limit", "lower", "upper")]
+            sides: list[Any] = [getattr(item, name, None) for name in ("limit", "lower", "upper")]
             if isinstance(item, MaxShift) and not is_shift:
                 refuse("MaxShift on groups of rows")
             if is_shift and (getattr(item, "rows", None) is not None or any(map(np.ndim, sides))):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,11 @@ from robustcvx.aggregation.rows import Rows
 from robustcvx.aggregation.sketch import Sketch
 from robustcvx.arrays import Array
 from robustcvx.standardise.sizes import weighted_median
+
+# Among a million rows, hardly one moves by more than this many times the mean move.
+_SAFE_MOVES = 5.0
+# The rows in a window are copied, so it grows to no more than this share of them.
+_WIDEST_SHARE = 0.05
 
 
 class Middle(NamedTuple):
@@ -36,9 +41,12 @@ class Window:
     share: float
 
     @staticmethod
-    def around(median: float, pilot: Rows, x: Array, share: float) -> Window:
+    def around(median: float, pilot: Rows, x: Array, share: float, error: float) -> Window:
+        """A window of at least `share`, and wider if residuals may move by `error`."""
         sizes, ranks = _distribution(pilot, np.abs(pilot.residuals(x)))
-        rank = np.interp(median, sizes, ranks)
+        reach = _SAFE_MOVES * error
+        below, rank, above = np.interp([median - reach, median, median + reach], sizes, ranks)
+        share = max(share, min(above - below, _WIDEST_SHARE))
         low, high = np.interp([rank - share / 2, rank + share / 2], ranks, sizes)
         return Window(min(low, median) * (1 - 1e-9), max(high, median) * (1 + 1e-9), share)
 
@@ -74,26 +82,35 @@ class Medians:
     def exact(self, x: Array) -> float | None:
         """The median at x if no row has entered the window, and None if it is outside."""
         rows, below = self.middle
-        mass = rows.mass
-        sizes = np.r_[-np.inf, np.abs(rows.residuals(x)), np.inf]
-        median = weighted_median(sizes, np.r_[below, mass, self.weight - below - mass.sum()])
+        mass, sizes = rows.mass, np.abs(rows.residuals(x))
+        above = self.weight - below - mass.sum()
+        # Selection is several times faster than sorting, and needs weights that are all 1.
+        excess, is_even = round(below - above), (mass == 1).all() and below % 1 == above % 1 == 0
+        if is_even and abs(excess) < len(sizes):
+            median = weighted_median(
+                np.r_[sizes, np.full(abs(excess), -np.inf if excess > 0 else np.inf)]
+            )
+        else:
+            median = weighted_median(np.r_[-np.inf, sizes, np.inf], np.r_[below, mass, above])
         return median if self.window.low <= median <= self.window.high else None
+
+    @cached_property
+    def _pilot_rank(self) -> float:
+        """The rank in the pilot that the median of all rows has, as the pass has shown."""
+        known, below = self.exact(self.anchor), self.middle.below / self.weight
+        size, rank = (self.window.low, below) if known is None else (known, 0.5)
+        sizes, ranks = _distribution(self.pilot, np.abs(self.pilot.residuals(self.anchor)))
+        return float(np.interp(size, sizes, ranks)) + 0.5 - rank
 
     def expected(self, x: Array) -> tuple[float, bool]:
         """The median at x, and whether it is likely to be exact."""
-        window, (rows, below) = self.window, self.middle
-        moves = np.abs(rows.image(x - self.anchor))
-        if len(rows) and moves.mean() <= (window.high - window.low) / 10:
-            median = self.exact(x)
-            if median is not None:
-                return median, True
-        # The pass has shown by how much the pilot's ranks are off.
-        known = self.exact(self.anchor)
-        size, rank = (window.low, below / self.weight) if known is None else (known, 0.5)
-        sizes, ranks = _distribution(self.pilot, np.abs(self.pilot.residuals(self.anchor)))
-        wanted = np.interp(size, sizes, ranks) + 0.5 - rank
+        window, rows = self.window, self.middle.rows
+        moves = np.abs(rows.spaced(len(rows) // 2000 + 1).image(x - self.anchor))
+        is_wide = len(rows) and 2 * _SAFE_MOVES * moves.mean() <= window.high - window.low
+        if is_wide and (median := self.exact(x)) is not None:
+            return median, True
         sizes, ranks = _distribution(self.pilot, np.abs(self.pilot.residuals(x)))
-        return float(np.interp(wanted, ranks, sizes)), False
+        return float(np.interp(self._pilot_rank, ranks, sizes)), False
 
 
 def find_median(sketch: Sketch, values: Callable[[Rows], Array], lost: float = 0.0) -> float:

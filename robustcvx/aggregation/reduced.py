@@ -113,6 +113,11 @@ class ReducedProblem:
         kinds = self.scaling.by_kind(self.rows)
         return [Summand(loss.smooth, own, mass[own]) for loss, own in kinds if loss.smooth]
 
+    @cached_property
+    def linearised(self) -> tuple[Array, Array]:
+        """G and t, with which the rows' residuals are t − G ξ."""
+        return self.rows.image(self.preconditioner.transform), self.residuals(self.anchor)
+
     def residuals(self, x: Array) -> Array:
         return self.rows.residuals(x, self.scaling.unit)
 
@@ -131,12 +136,14 @@ class ReducedProblem:
 
     def at_scale(self, scale: float | None) -> ReducedProblem:
         """The problem at another scale. The aggregate follows to first order, exactly for Huber."""
-        scaling, by_scale = self.scaling.at_scale(scale), self.scale_descent
-        if self.descent is None or by_scale is None or not (scale and self.scaling.scale):
-            return replace(self, scaling=scaling)
-        ratio = scale / self.scaling.scale
-        descent = self.descent + (ratio - 1) * by_scale
-        return replace(self, scaling=scaling, descent=descent, scale_descent=ratio * by_scale)
+        descent, by_scale = self.descent, self.scale_descent
+        if descent is not None and by_scale is not None and scale and self.scaling.scale:
+            ratio = scale / self.scaling.scale
+            descent, by_scale = descent + (ratio - 1) * by_scale, ratio * by_scale
+        scaling = self.scaling.at_scale(scale)
+        moved = replace(self, scaling=scaling, descent=descent, scale_descent=by_scale)
+        vars(moved)["linearised"] = self.linearised
+        return moved
 
     def rescaled(self, scaling: Scaling) -> ReducedProblem:
         """The same problem in other units."""
@@ -179,7 +186,7 @@ class ReducedProblem:
         A, y, sigma = rows.A, rows.y, scaling.unit * (1.0 if rows.sigma is None else rows.sigma)
         if np.any(sigma < 0):
             A, y, sigma = A * np.sign(sigma)[:, None], y * np.sign(sigma), np.abs(sigma)
-        loss = Minimax() if criterion.is_minimax else _Reduced(self, x)
+        loss: Loss = Minimax() if criterion.is_minimax else _Reduced(self, x)
         declared: Any = {"constraints": [*limits, *criterion.constraints], "names": names}
         loss = math.exp(self.log_gain) * loss if self.log_gain else loss
         penalty = criterion.penalties or None

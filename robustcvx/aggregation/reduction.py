@@ -8,7 +8,7 @@ such rows. Their slopes are also their dual values, so the same pass serves the 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -178,7 +178,7 @@ class Reduction:
             reach = np.abs(seen - t)
             if has_ties:
                 reach += np.minimum(distances(t, loss.kinks), scaling.tie)
-            pairs = zip((loss.polyline, loss.smooth), duals, strict=True)
+            pairs: Any = zip((loss.polyline, loss.smooth), duals, strict=True)
             gaps = reach * sum(np.abs(curve.slope(seen) - z) for curve, z in pairs if curve)
         gaps[kept] = 0.0
         showing = np.flatnonzero(~(gaps <= _NEGLIGIBLE_GAP))

@@ -47,7 +47,7 @@ class KinkedSum:
     @staticmethod
     def of(reduced: ReducedProblem, t: Array) -> tuple[KinkedSum, Indices]:
         """The sum around the anchor, where the rows have t, and the row that each entry is of."""
-        G, numbers = reduced.rows.image(reduced.preconditioner.transform), np.arange(len(t))
+        G, numbers = reduced.linearised[0], np.arange(len(t))
         rest, lines = SmoothSum.of(reduced, G, t), np.zeros(len(t))
         owners, shifted, halves = [numbers[:0]], [t[:0]], [t[:0]]
         for curve, own, weights in reduced.polylines:
@@ -133,7 +133,7 @@ def solve_kinked(reduced: ReducedProblem, leverage: Leverage | None, exact_withi
     fewest = 2 * rank + 50
     if not reduced.is_plain:
         return solve_generally(reduced, reduced.anchor)
-    total, owners = KinkedSum.of(reduced, reduced.residuals(reduced.anchor))
+    total, owners = KinkedSum.of(reduced, reduced.linearised[1])
     count, halves = len(owners), total.weights
     if count < 4 * fewest:
         return solve_generally(reduced, reduced.anchor)

@@ -63,8 +63,9 @@ def find(
     tol: float,
     most: int = MOST_PASSES,
     start: Array | None = None,
+    enough: float = 0.0,
 ) -> Found:
-    """Solve, with at most `most` passes. A criterion that is not convex needs a `start`."""
+    """Solve, as `Iteration.run` does. A criterion that is not convex needs a `start`."""
     limit = criterion.at_zero_scale if criterion.estimates_scale else None
     if criterion.estimates_scale and not criterion.is_convex:
         assert start is not None
@@ -76,13 +77,13 @@ def find(
             return Found(held, 0.0, held.objectives[-1])
     if limit is not None:
         try:
-            return Found.of(Iteration(sketch, criterion, may_vanish=True).run(tol, most))
+            return Found.of(Iteration(sketch, criterion, may_vanish=True).run(tol, most, enough))
         except ScaleVanishes:
             iteration = Iteration(sketch, limit).run(tol, most)
             x = iteration.iterate.x
             if _scale_is_zero(sketch, iteration.units.at(x, None), x):
                 return Found(iteration, 0.0, 0.0)
-    return Found.of(Iteration(sketch, criterion, start).run(tol, most))
+    return Found.of(Iteration(sketch, criterion, start).run(tol, most, enough))
 
 
 def _seems_zero(sketch: Sketch, scaling: Scaling, x: Array) -> bool:

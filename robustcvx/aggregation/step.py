@@ -97,8 +97,7 @@ def solve_smooth(reduced: ReducedProblem, start: Array, tol: float) -> Step:
     """Solve a reduced problem whose loss has a continuous slope."""
     scaling, preconditioner, anchor = reduced.scaling, reduced.preconditioner, reduced.anchor
     if reduced.is_plain and reduced.smooth and not reduced.polylines:
-        G = reduced.rows.image(preconditioner.transform)
-        total = SmoothSum.of(reduced, G, reduced.residuals(anchor))
+        total = SmoothSum.of(reduced, *reduced.linearised)
         origin = preconditioner.inverse @ (start - anchor) / scaling.unit
         point, is_done = total.minimise(origin, tolerance_for(reduced, tol))
         if point is not None and is_done:

@@ -146,7 +146,7 @@ class Screen:
             pilot = problem.sketch.pilot
             least = self._least_size(pilot.y, pilot.y - pilot.A @ x)
             found = problem.sketch.source.scan(partial(_flag_block, rule.sizes, x, least))
-            return Screening(rule.scale, *map(np.concatenate, found))
+            return Screening(rule.scale, np.concatenate(found.rows), np.concatenate(found.sizes))
         sizes, y, residuals = rule.sizes(self._t), problem.y, self.residuals
         if rule.trims and problem.covariance is not None:
             _correlated_outliers(problem, x, sizes)

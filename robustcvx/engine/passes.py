@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -31,6 +32,8 @@ Result = TypeVar("Result")
 # curve of one smooth part has Newton's method, and any other the dearer interior point.
 _LEAST_ROWS, _LEAST_ROWS_FOR_NEWTON = 5_000, 10_000
 _ROWS_PER_COLUMN, _ROWS_PER_COLUMN_FOR_POWERS = 50, 150
+# A start need be no closer than this share of a typical residual: the next fit moves further.
+_START_ERROR = 0.01
 
 
 def by_rows(problem: Problem) -> tuple[Criterion, Source] | None:
@@ -117,15 +120,12 @@ def _on_sketch(source: Source, criterion: Criterion, work: Callable[[Sketch], Re
 
 
 def _convex_start(problem: Problem, sketch: Sketch, tol: float) -> Array:
-    convex = problem.with_loss(problem.loss.start())
-    if isinstance(convex, LazyProblem):
-        return find(sketch, convex.criterion(), tol).x
-    if (reading := by_rows(convex)) is None:
+    if (reading := by_rows(problem.with_loss(problem.loss.start()))) is None:
         raise Unsolved
     criterion, source = reading
-    if len(criterion.losses) == 1 and sketch.pilot.kinds is None:
-        return find(sketch, criterion, tol).x
-    return _on_sketch(source, criterion, lambda own: find(own, criterion, tol)).x
+    solve = partial(find, criterion=criterion, tol=tol, enough=_START_ERROR)
+    has_same_rows = len(criterion.losses) == 1 and sketch.pilot.kinds is None
+    return (solve(sketch) if has_same_rows else _on_sketch(source, criterion, solve)).x
 
 
 def _give_up(problem: Problem, source: Source, failure: Exception) -> None:
