@@ -6,6 +6,7 @@ what factor, shift and weight it gives each.
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,12 +19,12 @@ from robustcvx.arrays import Array
 from robustcvx.linalg.matrices import as_dense
 from robustcvx.model.constraints import Constraint, CustomConstraint, MaxShift
 from robustcvx.model.curve import Curve
+from robustcvx.model.helpers import NeedsHelpers
 from robustcvx.model.loss import Loss
-from robustcvx.model.losses import L2
 from robustcvx.model.observations import Observations
+from robustcvx.model.penalties import Penalty
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term, Untranslatable
-from robustcvx.standardise.declared import declare
 
 # Where two curves are compared: on both sides, over the sizes that a loss's constants have.
 _PROBES = np.outer([-1.0, 1.0], np.geomspace(1e-4, 1e4, 41)).ravel()
@@ -65,15 +66,16 @@ def bind(problem: Problem, count: int, weights: Array | None) -> Bound:
         for item in problem.constraints
         if not is_shift_limit(item)
     )
-    is_minimax = terms[0].worst
+    is_minimax, size = terms[0].worst, problem.A.shape[1]
+    on_x = (
+        tuple(_bound_once(item, size) for item in own) for own in (constraints, problem.penalties)
+    )
     criterion = Criterion(
-        tuple(losses), constraints, problem.penalties, problem.estimates_scale, is_minimax
+        tuple(losses), next(on_x), next(on_x), problem.estimates_scale, is_minimax
     )
     bound = Bound(criterion, terms, blank)
     if is_minimax and not (bound.is_uniform and criterion.curves[0].quantile == 0.5):
         raise NotByRows("a largest value that is not simply the largest |t|")
-    if any(c.is_custom for c in constraints) or any(p.is_custom for p in problem.penalties):
-        _require_translation(criterion, problem.A.shape[1])
     return bound
 
 
@@ -178,17 +180,36 @@ def _on_x(item: Constraint, size: int, count: int) -> Constraint:
     return replace(item, f=_WithoutResiduals(item.f, count))
 
 
-def _require_translation(criterion: Criterion, size: int) -> None:
-    import cvxpy as cp
+class _Translation:
+    """The terms of a callable on x. Every reduced problem asks for them, and they take 10 ms."""
 
-    x = cp.Variable(size)
-    for penalty in criterion.penalties:
-        if penalty.is_custom and any(v is not x for v in penalty.expression(x).variables()):
+    def __init__(self, item: Any, size: int) -> None:
+        self.terms: list[Term] | NeedsHelpers
+        try:
+            self.terms = item.terms(Observations(np.zeros((1, size)), [0.0]))
+        except NeedsHelpers as needed:
+            self.terms = needed
+        except Untranslatable as obstacle:
+            raise NotByRows(f"a declaration that only cvxpy can solve ({obstacle})") from None
+
+    def __call__(self, data: Observations) -> list[Term]:
+        if isinstance(self.terms, NeedsHelpers):
+            raise self.terms.with_traceback(None)
+        return self.terms
+
+
+def _bound_once(item: Any, size: int) -> Any:
+    if not item.is_custom:
+        return item
+    if isinstance(item, Penalty):
+        import cvxpy as cp
+
+        x = cp.Variable(size)
+        if any(variable is not x for variable in item.expression(x).variables()):
             raise NotByRows("a penalty with variables of its own")
-    declarations: Any = {"constraints": criterion.constraints, "penalty": criterion.penalties}
-    stand_in = Problem(np.zeros((1, size)), [0.0], L2(), **declarations)
-    if obstacles := declare(stand_in, helpers=True).obstacles:
-        raise NotByRows(f"a declaration that only cvxpy can solve ({obstacles[0]})")
+    twin = copy.copy(item)
+    vars(twin)["terms"] = _Translation(item, size)
+    return twin
 
 
 def rows_of(problem: Problem, bound: Bound) -> list[Rows]:

@@ -84,13 +84,15 @@ def _at_the_kinks(reduced: ReducedProblem) -> tuple[ReducedProblem, Array | None
         for kink in curve.kinks:
             t[own] = np.where(np.abs(t[own] - kink.knot) <= noise[own], kink.knot, t[own])
             sizes[own] = np.minimum(sizes[own], np.abs(t[own] - kink.knot))
-    count = min(len(origin) + _SPARE_ROWS, len(t) - 1)
-    keep = sizes <= max(scaling.tie, np.partition(sizes, count)[count])
+    count, ties = len(origin) + _SPARE_ROWS, int(np.count_nonzero(sizes <= scaling.tie))
+    last = min(count + ties * (ties > count), len(t) - 1)
+    keep = sizes <= np.partition(sizes, last)[last]
     reduced, t = reduced.narrowed(keep, reduced.slopes(t)[0]), t[keep]
     (total, owners), point, signs = KinkedSum.of(reduced, t), origin, None
-    if np.count_nonzero(tied := np.abs(total.t) <= scaling.tie) > count:
-        signs = total.balancing_signs(origin, tied)
-    if signs is None and len(t) < 50 * count:
+    if ties > count:
+        signs = total.balancing_signs(origin, np.abs(total.t) <= scaling.tie)
+    # Among very many ties the simplex method takes longer than another pass.
+    if signs is None and (len(t) < 50 * count or not scaling.criterion.is_linear):
         point, signs = total.solve_exactly(origin) or (origin, None)
     if signs is None:
         return reduced, None

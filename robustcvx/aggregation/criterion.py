@@ -177,13 +177,16 @@ class Criterion:
         losses = tuple(RowLoss.of(loss.in_units(scale, 1.0, 0.0).curve) for loss in self.losses)
         return replace(self, losses=losses, estimates_scale=False)
 
-    @cached_property
-    def at_zero_scale(self) -> Criterion | None:
-        """The limit of ρ/s as the scale vanishes, such as L1 for Huber's loss, if there is one."""
-        if self.penalties or any(loss.fixed for loss in self.losses):
-            return None
-        if not (self.is_convex and self.is_robust):
-            return None
+    @property
+    def vanishes_with_scale(self) -> bool:
+        """Whether the objective is a multiple of the scale s as that goes to 0."""
+        is_scaled = not (self.penalties or any(loss.fixed for loss in self.losses))
+        return is_scaled and self.is_convex and self.is_robust
+
+    def at_zero_scale(self, least: float) -> Criterion:
+        """The limit of ρ/s, such as L1 for Huber's loss, or else ρ at the `least` scale."""
+        if not self.vanishes_with_scale:
+            return self.at_scale(least)
         losses = tuple(RowLoss((Piece(curve.low, curve.high),)) for curve in self.curves)
         return replace(self, losses=losses, estimates_scale=False)
 

@@ -148,7 +148,8 @@ class Iteration:
 
     def _needs_hessian(self, selection: Selection) -> bool:
         """It costs about two passes, and serves neither the rough first step nor a proof."""
-        if not self.objectives or (self.iterate.is_final and not self.failed_proofs):
+        is_rough = not self.objectives and self.criterion.is_convex
+        if is_rough or (self.iterate.is_final and not self.failed_proofs):
             return False
         power, band = self.criterion.lowest_power, selection.knots
         if power >= 2 or band is None or self._keeps_all:

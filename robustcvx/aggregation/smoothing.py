@@ -29,6 +29,8 @@ from robustcvx.model.parts import Piece
 _SHRINK = 4
 # Residuals below this many units are at the kink, as far as smoothing can tell.
 _LEAST_WIDTH = 1e-10
+# Tied rows balance the others if no more than this share of their own force is left over.
+_IMBALANCE = 1e-9
 
 
 def _huber(width: float) -> Curve:
@@ -103,17 +105,24 @@ class KinkedSum:
         ties = replace(self, rest=self.rest.expanded(point)).narrowed(tied, signs)
         descent, hessian = ties.rest.descent, ties.rest.hessian
         descent = descent if hessian is None else descent - hessian @ point
-        multiplier, is_done = _balance(ties.G, ties.weights, descent, 1e-9)
+        multiplier, is_done = _balance(ties.G, ties.weights, descent)
         if multiplier is None or not is_done:
             return None
         signs[tied] = np.clip(ties.G @ -multiplier, -1, 1)
         return signs
 
 
-def _balance(G: Array, weights: Array, descent: Array, tol: float) -> tuple[Array | None, bool]:
-    """The v with Gᵀ(weights · clip(−G v, −1, 1)) = −descent, which has the least such signs."""
+def _balance(G: Array, weights: Array, descent: Array) -> tuple[Array | None, bool]:
+    """The v with Gᵀ(weights · clip(−G v, −1, 1)) = −descent, and whether that holds.
+
+    Of all signs that balance the descent, these are the least.
+    """
     block = Block(G, np.zeros(len(G)), weights, _huber(1.0))
-    return SmoothSum((block,), descent).minimise(np.zeros(len(descent)), tol, 15)
+    v, _ = SmoothSum((block,), descent).minimise(np.zeros(len(descent)), 1e-9, 15)
+    if v is None:
+        return None, False
+    left = descent + (weights * np.clip(G @ -v, -1, 1)) @ G
+    return v, bool(np.abs(left).max() <= _IMBALANCE * weights.sum())
 
 
 def row_duals(reduced: ReducedProblem, t: Array, owners: Indices, forces: Array) -> Array:
@@ -258,5 +267,5 @@ def tie_multiplier(reduced: ReducedProblem, step: Step | None) -> Array | None:
     else:
         descent = -rows.adjoint(np.where(half > 0, step.z - middle, 0.0))
     G = rows.take(tied).image(transform)
-    point, is_done = _balance(G, half[tied], descent @ transform, 1e-5)
+    point, is_done = _balance(G, half[tied], descent @ transform)
     return None if point is None or (step is None and not is_done) else transform @ point

@@ -66,30 +66,23 @@ def find(
     enough: float = 0.0,
 ) -> Found:
     """Solve, as `Iteration.run` does. A criterion that is not convex needs a `start`."""
-    limit = criterion.at_zero_scale if criterion.estimates_scale else None
-    if criterion.estimates_scale and not criterion.is_convex:
-        assert start is not None
-        scaling = Units(criterion, sketch).at(start, None)
-        if _seems_zero(sketch, scaling, start) and _scale_is_zero(sketch, scaling, start):
-            # Rows that fit to rounding must keep their weight.
-            least = max(1e3 * scaling.noise, 1e-12) * scaling.unit
-            held = Iteration(sketch, criterion.at_scale(least), start).run(tol, most)
-            return Found(held, 0.0, held.objectives[-1])
-    if limit is not None:
+    if criterion.estimates_scale:
         try:
-            return Found.of(Iteration(sketch, criterion, may_vanish=True).run(tol, most, enough))
-        except ScaleVanishes:
-            iteration = Iteration(sketch, limit).run(tol, most)
-            x = iteration.iterate.x
+            iteration = Iteration(sketch, criterion, start, may_vanish=True)
+            return Found.of(iteration.run(tol, most, enough))
+        except ScaleVanishes as vanishing:
+            limit = criterion.at_zero_scale(_least_scale(vanishing.scaling))
+            iteration = Iteration(sketch, limit, start).run(tol, most)
+            x, objective = iteration.iterate.x, iteration.objectives[-1]
             if _scale_is_zero(sketch, iteration.units.at(x, None), x):
-                return Found(iteration, 0.0, 0.0)
+                return Found(iteration, 0.0, 0.0 if criterion.vanishes_with_scale else objective)
     return Found.of(Iteration(sketch, criterion, start).run(tol, most, enough))
 
 
-def _seems_zero(sketch: Sketch, scaling: Scaling, x: Array) -> bool:
-    pilot = sketch.pilot
-    assert pilot.counts is not None
-    return _weight_at_zero(scaling, x, pilot.counted(pilot.counts)) > pilot.mass.sum() / 3
+def _least_scale(scaling: Scaling) -> float:
+    """A scale too small to tell from 0. Under a redescending loss, exact rows must stay in."""
+    floor = 0.0 if scaling.criterion.is_convex else 1e3 * scaling.noise
+    return max(floor, 1e-12) * scaling.unit
 
 
 def _scale_is_zero(sketch: Sketch, scaling: Scaling, x: Array) -> bool:
@@ -109,12 +102,12 @@ def judge(sketch: Sketch, criterion: Criterion, x: Array, tol: float) -> Certifi
     if rank < len(x) and magnitudes(A, x).max() > 1e6 * np.abs(A @ x).max():
         raise Unsolved("an x that is huge along a direction that no row sees hides its residuals")
     if criterion.estimates_scale:
-        scaling, limit = Units(criterion, sketch).at(x, None), criterion.at_zero_scale
-        if limit is not None and _scale_is_zero(sketch, scaling, x):
-            criterion = limit
+        scaling = Units(criterion, sketch).at(x, None)
+        if _scale_is_zero(sketch, scaling, x):
+            criterion = criterion.at_zero_scale(_least_scale(scaling))
         else:
             median = find_median(sketch, partial(_sizes, x))
-            criterion = criterion.at_scale(max(median / NORMAL_MEDIAN, 1e-12 * scaling.unit))
+            criterion = criterion.at_scale(max(median / NORMAL_MEDIAN, _least_scale(scaling)))
     return Iteration(sketch, criterion).run(min(tol, 1e-9), MOST_PASSES).judge(x, tol)
 
 

@@ -12,7 +12,7 @@ from robustcvx.aggregation.median import Medians
 from robustcvx.aggregation.reduced import ReducedProblem
 from robustcvx.aggregation.reduction import Aggregate, Reduction
 from robustcvx.aggregation.rows import Rows
-from robustcvx.aggregation.scaling import Units
+from robustcvx.aggregation.scaling import Scaling, Units
 from robustcvx.aggregation.selection import NO_ROWS, are_many_ties, knot_distances, slacks
 from robustcvx.aggregation.sketch import Sketch
 from robustcvx.aggregation.smoothing import solve_kinked, tie_multiplier
@@ -35,6 +35,10 @@ _MOST_SCALES = 30
 
 class ScaleVanishes(Exception):
     """More than half of the residuals seem to be zero, so the fit is its limit at scale zero."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        super().__init__()
+        self.scaling = scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,8 @@ class Stepper:
         reduced = ReducedProblem(rows, scaling, sketch.preconditioner, x)
         if start is None:
             self.first = self._from_pilot(reduced, *self._solve(reduced, None, -1.0)[:2])
+        elif may_vanish and _is_mostly_zero(reduced, x):
+            raise ScaleVanishes(scaling)
         else:
             self.first = self._from_pilot(reduced, Step(x, "irls", False), scaling.scale)
 
@@ -142,7 +148,8 @@ class Stepper:
         step, scale, is_settled = self._solve(reduced, medians, exact_within)
         moved, error = self._progress(reduced, aggregate.kept, step.x)
         if scale is not None and last.scale is not None:
-            moved += abs(scale - last.scale)
+            # A new scale moves all knots alike, with none of the long tail that residuals have.
+            moved += abs(scale - last.scale) / 2
         if criterion.is_piecewise:
             is_final = step.is_exact and is_summed and moved <= trusted * scaling.unit
         else:
@@ -196,7 +203,7 @@ class Stepper:
                 median, is_exact = medians.expected(step.x)
             found.append((step, scale, is_exact))
             if self.may_vanish and median <= max(_ROUGH * scaling.unit, noise):
-                raise ScaleVanishes
+                raise ScaleVanishes(scaling)
             value = max(median / NORMAL_MEDIAN, 2 * least)
             is_near = not is_exact and abs(value - scale) < max(30 * tol, 1e-5) * scale
             is_over = is_near or len(found) == _MOST_SCALES
@@ -204,3 +211,8 @@ class Stepper:
 
         settle(refit, scaling.scale, _FINE)
         return found[-1]
+
+
+def _is_mostly_zero(reduced: ReducedProblem, x: Array) -> bool:
+    median = weighted_median(np.abs(reduced.residuals(x)), reduced.rows.weights)
+    return median <= max(_ROUGH, reduced.scaling.noise)

@@ -29,38 +29,54 @@ from robustcvx.model.translate.separable import (
 )
 from robustcvx.model.translate.spline import Spline
 
-_MOST_EVALUATIONS = 12
-
 
 def uniform_curve(expression: Any, t: Any) -> Curve | None:
     """The curve that an expression applies to each entry of t, checked; or None if unknown."""
-    if expression.shape != t.shape:
+    if (expression := _summand(expression, t)).shape != t.shape:
         return None
     try:
         with np.errstate(all="ignore"):
             curve = curve_of(_addends(expression, t))
             if curve is not None:
-                require_agreement(_trial(expression, t, curve, s) for s in _points(curve, t.size))
+                require_agreement([_trial(expression, t, curve)])
     except Untranslatable:
         return None
     return curve
 
 
-def _points(curve: Curve, count: int) -> Array:
-    """Rows of `count` points: around each corner first, then of all sizes."""
-    generator = np.random.default_rng(0)
+def _points(curve: Curve) -> Array:
+    """Points around each corner, and of all sizes."""
     near = np.outer([0.97, 1.03, 0.6, 1.7], curve.breakpoints[curve.breakpoints != 0]).ravel()
     sizes = np.r_[np.geomspace(0.05, 20, 150), np.geomspace(1e-6, 1e6, 50)]
-    points = np.r_[near, generator.permutation(np.r_[sizes, -sizes])]
-    return np.resize(points, (min(-(-len(points) // count), _MOST_EVALUATIONS), count))
+    return np.r_[near, sizes, -sizes]
 
 
-def _trial(expression: Any, t: Any, curve: Curve, points: Array) -> tuple[Array, Array, Array]:
-    t.save_value(points)
-    # The points of a long vector repeat.
-    expected, points = flat(expression.value)[:1000], points[:1000]
+def _trial(expression: Any, t: Any, curve: Curve) -> tuple[Array, Array, Array]:
+    points = _points(curve)
     size = curve.magnitude(points) + abs(curve.constant)
-    return expected, curve.value(points), size + 1e-4 * curve.magnitude(np.array([-1, 1.0])).sum()
+    size = size + 1e-4 * curve.magnitude(np.array([-1, 1.0])).sum()
+    return _evaluated(expression, t, points), curve.value(points), size
+
+
+def _evaluated(node: Any, t: Any, points: Array) -> Array:
+    """What cvxpy's own atoms make of the points, however many entries t has."""
+    if node is t:
+        return points
+    if node.is_constant():
+        return np.broadcast_to(_number(node), points.shape)
+    return flat(node.numeric([_evaluated(argument, t, points) for argument in node.args]))
+
+
+def _summand(expression: Any, t: Any) -> Any:
+    """The vector that a total adds up, so that both ways to write a loss are read alike."""
+    import cvxpy as cp
+
+    name, inner = kind(expression), expression.args[0] if expression.args else None
+    if expression.shape or inner is None or inner.shape != t.shape:
+        return expression
+    if name == "quad_over_lin" and expression.args[1].is_constant():
+        return cp.square(inner) / expression.args[1]
+    return inner if name == "Sum" else cp.abs(inner) if name == "norm1" else expression
 
 
 def _number(node: Any) -> Array:
