@@ -1,44 +1,59 @@
-"""A network from a table of observations and a table of points."""
+"""Tables of observations: a long one with one to a row, or a wide one with a sight to a row."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from robustcvx.errors import InputError, listing
-from robustcvx.survey.model.records import ANGLE_UNITS, ANGULAR, AXES, NEEDS, LeftOut, sexagesimal
+from robustcvx.survey.formats.fieldbook import default_stdev
+from robustcvx.survey.formats.sheet import Sheet, all_spellings, spellings
+from robustcvx.survey.model.records import ANGULAR, AXES, NEEDS, LeftOut
 from robustcvx.survey.network import Network
-from robustcvx.tables import ReadOptions, Table, read_table
+from robustcvx.tables import ReadOptions, read_table
 from robustcvx.tables.names import loose, suggestion
 from robustcvx.tables.options import tell
 
-ID_NAMES = ("id", "point", "name", "point id")
-EAST_NAMES, NORTH_NAMES = ("east", "easting", "e"), ("north", "northing", "n")
-_POINT_COLUMNS = {
-    "id": ID_NAMES[1:],
-    **dict.fromkeys(("x", "y", "datum"), ()),
-    "east": EAST_NAMES[1:],
-    "north": NORTH_NAMES[1:],
-    "z": ("height", "h", "elevation"),
-    "fix": ("fixed",),
+_ANGLE_UNITS = {
+    **dict.fromkeys(("gon", "grad"), "gon"),
+    **dict.fromkeys(("deg", "degree", "degrees", "°"), "deg"),
+    **dict.fromkeys(("dms", "ddd.mmss", "d.mmss"), "dms"),
 }
-_OBSERVATION_COLUMNS = {
-    "kind": ("type",),
-    "from": ("station",),
-    "to": ("target", "fs"),
-    "value": ("val", "observed"),
-    "stdev": ("sigma", "sd", "std", "standard deviation"),
-    "backsight": ("bs",),
-    "setup": ("set",),
-    "instrument_height": ("from_dh", "hi", "ih"),
-    "target_height": ("to_dh", "ht", "th", "hr", "reflector height", "prism height"),
-    **dict.fromkeys(("unit", "dx", "dy", "dz", "sx", "sy", "sz", "cxy", "cxz", "cyz"), ()),
+_COMMON = {
+    "from": ("from", "station", "station id", "stn", "at"),
+    "setup": ("setup", "set"),
+    "unit": ("unit",),
+    "instrument_height": spellings("instrument_height", "from_dh", "hi", "ih"),
+    "target_height": spellings("target_height", "to_dh", "ht", "th", "hr", "reflector height", "prism height"),
 }
+_LONG = _COMMON | {
+    "kind": ("kind", "type"),
+    "to": ("to", "target", "fs"),
+    "value": spellings("value", "val", "observed"),
+    "stdev": spellings("stdev", "sigma", "sd", "std", "standard deviation", unit="mm"),
+    "backsight": ("backsight", "bs"),
+    "length": spellings("length"),
+    **{name: spellings(name) for name in ("dx", "dy", "dz")},
+    **{name: spellings(name, unit="mm") for name in ("sx", "sy", "sz")},
+    **{name: (name,) for name in ("cxy", "cxz", "cyz")},
+}
+
+
+def _angle_column(*names: str) -> list[str]:
+    return list(dict.fromkeys(w for unit in _ANGLE_UNITS for w in spellings(*names, unit=unit)))
+
+
+_READINGS = {
+    "direction": _angle_column("direction", "dir", "hz", "ha", "hz angle", "horizontal angle", "horizontal direction"),
+    "z-angle": _angle_column("z-angle", "zenith", "zenith angle", "zen", "za", "v", "va", "vz", "v angle", "vertical angle"),
+    "s-distance": spellings("s-distance", "slope distance", "slope dist", "slope", "sd"),
+    "distance": spellings("horizontal distance", "h-distance", "hz distance", "hd", "distance", "dist"),
+}
+_WIDE = _COMMON | {"to": ("to", "target", "target id", "fs", "point"), **_READINGS}
 _KINDS = {loose(kind): kind for kind in (*NEEDS, "vector")} | {
     "heightdifference": "dh",
     "horizontaldistance": "distance",
@@ -47,129 +62,43 @@ _KINDS = {loose(kind): kind for kind in (*NEEDS, "vector")} | {
     "zenithangle": "z-angle",
     "vec": "vector",
 }
-_UNITS = {"gon": "gon", "grad": "gon", "deg": "deg", "degree": "deg", "degrees": "deg", "m": "m"}
-_YES, _NO = ("yes", "true", "1", "fixed"), ("", "no", "false", "0", "-")
-_COMPASS_AXES = {"en": "xy", "ne": "xy", "h": "z", "enh": "xyz", "neh": "xyz"}
-# The unit that a column's name may carry.
-_COLUMN_UNITS = {
-    **dict.fromkeys(("x", "y", "z", "east", "north", "dx", "dy", "dz", "value"), "m"),
-    **dict.fromkeys(("instrument_height", "target_height"), "m"),
-    **dict.fromkeys(("stdev", "sx", "sy", "sz"), "mm"),
-}
 
 
-def spellings(*names: str, unit: str | None = "m") -> list[str]:
-    """The names of a column, bare and with their unit."""
-    forms = ("{} {}", "{} [{}]", "{} ({})") if unit else ()
-    return [*names, *(form.format(name, unit) for name in names for form in forms)]
+def names_observations(names: Sequence[str]) -> bool:
+    """Whether these are the columns of a table of observations."""
+    given = set(map(loose, names))
+    return all(given & set(map(loose, _WIDE[end] + _LONG[end])) for end in ("from", "to")) or "kind" in given
 
 
-class _Sheet:
-    """A table whose columns go by our names, and read as empty where they are absent."""
-
-    def __init__(self, path: Any, options: ReadOptions | None, names: dict[str, tuple]) -> None:
-        self._names = {n: spellings(n, *names[n], unit=_COLUMN_UNITS.get(n)) for n in names}
-        expected = [word for words in self._names.values() for word in words]
-        self.table: Table = read_table(path, options, expect=expected)
-        self.columns = {name: self.table.find(*self._names[name]) for name in names}
-        absent = [name for name, column in self.columns.items() if column is None]
-        if unused := [name for name in self.table.names if name not in self.columns.values()]:
-            self._refuse_other_units(unused, absent)
-            hint = next(filter(None, (suggestion(name, absent) for name in unused)), "")
-            tell(f"{self.table.source}: ignored the columns {listing(map(repr, unused))}{hint}")
-
-    def _refuse_other_units(self, unused: list[str], absent: list[str]) -> None:
-        wanted = {loose(word): name for name in absent for word in self._names[name]}
-        for column in unused:
-            name = wanted.get(loose(re.sub(r"[(\[].*[)\]]$|[ _][cm]?m$", "", column)))
-            if name in _COLUMN_UNITS:
-                raise InputError(
-                    f"{self.table.source}: the unit in {column!r} is not converted. Name the "
-                    f"column {name}, with lengths in m and standard deviations in mm, cc or "
-                    "arc seconds"
-                )
-
-    def require(self, *names: str) -> None:
-        for name in names:
-            self.table.column(*self._names[name])
-
-    def text(self, name: str) -> list[str]:
-        column = self.columns[name]
-        return self.table.text(column) if column else [""] * len(self.table)
-
-    def numbers(self, name: str) -> np.ndarray:
-        column = self.columns[name]
-        return self.table.numbers(column) if column else np.full(len(self.table), np.nan)
-
-    @contextmanager
-    def reading(self, row: int) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self.table.where(row)}: {error}") from None
-
-
-def read_tables(
-    observations: Any,
-    points: Any,
-    axes: str | None,
-    angle_unit: str | None,
-    options: ReadOptions | None,
-) -> Network:
-    """The network in two tables. Without `points`, a group for `Adjustment.add`."""
-    sights = _Sheet(observations, options, _OBSERVATION_COLUMNS)
-    if not sights.columns["kind"]:
+def read_sheet(path: Any, options: ReadOptions) -> Sheet:
+    """The table in its layout: only the long one has "kind" among its `columns`."""
+    table = read_table(path, options, expect=all_spellings(_LONG, _WIDE))
+    is_long = table.find(*_LONG["kind"]) and table.find(*_LONG["value"], *_LONG["dx"])
+    is_wide = not is_long and any(table.find(*names) for names in _READINGS.values())
+    if not (is_wide or table.find(*_LONG["kind"])):
         raise InputError(
-            f"{sights.table.source} has no column 'kind'. A table holds one observation to a row, "
-            f"under kind, from, to, value and stdev; this one has {listing(sights.table.names)}"
+            f"{table.source} has no column 'kind'. A table holds one observation to a row, under "
+            "kind, from, to, value and stdev, or one sight, under station, target, direction, "
+            f"zenith angle and slope distance; this one has {listing(table.names)}"
         )
-    sights.require("from")
-    marks = None if points is None else _Sheet(points, options, _POINT_COLUMNS)
-    compass = marks is not None and bool(marks.columns["east"] or marks.columns["north"])
-    if compass and axes not in (None, "en"):
-        raise InputError(f"the columns east and north are x and y, which contradicts axes {axes}")
-    network = Network(axes="en" if compass else axes or "ne", angle_unit=angle_unit or "gon")
-    if marks is not None:
-        _add_points(network, marks, ("east", "north") if compass else ("x", "y"))
-    _add_observations(network, sights, angle_unit)
-    if marks and not (compass or axes) and network.rows("direction", "angle", "azimuth"):
-        raise InputError(
-            f"{marks.table.source} does not say where x and y point, which decides what the angles "
-            "mean. Give --axes ne (x north, y east) or --axes en, or name the columns east, north"
-        )
-    return network
+    sheet = Sheet(table, _WIDE if is_wide else _LONG)
+    sheet.require("from", *["to"] * is_wide)
+    return sheet
 
 
-def _add_points(network: Network, sheet: _Sheet, plan: tuple[str, str]) -> None:
-    sheet.require("id", *(plan if any(sheet.columns[name] for name in plan) else ()))
-    positions = np.column_stack([sheet.numbers(name) for name in (*plan, "z")]).tolist()
-    cells = zip(sheet.text("id"), positions, sheet.text("fix"), sheet.text("datum"), strict=True)
-    for row, (name, position, *words) in enumerate(cells):
-        x, y, z = (None if math.isnan(value) else value for value in position)
-        given = "xy" * (x is not None) + "z" * (z is not None)
-        fix, datum = (
-            (given or "xyz")
-            if word in _YES
-            else ""
-            if word in _NO
-            else _COMPASS_AXES.get(word, word)
-            for word in map(str.lower, words)
-        )
-        with sheet.reading(row):
-            network.add_point(name, x, y, z, fix=fix, datum=datum)
-
-
-def _add_observations(network: Network, sheet: _Sheet, angle_unit: str | None) -> None:
-    table = sheet.table
-    text = {name: sheet.text(name) for name in _OBSERVATION_COLUMNS}
+def add_observations(network: Network, sheet: Sheet, angle_unit: str | None) -> None:
+    """Add the rows of a long table."""
+    table, text = sheet.table, {name: sheet.text(name) for name in _LONG}
     kinds = [_KINDS.get(loose(word), word) for word in text["kind"]]
     for row, kind in enumerate(kinds):
         if kind not in _KINDS.values():
-            hint = suggestion(kind, NEEDS) or f"; use {listing((*NEEDS, 'vector'), 14)}"
+            hint = suggestion(kind, NEEDS) or f"; use {listing((*NEEDS, 'vector'), len(NEEDS) + 1)}"
             raise InputError(f"{table.where(row)}: {kind!r} is no kind of observation{hint}")
+    has_instrument = network.instrument != Network.instrument
     if set(kinds) != {"vector"}:
-        sheet.require("value", "stdev")
-    values, stdevs = _values(sheet, kinds), sheet.numbers("stdev")
+        sheet.require("value", *["stdev"] * (not has_instrument))
+    values = sheet.values("value", [kind in ANGULAR for kind in kinds])
+    stdevs, lengths = sheet.numbers("stdev"), sheet.numbers("length")
     heights = [np.nan_to_num(sheet.numbers(f"{at}_height")) for at in ("instrument", "target")]
     vectors = np.column_stack([sheet.numbers(f"d{axis}") for axis in AXES])
     spreads = np.column_stack([sheet.numbers(f"s{axis}") for axis in AXES])
@@ -182,11 +111,14 @@ def _add_observations(network: Network, sheet: _Sheet, angle_unit: str | None) -
             value, stdev = values[row], stdevs[row]
             if kind == "vector":
                 value, stdev = vectors[row].sum(), spreads[row].sum()
-            if value != value or stdev != stdev:
+            if value != value or (stdev != stdev and (kind == "vector" or not has_instrument)):
                 lacking = "value" if value != value else "standard deviation"
                 network._unread.append(LeftOut(table.where(row), f"it has no {lacking}"))
                 continue
-            network.angle_unit = _angle_unit(kind, value, text["unit"][row], angle_unit)
+            if kind in ANGULAR:
+                _set_angle_unit(network, kind, value, text["unit"][row] or angle_unit)
+            elif text["unit"][row].lower() not in ("", "m"):
+                raise InputError(f"lengths must be in m, not {text['unit'][row]!r}")
             if kind == "vector":
                 (xx, yy, zz), (xy, xz, yz) = spreads[row] * abs(spreads[row]), crossed[row]
                 cov = [[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]
@@ -196,49 +128,91 @@ def _add_observations(network: Network, sheet: _Sheet, angle_unit: str | None) -
                     kind,
                     *ends,
                     value,
-                    stdev=stdev,
+                    stdev=None if math.isnan(stdev) else stdev,
                     backsight=text["backsight"][row] or None,
                     setup=text["setup"][row] or None,
                     instrument_height=heights[0][row],
                     target_height=heights[1][row],
+                    length=None if math.isnan(lengths[row]) else lengths[row],
                 )
         for observation in network._observations[first:]:
             observation.line = int(table.lines[row])
-    if network._unread:
-        dropped = f"dropped {len(network._unread)} of {len(table)} rows with missing values"
-        tell(f"{table.source}: {dropped}")
-    used = {given.unit.name for given in network._observations} - {"m"}
-    network.angle_unit = angle_unit or (used.pop() if len(used) == 1 else "gon")
+    _finish(network, sheet, angle_unit)
 
 
-def _values(sheet: _Sheet, kinds: list[str]) -> list[Any]:
-    """The value column as numbers, but for angles in degrees, minutes and seconds."""
-    if not (column := sheet.columns["value"]):
-        return [math.nan] * len(kinds)
-    numbers, bad = sheet.table.parse(column)
-    values, text = numbers.tolist(), sheet.text("value")
-    for row in np.flatnonzero(bad).tolist():
+def add_sights(network: Network, sheet: Sheet, angle_unit: str | None) -> None:
+    """Add the rows of a wide table. A station and its height hold until the next are given."""
+    table, text = sheet.table, {name: sheet.text(name) for name in ("from", "to", "setup", "unit")}
+    values = {kind: sheet.values(kind, [kind in ANGULAR] * len(table)) for kind in _READINGS}
+    _check_distance_column(sheet)
+    units = {kind: _unit_in(sheet.columns[kind] or "") for kind in _READINGS}
+    heights = [sheet.numbers(f"{at}_height") for at in ("instrument", "target")]
+    station, label, above, setup = "", "", 0.0, ""
+    for row, line in enumerate(table.lines.tolist()):
+        is_moved = text["from"][row] not in ("", station)
+        height = heights[0][row] if math.isfinite(heights[0][row]) else above * (not is_moved)
+        if is_moved or height != above or text["setup"][row] not in ("", label):
+            station, above = text["from"][row] or station, height
+            label = text["setup"][row] or label * (not is_moved)
+            setup = label or f"line {line}"
+        sight = {kind: column[row] for kind, column in values.items() if column[row] == column[row]}
+        # An instrument that measured no distance records 0.
+        sight = {kind: value for kind, value in sight.items() if value or kind in ANGULAR}
+        if sight.keys() >= {"s-distance", "z-angle"}:
+            # The horizontal distance is computed from those, and would count twice.
+            sight.pop("distance", None)
+        if not sight and text["to"][row]:
+            network._unread.append(LeftOut(table.where(row), "it has no value"))
         with sheet.reading(row):
-            if kinds[row] in ANGULAR and sexagesimal(text[row]) is not None:
-                values[row], bad[row] = text[row], False
-    if bad.any():
-        raise InputError(sheet.table.complaint(column, bad))
-    return values
+            for kind, value in sight.items():
+                if kind in ANGULAR:
+                    _set_angle_unit(network, kind, value, text["unit"][row] or units[kind] or angle_unit)
+                default_stdev(network, kind)
+                added = network.add(
+                    kind,
+                    station,
+                    text["to"][row],
+                    value,
+                    setup=setup,
+                    instrument_height=above,
+                    target_height=np.nan_to_num(heights[1][row]),
+                )
+                network._observations[added].line = line
+    _finish(network, sheet, angle_unit)
 
 
-def _angle_unit(kind: str, value: Any, word: str, default: str | None) -> str:
-    unit = _UNITS.get(word.lower(), word)
-    if kind not in ANGULAR:
-        if unit not in ("", "m"):
-            raise InputError(f"lengths must be in m, not {word!r}")
-        return "gon"
-    if isinstance(value, str):
-        return "deg"
-    if not (unit := unit or default or ""):
+def _check_distance_column(sheet: Sheet) -> None:
+    column = sheet.columns["distance"] or ""
+    is_bare = loose(column) in map(loose, spellings("distance", "dist"))
+    if is_bare and sheet.columns["z-angle"] and not sheet.columns["s-distance"]:
         raise InputError(
-            f"the {kind} {value:g} could be in gon or degrees; give --angle-unit gon or deg, "
+            f"{sheet.table.source}: beside zenith angles, {column!r} could be either; name it "
+            "slope distance or horizontal distance"
+        )
+
+
+def _unit_in(column: str) -> str | None:
+    """The unit at the end of a column's name."""
+    return next((u for u in _ANGLE_UNITS if re.search(rf"(?i)\w[\s_(\[]*{re.escape(u)}[)\]]?$", column)), None)
+
+
+def _set_angle_unit(network: Network, kind: str, value: Any, word: str | None) -> None:
+    """Make the network read the next angle in this unit."""
+    if isinstance(value, str):
+        return
+    if not word:
+        raise InputError(
+            f"the {kind} {value:g} could be in gon or degrees; give --angle-unit gon, deg or dms, "
             "or add a column named unit"
         )
-    if unit not in ANGLE_UNITS:
-        raise InputError(f"angles must be in gon or deg, not {word!r}")
-    return unit
+    if not (unit := _ANGLE_UNITS.get(word.lower())):
+        raise InputError(f"angles must be in gon, deg or dms, not {word!r}")
+    network._read_angles_in(unit)
+
+
+def _finish(network: Network, sheet: Sheet, angle_unit: str | None) -> None:
+    if network._unread:
+        dropped = f"dropped {len(network._unread)} of {len(sheet.table)} rows with missing values"
+        tell(f"{sheet.table.source}: {dropped}")
+    used = {given.unit.name for given in network._observations} - {"m"}
+    network._read_angles_in(angle_unit or (used.pop() if len(used) == 1 else "gon"))
