@@ -14,7 +14,7 @@ from robustcvx.tables.clean import Column, as_text, split_clean
 from robustcvx.tables.heading import COMMENT, Heading, Record, is_rule
 from robustcvx.tables.names import tidy
 from robustcvx.tables.numerals import TEXT, Cells, is_number
-from robustcvx.tables.options import ReadOptions, tell
+from robustcvx.tables.options import MissingHeaderError, ReadOptions, tell
 from robustcvx.tables.summaries import end_of_data
 
 _BLOCK_ROWS = 2048
@@ -154,10 +154,12 @@ def _column_names(heading: Heading, options: ReadOptions, source: str, separator
     if options.header_line is not None and heading.header is None:
         raise InputError(f"{source} has no names on line {options.header_line} (--header-line)")
     if names is None:
-        raise InputError(
+        error = MissingHeaderError(
             f"{source} has no header that names its columns; "
             "name them with --columns x,y,... or point to it with --header-line"
         )
+        error.width = heading.width
+        raise error
     names = [tidy(name) for name in names]
     if separator.isspace() and len(names) == heading.width - 1 and options.names is None:
         tell(f"{source}: the header is one name short, so the first column is taken as row labels")

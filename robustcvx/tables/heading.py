@@ -151,7 +151,10 @@ def _naming(
         # A title can mention the columns, but seldom has the table's width. A row of data can
         # hold one name as a label, but then other rows of data come before it.
         several = count > 1 and (fits or 2 * count > len(names))
-        if several or (count and fits and not data_rows and _covers(names, width, numeric)):
+        # Among numbers, a name heads the first column, or else it is a value: a point fixed in "z".
+        is_value = _is_data(cells, width, numeric) and not _count_named(names[:1], expect)
+        is_first = fits and not (data_rows or is_value)
+        if several or (count and is_first and _covers(names, width, numeric)):
             wordy = not any(map(is_number, names))
             rank = (count, fits, wordy, not COMMENT.match(cells[0]), -data_rows, line)
             if best_rank is None or rank > best_rank:

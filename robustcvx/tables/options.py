@@ -22,6 +22,12 @@ class TableWarning(UserWarning):
     """
 
 
+class MissingHeaderError(InputError):
+    """No row names the `width` columns of a table."""
+
+    width = 0
+
+
 def tell(message: str) -> None:
     """Say aloud what was assumed or left out."""
     warn(TableWarning(message))

@@ -9,10 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.survey.formats.tabular import EAST_NAMES, ID_NAMES, NORTH_NAMES, spellings
+from robustcvx.survey.formats.sheet import (
+    EAST_NAMES,
+    HEIGHT_NAMES,
+    ID_NAMES,
+    NORTH_NAMES,
+    spellings,
+)
 from robustcvx.tables import ReadOptions, Table, read_table
-
-_HEIGHT_NAMES = ("z", "height", "h", "elevation")
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Coordinates:
 
     @property
     def height_column(self) -> str | None:
-        return self.table.find(*spellings(*_HEIGHT_NAMES))
+        return self.table.find(*spellings(*HEIGHT_NAMES))
 
     @classmethod
     def of(cls, table: Table, columns: Sequence[str], axes: str | None = None) -> Coordinates:

@@ -6,13 +6,14 @@ import difflib
 import math
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from robustcvx.arrays import Matrix
 from robustcvx.errors import InputError, listing
-from robustcvx.survey.formats.markup import Element, parse
+from robustcvx.survey.formats.markup import Element
 from robustcvx.survey.model.records import AXES, Mark, number, point_id
 from robustcvx.survey.network import Network
 
@@ -79,15 +80,14 @@ def _reading(element: Element, allowed: Collection[str]) -> Iterator[dict[str, s
         raise _Located(f"line {element.line}: {error}") from None
 
 
-def parse_gkf(content: bytes) -> Network:
-    """The network that a gama-local document describes."""
-    root = parse(content)
+def read_gkf(root: Element, settings: dict[str, Any]) -> Network:
+    """The network that a gama-local document describes. `settings` are those of `Network`."""
     if root.tag not in ("gama-local", "gama-xml"):
         raise InputError(f"the root element is <{root.tag}>, where <gama-local> is expected")
     if [child.tag for child in root.children] != ["network"]:
         raise InputError("<gama-local> must hold exactly one <network>")
     (body,) = root.children
-    network = _empty_network(body)
+    network = _empty_network(body, settings)
     for section in body.children:
         with _reading(section, ("description", "parameters", "points-observations")) as defaults:
             for child in section.children if section.tag == "points-observations" else ():
@@ -101,7 +101,7 @@ def parse_gkf(content: bytes) -> Network:
     return network
 
 
-def _empty_network(body: Element) -> Network:
+def _empty_network(body: Element, settings: dict[str, Any]) -> Network:
     given: dict[str, str] = {}
     for child in body.children:
         if child.tag == "parameters":
@@ -120,12 +120,13 @@ def _empty_network(body: Element) -> Network:
         rescale=actual == "aposteriori",
         confidence=number(given.get("conf-pr", 0.95), "conf-pr"),
         description="\n".join(c.text.strip() for c in body.children if c.tag == "description"),
+        **settings,
     )
     network._skips_undeclared = True
-    if given.keys() & {"latitude", "ellipsoid"}:
+    if given.keys() & {"latitude", "ellipsoid"} and not network.curvature:
         network._notes.append(
             "The file asks for a reduction to the ellipsoid, which is not made: "
-            "the observations are adjusted in a Cartesian frame."
+            "the observations are adjusted in a Cartesian frame. --curvature or --crs models it."
         )
     if strange := given.keys() - _PARAMETERS:
         network._notes.append(f"Unknown parameters are ignored: {listing(sorted(strange))}.")
@@ -170,7 +171,7 @@ def _read_group(network: Network, group: Element, defaults: dict[str, str]) -> N
                     value = number(own.get(kind), kind)
                     network.add(kind, own.get("from"), own.get("to"), value, stdev=1)
             else:
-                stdev = 1.0 if cov else _stdev(member, defaults, network.sigma0)
+                stdev = 1.0 if cov else _stdev(member, defaults, network)
                 _add_sight(network, member.tag, group.attributes | own, stdev, setup=first)
         for observation in network._observations[start:]:
             observation.line = member.line
@@ -181,7 +182,7 @@ def _read_group(network: Network, group: Element, defaults: dict[str, str]) -> N
 
 
 def _add_sight(
-    network: Network, kind: str, given: dict[str, str], stdev: float, setup: int
+    network: Network, kind: str, given: dict[str, str], stdev: float | None, setup: int
 ) -> None:
     target, backsight = given.get("to"), None
     if kind == "angle":
@@ -201,17 +202,20 @@ def _add_sight(
     )
 
 
-def _stdev(element: Element, defaults: dict[str, str], sigma0: float) -> float:
+def _stdev(element: Element, defaults: dict[str, str], network: Network) -> float | None:
+    """The element's own, else the file's default, else None for that of the instrument."""
     own = element.attributes
     if own.get("stdev"):
         return number(own["stdev"], "stdev")
     if element.tag == "dh":
         if not own.get("dist"):
             raise InputError("<dh> needs a stdev, a dist or a <cov-mat>")
-        return sigma0 * math.sqrt(max(number(own["dist"], "dist"), 0))
+        return network.sigma0 * math.sqrt(max(number(own["dist"], "dist"), 0))
     option = _DEFAULT_STDEV[element.tag]
     terms = [number(word, option) for word in defaults.get(option, "").split()]
     if not terms:
+        if network.instrument != Network.instrument:
+            return None
         raise InputError(f"<{element.tag}> has no stdev, and <points-observations> no {option}")
     if len(terms) > (3 if option == "distance-stdev" else 1):
         raise InputError(f"{option} has too many numbers: {defaults[option]!r}")

@@ -13,7 +13,16 @@ from typing import Any, NamedTuple
 
 from robustcvx.errors import InputError, listing
 from robustcvx.survey.formats.fieldbook import default_stdev
-from robustcvx.survey.model.records import AXES, NEEDS, LeftOut, Mark, compass, number, point_id, unpacked
+from robustcvx.survey.model.records import (
+    AXES,
+    NEEDS,
+    LeftOut,
+    Mark,
+    compass,
+    number,
+    point_id,
+    unpacked,
+)
 from robustcvx.survey.network import Network
 
 _FOOT = 0.3048
@@ -99,8 +108,10 @@ class _Reader:
         self.back: list[tuple[str, float, float]] = []
         self.fore: list[tuple[str, float, float]] = []
         angles = {word.unit for index, word in words if index in (_DIRECTION, _ZENITH)}
-        network.angle_unit, network._is_packed = "gon" if angles <= {_GON} else "deg", False
-        self.in_feet = any(w.unit in "17" for i, w in words if i in (_SLOPE, _HORIZONTAL, *_BACKSIGHTS))
+        network._read_angles_in("gon" if angles <= {_GON} else "deg")
+        self.in_feet = any(
+            w.unit in "17" for i, w in words if i in (_SLOPE, _HORIZONTAL, *_BACKSIGHTS)
+        )
 
     def _length(self, block: dict[int, _Word], index: int) -> float:
         """In metres, or NaN if the word is absent."""
@@ -157,7 +168,9 @@ class _Reader:
     def _code(self, block: dict[int, _Word]) -> None:
         if _STATION_CODE.fullmatch(block[_CODE].text):
             self._open(self._name(block, _FIRST_INFO))
-            self.instrument_height = self._length(block, _SECOND_INFO) if _SECOND_INFO in block else 0.0
+            self.instrument_height = (
+                self._length(block, _SECOND_INFO) if _SECOND_INFO in block else 0.0
+            )
         elif _FIRST_INFO in block:
             self.other_codes[block[_CODE].text] = None
 
@@ -187,13 +200,18 @@ class _Reader:
             )
         # An instrument that measured no distance records 0.
         slope, level = (self._length(block, index) or math.nan for index in (_SLOPE, _HORIZONTAL))
-        values = {"direction": self._angle(block, _DIRECTION), "z-angle": self._angle(block, _ZENITH)}
+        values = {
+            "direction": self._angle(block, _DIRECTION),
+            "z-angle": self._angle(block, _ZENITH),
+        }
         # The horizontal distance is computed from these, and would count twice.
         has_slope = not math.isnan(slope) and (_ZENITH in block or math.isnan(level))
         values |= {"s-distance": slope} if has_slope else {"distance": level}
         if _RISE in block and _ZENITH not in block:
             self.network._unread.append(
-                LeftOut(f"line {self.line}", "its height difference has no zenith angle to weigh it by")
+                LeftOut(
+                    f"line {self.line}", "its height difference has no zenith angle to weigh it by"
+                )
             )
         heights = {"instrument_height": self.instrument_height, "target_height": self.target_height}
         for kind, value in values.items():
@@ -225,7 +243,8 @@ class _Reader:
         if not (self.back and fore):
             raise InputError("the level's setup lacks a backsight or a foresight")
         (behind, far_behind), (ahead, far_ahead) = (
-            [fmean(reading[part] for reading in side) for part in (1, 2)] for side in (self.back, fore)
+            [fmean(reading[part] for reading in side) for part in (1, 2)]
+            for side in (self.back, fore)
         )
         self._add("dh", self.back[0][0], fore[0][0], behind - ahead, length=far_behind + far_ahead)
 
@@ -257,7 +276,9 @@ class _Reader:
         used = {axis for given in network._observations for axis in NEEDS[given.kind]}
         for name, (east, north, height) in positions.items():
             at = [*compass(network.axes).T @ [north, east], height]
-            known = [a for a, value in zip(AXES, at, strict=True) if a in used and not math.isnan(value)]
+            known = [
+                a for a, value in zip(AXES, at, strict=True) if a in used and not math.isnan(value)
+            ]
             network._marks[name] = Mark(at, dict.fromkeys(known, "datum"))
         if positions:
             network._notes.append(

@@ -68,10 +68,7 @@ class NetworkData:
         if axes is None:
             axes = "ne" if self.crs is None else projection(self.crs).axes
         compass(axes)
-        if angle_unit == "dms":
-            angle_unit, self._is_packed = "deg", True
-        if angle_unit not in ANGLE_UNITS:
-            raise InputError(f"angle_unit must be gon, deg or dms, not {angle_unit!r}")
+        self._read_angles_in(angle_unit)
         if instrument is not None:
             if not isinstance(instrument, Instrument):
                 raise InputError(f"instrument must be an Instrument, not {instrument!r}")
@@ -80,7 +77,7 @@ class NetworkData:
             raise InputError(f"the a priori standard deviation must be positive, not {sigma0}")
         if not 0 < confidence < 1:
             raise InputError(f"the confidence level must lie between 0 and 1, not {confidence}")
-        self.axes, self.clockwise, self.angle_unit = axes, clockwise, angle_unit
+        self.axes, self.clockwise = axes, clockwise
         self.sigma0, self.rescale, self.confidence = sigma0, rescale, confidence
         self.description = description
         self._marks: dict[str, Mark] = {}
@@ -89,6 +86,12 @@ class NetworkData:
         self._correlated: set[int] = set()
         self._notes: list[str] = []
         self._unread: list[LeftOut] = []
+
+    def _read_angles_in(self, unit: str) -> None:
+        """DDD.MMSS is a way to write degrees, and results are in decimal ones."""
+        if unit not in (*ANGLE_UNITS, "dms"):
+            raise InputError(f"angle_unit must be gon, deg or dms, not {unit!r}")
+        self.angle_unit, self._is_packed = unit.replace("dms", "deg"), unit == "dms"
 
     def _set_earth(self, crs: Any, curvature: bool | None, refraction: float | None) -> None:
         is_implied = crs is not None or refraction is not None

@@ -37,12 +37,12 @@ def check_location(network: NetworkData) -> list[str]:
         if np.isnan(system.geographic((turn @ centre)[None])).any():
             raise InputError(f"{where} lies outside what {system.name} can project")
         notes.append(f"{where} lies far outside the area of {system.name}. Check the system.")
-    if all(math.isnan(mark.position[2]) for mark in marks) and not network.rows("z"):
-        if network.rows("distance", "s-distance"):
-            notes.append(
-                "No point has a height, so distances are taken as measured on the ellipsoid. "
-                "Each 100 m of height would shorten them by 16 ppm: give a rough height."
-            )
+    has_heights = network.rows("z") or not all(math.isnan(mark.position[2]) for mark in marks)
+    if not has_heights and network.rows("distance", "s-distance"):
+        notes.append(
+            "No point has a height, so distances are taken as measured on the ellipsoid. "
+            "Each 100 m of height would shorten them by 16 ppm: give a rough height."
+        )
     return notes
 
 

@@ -61,9 +61,8 @@ class Screening:
         for given in self.rows.values():
             unknown |= {n: given for n in given.ids if n not in marks and n not in unknown}
         if unknown and self.network._skips_undeclared:
-            self.notes.append(
-                f"Sights to ids that are not declared are left out: {listing(unknown, len(unknown))}."
-            )
+            ids = listing(unknown, len(unknown))
+            self.notes.append(f"Sights to ids that are not declared are left out: {ids}.")
         elif unknown:
             name, given = next(iter(unknown.items()))
             folded = {other.casefold().lstrip("0"): other for other in marks}

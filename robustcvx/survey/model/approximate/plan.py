@@ -24,6 +24,7 @@ Plan = dict[str, complex]
 _ENOUGH_CHECKS = 3
 _LOOK_AHEAD = 8
 _MOST_LOCAL_CHOICES = 4
+_MOST_BORDER_POINTS = 12
 # Further attempts may place this many points in all.
 _RETRY_BUDGET = 3000
 
@@ -237,6 +238,9 @@ def alternatives(ties: Ties, placed: Plan) -> list[Plan]:
     growth.grow()
     if open_ones := _sides(growth):
         return open_ones
+    # A piece may reach a second known point only with the help of its distance from the first.
+    border = [name for name in placed if ties.neighbours[name].keys() - placed.keys()]
+    ties = ties.with_distances({name: placed[name] for name in border[:_MOST_BORDER_POINTS]})
     return next(_pieces(ties, placed, growth.luck, _MOST_LOCAL_CHOICES), [])
 
 

@@ -70,6 +70,16 @@ class Ties:
                     self.neighbours[station][target] = self.neighbours[target][station] = None
                 self.fans.append(fan)
 
+    def with_distances(self, known: dict[str, complex]) -> Ties:
+        """These ties, as if the distances between the known points had been measured too."""
+        twin = copy.copy(self)
+        twin.distances, twin.neighbours = copy.copy(self.distances), copy.copy(self.neighbours)
+        for a, here in known.items():
+            lengths = {b: abs(there - here) for b, there in known.items() if there != here}
+            twin.distances[a] = self.distances[a] | lengths
+            twin.neighbours[a] = self.neighbours[a] | dict.fromkeys(lengths)
+        return twin
+
     def without_fans_at(self, station: str) -> Ties:
         """These ties, as if no angles had been measured at one station."""
         twin, muted = copy.copy(self), self.fans_at[station]
