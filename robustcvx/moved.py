@@ -23,6 +23,13 @@ _MOVED = {
     "fitting.text": "text",
     "fitting.tls_data": "methods.tls.data",
     "fitting.tls_result": "methods.tls.result",
+    "inference.frame": "inference.design",
+    "inference.spread": "inference.covariance",
+}
+_RENAMED = {
+    "Frame": "PreconditionedDesign",
+    "DenseSpread": "DenseCovariance",
+    "_SparseSpread": "SparseCovariance",
 }
 
 
@@ -33,7 +40,7 @@ class _Moved(ModuleType):
         if name.startswith("__"):
             raise AttributeError(name)
         new = _MOVED[self.__name__.removeprefix("robustcvx.")]
-        return getattr(importlib.import_module(f"robustcvx.{new}"), name)
+        return getattr(importlib.import_module(f"robustcvx.{new}"), _RENAMED.get(name, name))
 
 
 sys.modules.update({f"robustcvx.{old}": _Moved(f"robustcvx.{old}") for old in _MOVED})

@@ -29,7 +29,7 @@ class LazyFit(Fit):
         refuse("this kind of inference")
 
     def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Any:
-        return infer(self, kind, clusters)
+        return infer(self, self.problem, kind, clusters)
 
     @property
     def leverage(self) -> NoReturn:

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import Any, Self, overload
 
 import numpy as np
 
 from robustcvx.arrays import Array, Mask, Matrix
-from robustcvx.engine.small import refit_together
 from robustcvx.engine.solution import Solution
-from robustcvx.engine.solve import find_solution
 from robustcvx.errors import InputError, listing
 from robustcvx.inference import determination
 from robustcvx.inference.distances import robust_distances
-from robustcvx.inference.methods import Uncertain
+from robustcvx.inference.linear import infer
+from robustcvx.inference.prediction import Prediction, predict_interval
+from robustcvx.inference.result import Inference
 from robustcvx.inference.robustness import robustness_weights
-from robustcvx.inference.sample import Sample
+from robustcvx.inference.sample import Refittable, Sample
+from robustcvx.inference.summary import summarise
+from robustcvx.linalg.threads import threads_for
 from robustcvx.model.checks import as_floats, as_matrix
 from robustcvx.model.frames import as_pandas
 from robustcvx.model.labels import row_labels, shared_labels
@@ -26,13 +28,9 @@ from robustcvx.model.observations import as_names
 from robustcvx.model.problem import Problem
 from robustcvx.text import Text
 
-if TYPE_CHECKING:
-    from robustcvx.inference.prediction import Prediction
-    from robustcvx.inference.result import Inference
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Solution, Uncertain):
+class Fit(Refittable):
     """A solved problem.
 
     Attributes
@@ -65,8 +63,6 @@ class Fit(Solution, Uncertain):
     ('optimal', array([2]), array([7.]))
     """
 
-    formula: Any = None
-
     @classmethod
     def of(cls, solution: Solution) -> Fit:
         """The engine's solution, with the methods of a fit."""
@@ -82,7 +78,7 @@ class Fit(Solution, Uncertain):
         leverage can pull the fit to itself, and is then not flagged.
         """
         leverage = np.zeros(len(self.residuals))
-        leverage[self._sample.rows] = self._sample.frame.leverage
+        leverage[self._sample.rows] = self._sample.design.leverage
         return leverage
 
     @property
@@ -174,13 +170,18 @@ class Fit(Solution, Uncertain):
         """
         rows, is_complete = self._new_rows(A)
         if interval is not None:
-            from robustcvx.inference.prediction import Prediction, predict_interval
-
             if rows.shape[0] > 1:
                 shared_labels(A=A, sigma=sigma)
             if is_complete is not None and np.shape(sigma) == is_complete.shape:
                 sigma = as_floats(sigma, "sigma")[is_complete]
-            found = predict_interval(self, rows, interval, level, sigma, options)
+            found = predict_interval(
+                self._weighted_as(options.get("weights"))._sample,
+                rows,
+                interval,
+                level,
+                sigma,
+                options,
+            )
             return Prediction(*(with_gaps(values, is_complete) for values in found))
         if options or sigma is not None or level != 0.95:
             raise InputError("these options need interval='confidence' or interval='prediction'")
@@ -203,37 +204,21 @@ class Fit(Solution, Uncertain):
             else self.formula.clusters(clusters)
         )
 
-    def _row_names(self, rows: Any) -> Any:
-        """What to call rows in a message."""
-        return rows if self.formula is None else self.formula.row_names(rows)
-
     def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
         """Status, certificate, coefficients with their uncertainty, flagged rows and leverage.
 
         The options are those of `inference`.
         """
-        from robustcvx.inference.summary import summarise
-
-        return summarise(self, level, kind, options)
+        with threads_for(len(self.x)):
+            return summarise(self._sample, level, kind, options)
 
     @cached_property
     def _sample(self) -> Sample:
         return Sample(self)
 
     def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
-        from robustcvx.inference.linear import infer
-
-        return infer(self._sample, kind, clusters, draws, seed)
-
-    def _refit(self, **changes: Any) -> tuple[Array, str]:
-        """x and the status of the same declaration, with other weights or another y."""
-        fit = find_solution(replace(self.problem, **changes), x0=self.x)[0]
-        return fit.x, fit.status
-
-    def _refit_together(self, weights: Array) -> list[Array | None]:
-        """`_refit`'s x for each row of weights, where compiled code proves one."""
-        is_declared = type(self)._refit is Fit._refit
-        return refit_together(self, weights) if is_declared else [None] * len(weights)
+        with threads_for(len(self.x)):
+            return infer(self._sample, kind, clusters, draws, seed)
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=6, threshold=12)

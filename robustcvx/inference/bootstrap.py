@@ -13,7 +13,7 @@ import numpy as np
 from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InfeasibleError, InputError, SolverError
 from robustcvx.inference import validity
-from robustcvx.inference.groups import correlated_blocks, few_clusters, renumbered
+from robustcvx.inference.clusters import correlated_blocks, few_clusters, renumbered
 from robustcvx.inference.result import BootstrapInference, Inference
 from robustcvx.inference.sample import Sample, decorrelate
 from robustcvx.inference.scores import score_groups
@@ -67,14 +67,14 @@ def resampled_weights(
 
 def bootstrap(sample: Sample, clusters: Indices | None, draws: int, seed: Any) -> Inference:
     """Solve the declared problem again for each resample."""
-    problem, frame = sample.problem, sample.frame
+    problem, design = sample.problem, sample.design
     is_penalised = validity.is_penalised(problem)
     if not is_penalised:
         validity.check_spare_rows(sample)
     notes = validity.general_doubts(sample) + _doubts(sample)
-    codes, units, freedom = None, frame.count, max(frame.spare, 1.0)
+    codes, units, freedom = None, design.count, max(design.spare, 1.0)
     if is_penalised:
-        freedom = max(frame.count - 1, 1.0)
+        freedom = max(design.count - 1, 1.0)
     blocks = correlated_blocks(problem) if sample.is_correlated else None
     if clusters is None and blocks is not None and blocks.max() >= _FEWEST_BLOCKS - 1:
         clusters = blocks
@@ -92,7 +92,7 @@ def bootstrap(sample: Sample, clusters: Indices | None, draws: int, seed: Any) -
                 f"{rows.incomplete} of the {draws} resamples left out every row that determines "
                 "some coefficient, so its standard error is too small."
             )
-    undetermined = never if is_penalised else frame.undetermined
+    undetermined = never if is_penalised else design.undetermined
     return BootstrapInference(sample.fit.x, found, units, freedom, notes + failures, undetermined)
 
 
@@ -141,7 +141,7 @@ class _Rows:
 
     def __init__(self, sample: Sample, codes: Indices | None) -> None:
         self.sample, self.codes, self.incomplete = sample, codes, 0
-        self.needs_rank = not validity.is_penalised(sample.problem) and sample.frame.rank > 0
+        self.needs_rank = not validity.is_penalised(sample.problem) and sample.design.rank > 0
 
     def refit_all(self, generator: np.random.Generator, draws: int) -> list[Array | None]:
         """The x of each resample: from compiled code where that proves one, and else one by one."""
@@ -162,11 +162,11 @@ class _Rows:
         return found
 
     def _refit(self, weights: Array) -> Array | None:
-        sample, frame = self.sample, self.sample.frame
+        sample, design = self.sample, self.sample.design
         drawn = weights[sample.rows]
         if self.needs_rank:
             kept = np.flatnonzero(drawn)
-            if find_basis(frame.matrix[kept], drawn[kept]).transform.shape[1] < frame.rank:
+            if find_basis(design.matrix[kept], drawn[kept]).transform.shape[1] < design.rank:
                 self.incomplete += 1
                 weights[sample.rows] = np.maximum(drawn, _TRACE * sample.weights)
         return _solved(sample, weights=weights)
@@ -176,14 +176,14 @@ class _Residuals:
     """Resamples decorrelated residuals, where the rows cannot be taken one by one."""
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, problem, frame = sample, sample.problem, sample.frame
+        self.sample, problem, design = sample, sample.problem, sample.design
         self.sigma = 1.0 if problem.deviations is None else problem.deviations
         t = sample.fit.residuals / self.sigma
         if problem.covariance is not None:
             t = decorrelate(problem.covariance, problem.row_weights, t[:, None])[:, 0]
         self.roots = np.sqrt(np.where(problem.row_weights > 0, problem.row_weights, 1.0))
         # Residuals are smaller than the errors by the share of them that the fit takes up.
-        self.pool = t[sample.rows] * math.sqrt(frame.count / max(frame.spare, 1.0))
+        self.pool = t[sample.rows] * math.sqrt(design.count / max(design.spare, 1.0))
 
     def __call__(self, generator: np.random.Generator) -> Array | None:
         fit, covariance = self.sample.fit, self.sample.problem.covariance

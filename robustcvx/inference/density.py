@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,10 +11,8 @@ from scipy.special import ndtri
 from robustcvx.arrays import Array
 from robustcvx.engine.solve import find_solution
 from robustcvx.errors import InputError
+from robustcvx.inference.sample import Sample
 from robustcvx.model.losses import Quantile
-
-if TYPE_CHECKING:
-    from robustcvx.inference.sample import Sample
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -36,10 +33,14 @@ def _halved_bandwidth(tau: float, count: float) -> float:
 
 def order_statistics(values: Array, weights: Array, places: Array) -> Array:
     """The values at these places, from 0, of the sorted list with each repeated by its weight."""
-    order = np.argsort(values)
-    ends, below = np.cumsum(weights[order]), np.floor(places)
-    found = np.searchsorted(ends, np.array([below, below + 1]) + 1e-9, side="right")
-    low, high = values[order[np.minimum(found, len(values) - 1)]]
+    below = np.floor(places)
+    ranks, last = np.array([below, below + 1]), len(values) - 1
+    if weights.min() == weights.max() == 1:
+        low, high = np.sort(values)[np.minimum(ranks, last).astype(np.intp)]
+    else:
+        order = np.argsort(values)
+        found = np.searchsorted(np.cumsum(weights[order]), ranks + 1e-9, side="right")
+        low, high = values[order[np.minimum(found, last)]]
     return low + (places - below) * (high - low)
 
 
@@ -67,7 +68,7 @@ def difference_densities(sample: Sample, tau: float, unit: float) -> Array:
 
     It is 0 where those two fits meet or cross.
     """
-    h, problem = _halved_bandwidth(tau, sample.frame.count), sample.problem
+    h, problem = _halved_bandwidth(tau, sample.design.count), sample.problem
     below, above = (
         find_solution(replace(problem, loss=Quantile(tau + step)))[0] for step in (-h, h)
     )

@@ -30,6 +30,7 @@ _DENSITY = np.exp(-(_GRID**2) / 2)
 
 def r_squared(sample: Sample) -> float:
     """The classical R² for least squares, and else the robust one. NaN if y does not vary."""
+    _check_linear(sample)
     t, weights, consistency = sample.t, sample.weights, 1.0
     if not sample.is_least_squares:
         weigh, centre, scale = _weighting(sample)
@@ -73,6 +74,7 @@ def _weighting(sample: Sample) -> tuple[Callable[[Array], Array], float, float]:
 
 def pseudo_r_squared(sample: Sample) -> float:
     """1 − (the fit's loss)/(the loss of the best constant), both at the fit's scale."""
+    _check_linear(sample)
     fit, problem = sample.fit, sample.problem
     if problem.estimates_scale and not fit.scale:
         raise InputError("the scale is 0, so the loss has no value to compare; use r_squared")
@@ -89,3 +91,8 @@ def pseudo_r_squared(sample: Sample) -> float:
         for r in (fit.residuals, rest)
     )
     return float(1 - own / constant) if constant > 0 else math.nan
+
+
+def _check_linear(sample: Sample) -> None:
+    if not sample.fit._is_linear:
+        raise InputError("R² compares with a constant, which a nonlinear model need not hold")

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
 from robustcvx.arrays import Array, Indices, Mask
+from robustcvx.inference.covariance import DENSE_UNKNOWNS
 from robustcvx.inference.sample import Sample
-from robustcvx.inference.spread import DENSE_UNKNOWNS
 from robustcvx.linalg.matrices import as_dense
 
 # The share of samples with errors alike that the test may reject.
@@ -26,9 +26,9 @@ _TOO_SMALL, _TOO_LARGE = 1.2, 1.5
 
 def has_unequal_spread(sample: Sample, free: Mask) -> bool:
     """Whether the `free` rows, which the fit does not have to pass through, reject equal spread."""
-    frame, leverage = sample.frame, sample.own_leverage
-    rows = _tested_rows(np.flatnonzero(free & (leverage < 0.99)), leverage, frame.rank)
-    if len(rows) < _FEWEST_SPARE_ROWS or frame.spare < _FEWEST_SPARE_ROWS:
+    design, leverage = sample.design, sample.own_leverage
+    rows = _tested_rows(np.flatnonzero(free & (leverage < 0.99)), leverage, design.rank)
+    if len(rows) < _FEWEST_SPARE_ROWS or design.spare < _FEWEST_SPARE_ROWS:
         return False
     t, leverage = sample.t[rows], leverage[rows]
     # The fit draws a row towards itself by its leverage; but rows on a kink are gone already.
@@ -36,10 +36,10 @@ def has_unequal_spread(sample: Sample, free: Mask) -> bool:
     scores = _normal_scores(sizes / sample.level)
     fitted = sample.standardise(sample.problem.y)[rows] - t
     tails = [_tail(scores, np.column_stack([leverage, fitted]))]
-    if 0 < frame.rank <= DENSE_UNKNOWNS:
-        G = as_dense(frame.G[rows])
+    if 0 < design.rank <= DENSE_UNKNOWNS:
+        G = as_dense(design.take(rows))
         # How far each coefficient moves with each row's y. Its variance weighs them by the square.
-        moves = G @ frame.plain.solve(as_dense(frame.transform).T)
+        moves = G @ design.inverse_gram.solve(as_dense(design.transform).T)
         moves /= np.where((peaks := np.abs(moves).max(axis=0)) > 0, peaks, 1.0)
         tails += [_tail(scores, np.abs(moves)), _joint_tail(scores, G)]
     return len(tails) * min(tails) < _LEVEL

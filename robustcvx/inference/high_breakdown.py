@@ -21,11 +21,11 @@ from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError
 from robustcvx.inference import validity
 from robustcvx.inference.bootstrap import refits, resampled_weights
-from robustcvx.inference.frame import Frame
-from robustcvx.inference.groups import cluster_meat, few_clusters, renumbered
+from robustcvx.inference.clusters import cluster_meat, few_clusters, renumbered
+from robustcvx.inference.covariance import DenseCovariance
+from robustcvx.inference.design import PreconditionedDesign, normal_matrix
 from robustcvx.inference.result import BootstrapInference, FormulaInference, Inference
 from robustcvx.inference.sample import Sample
-from robustcvx.inference.spread import DenseSpread, normal_matrix
 from robustcvx.inference.weighting import SAMPLING
 from robustcvx.linalg.matrices import as_dense, gram
 from robustcvx.model.breakdown import MM, HighBreakdown, S
@@ -76,12 +76,12 @@ class _Equations:
         self.sample, self.weights, self.level = sample, sample.weights, loss.breakdown
         final = cast(Redescending, loss.at_scale(fit.scale))
         self.robustness, self.t = final.weight(sample.t), sample.t
-        self.frame = Frame(
+        self.design = PreconditionedDesign(
             sample.standardise(problem.A),
             self.weights * np.maximum(self.robustness, _TRACE),
             sample.equalities,
         )
-        self.G = as_dense(self.frame.G)
+        self.G = as_dense(self.design.G)
         curvatures = self.weights * np.where(self.robustness, final.curve().curvature(self.t), 0)
         self.H = normal_matrix(self.G, curvatures)
         start = sample.standardise(problem.y - problem.A @ fit.initial_x)
@@ -96,11 +96,9 @@ class _Equations:
         sample, weights, unit = self.sample, self.weights, self.sample.fit.scale
         mean, c = float(weights @ self.chi / weights.sum()), self.c / unit
         effects = self.G * (self.robustness * self.t / unit)[:, None] - np.outer(self.chi - mean, c)
-        kind, freedom, notes = "sandwich", sample.frame.spare, self.notes
+        kind, freedom, notes = "sandwich", sample.design.spare, self.notes
         if ways:
-            carrier = copy.copy(sample.frame)
-            carrier.G = effects
-            scores, count, doubts = cluster_meat(carrier, weights, ways)
+            scores, count, doubts = cluster_meat(effects, weights, ways, sample.design)
             kind, freedom, notes, meat = "clustered", count - 1, notes + doubts, gram(scores)
         else:
             meat = gram(effects, weights * (weights if sample.weighting == SAMPLING else 1.0))
@@ -108,13 +106,13 @@ class _Equations:
             reduced = meat - weights.sum() * (self.level**2 - mean**2) * np.outer(c, c)
             meat = reduced if np.linalg.eigvalsh(reduced).min(initial=1.0) > 0 else meat
             notes = notes + self._followed_rows()
-        spread = DenseSpread(self.H, meat)
-        return FormulaInference(kind, sample.fit.x, freedom, notes, self.frame, spread, unit)
+        covariance = DenseCovariance(self.H, meat)
+        return FormulaInference(kind, sample.fit.x, freedom, notes, self.design, covariance, unit)
 
     def _followed_rows(self) -> list[str]:
         """The sandwich's doubt about rows of leverage near 1, among those that are not rejected."""
         kept = copy.copy(self.sample)
-        kept.own_leverage = self.frame.leverage * kept.own_weights / self.weights
+        kept.own_leverage = self.design.leverage * kept.own_weights / self.weights
         return validity.leverage_doubts(kept)
 
     def bootstrap(self, clusters: Indices | None, draws: int, seed: Any) -> Inference:
@@ -126,9 +124,9 @@ class _Equations:
         Annals of Statistics 30, 556-582.
         """
         G, x, weights = self.G, self.sample.fit.x, self.weights
-        solve, whole = DenseSpread(self.H, None).solve, gram(G, weights * self.robustness)
+        solve, whole = DenseCovariance(self.H, None).solve, gram(G, weights * self.robustness)
         ranks, notes = [], list(self.notes)
-        codes, units, freedom = None, self.sample.frame.count, self.sample.frame.spare
+        codes, units, freedom = None, self.sample.design.count, self.sample.design.spare
         if clusters is not None:
             codes, units = renumbered(clusters)
             freedom, notes = units - 1, notes + few_clusters(units)
@@ -139,12 +137,12 @@ class _Equations:
             step, _, rank, _ = np.linalg.lstsq(gram(G, kept), (kept * self.t) @ G, rcond=1e-10)
             ranks.append(rank)
             excess = (drawn * (weights.sum() / drawn.sum()) - weights) @ self.chi
-            return np.asarray(x + self.frame.transform @ solve(whole @ step - excess * self.c))
+            return np.asarray(x + self.design.transform @ solve(whole @ step - excess * self.c))
 
         found, _ = refits(refit, draws, seed)
-        if (incomplete := sum(rank < self.frame.rank for rank in ranks)) > 0.05 * draws:
+        if (incomplete := sum(rank < self.design.rank for rank in ranks)) > 0.05 * draws:
             notes.append(
                 f"{incomplete} of the {draws} resamples left out every row that determines some "
                 "coefficient, so its standard error is too small."
             )
-        return BootstrapInference(x, found, units, freedom, notes, self.frame.undetermined)
+        return BootstrapInference(x, found, units, freedom, notes, self.design.undetermined)

@@ -24,11 +24,11 @@ _MOST_ROWS, _MOST_UNKNOWNS, _SAMPLES = 5000, 50, 200
 def leverage_lines(sample: Sample) -> list[str]:
     """The largest leverage, and a warning where it is high or a group of rows masks its own."""
     try:
-        frame = sample.frame
-        each = frame.leverage / np.maximum(frame.weights, 1.0)
+        design = sample.design
+        each = design.leverage / np.maximum(design.weights, 1.0)
     except InputError:
         return []
-    mean = frame.rank / max(frame.count, len(each))
+    mean = design.rank / max(design.count, len(each))
     (top,) = sample.fit._row_names(sample.rows[[each.argmax()]])
     line = f"leverage: mean {mean:.3g}, largest {each.max():.3g} in row {top}"
     if sample.problem.loss.is_high_breakdown:
@@ -51,22 +51,22 @@ def leverage_lines(sample: Sample) -> list[str]:
 
 def _bad_leverage(sample: Sample) -> Indices:
     """The sample's rows that are far out by robust distance, and far off an MM fit."""
-    problem, frame, none = sample.problem, sample.frame, np.zeros(0, dtype=np.intp)
-    if sample.is_correlated or not 0 < frame.rank <= min(_MOST_UNKNOWNS, len(sample.rows) / 3):
+    problem, design, none = sample.problem, sample.design, np.zeros(0, dtype=np.intp)
+    if sample.is_correlated or not 0 < design.rank <= min(_MOST_UNKNOWNS, len(sample.rows) / 3):
         return none
     try:
         distances = robust_distances(problem.A, problem.row_weights)
         far = np.flatnonzero(distances.values[sample.rows] > distances.cutoff())
-        if frame.leverage[far].sum() < _HARMLESS:
+        if design.leverage[far].sum() < _HARMLESS:
             return none
         # As a change of this fit, so that a direction which the rows lack stays as it is.
         count = len(sample.rows)
         rows = np.random.default_rng(0).choice(count, min(count, _MOST_ROWS), replace=False)
-        change = Problem(frame.G[rows], sample.t[rows], MM(samples=_SAMPLES))
+        change = Problem(design.take(rows), sample.t[rows], MM(samples=_SAMPLES))
         resistant = find_solution(change)[0]
     except (InputError, SolverError):
         return none
     scale = max(resistant.scale, 100 * sample.noise, 1e-6 * sample.level)
-    misses = np.abs(sample.t[far] - frame.G[far] @ resistant.x)
+    misses = np.abs(sample.t[far] - design.take(far) @ resistant.x)
     bad = far[misses > critical_value(1 - _FALSE_ALARM / len(far), count / 2) * scale]
-    return bad if frame.leverage[bad].sum() >= _HARMLESS else none
+    return bad if design.leverage[bad].sum() >= _HARMLESS else none

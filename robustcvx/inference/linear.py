@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from robustcvx.inference.bootstrap import bootstrap
+from robustcvx.inference.clusters import check_whole_blocks, cluster_codes, cluster_ways
 from robustcvx.inference.correlated import correlated_huber
 from robustcvx.inference.formulas import Formulas
-from robustcvx.inference.groups import check_whole_blocks, cluster_codes, cluster_ways
 from robustcvx.inference.high_breakdown import high_breakdown_inference
 from robustcvx.inference.result import Inference
 from robustcvx.inference.sample import Sample

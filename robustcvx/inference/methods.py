@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InferenceWarning, InputError, listing, warn
 from robustcvx.inference.hypotheses import WaldTest, as_hypotheses, wald_test
+from robustcvx.inference.result import Inference, as_level
 from robustcvx.inference.weighting import FREQUENCY, SAMPLING
-
-if TYPE_CHECKING:
-    from robustcvx.inference.result import Inference
 
 KINDS = ("classical", "a-priori", "sandwich", "clustered", "bootstrap", "nid", "ker")
 
@@ -145,8 +143,6 @@ class Uncertain:
         self, level: float = 0.95, *, kind: str | None = None, **options: Any
     ) -> Array:
         """The lower and upper end for each coefficient. See `inference` for the options."""
-        from robustcvx.inference.result import as_level
-
         level = as_level(level)
         return self.inference(kind, **options).confidence_intervals(level)
 

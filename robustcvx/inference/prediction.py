@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,10 @@ from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import InputError
 from robustcvx.inference.density import order_statistics
 from robustcvx.inference.result import Inference, as_level, critical_value
-from robustcvx.inference.sample import Sample
+from robustcvx.inference.sample import Refittable, Sample
 from robustcvx.inference.validity import check_spare_rows
 from robustcvx.model.checks import as_vector, require
 from robustcvx.standardise.sizes import NORMAL_MEDIAN
-
-if TYPE_CHECKING:
-    from robustcvx.fitting.result import Fit
 
 
 class Prediction(NamedTuple):
@@ -29,26 +26,25 @@ class Prediction(NamedTuple):
 
 
 def predict_interval(
-    fit: Fit, rows: Matrix, interval: str, level: float, sigma: Any, options: dict[str, Any]
+    sample: Sample, rows: Matrix, interval: str, level: float, sigma: Any, options: dict[str, Any]
 ) -> Prediction:
     """A x with its confidence or prediction interval."""
     if interval not in ("confidence", "prediction"):
         raise InputError(f"interval must be 'confidence' or 'prediction', not {interval!r}")
+    fit = sample.fit
     level, value = as_level(level), rows @ fit.x
     if interval == "confidence":
         return Prediction(value, *fit.inference(**options)._bounds(rows, level).T)
     sigma, inference = _new_deviations(fit, sigma, len(value)), fit.inference(**options)
     lower, upper = inference._bounds(rows, level).T
-    low, middle, high = _noise_range(
-        fit._weighted_as(options.get("weights"))._sample, inference, level
-    )
+    low, middle, high = _noise_range(sample, inference, level)
     centre = value + middle * sigma
     below = np.hypot(value - lower, (middle - low) * sigma)
     above = np.hypot(upper - value, (high - middle) * sigma)
     return Prediction(value, centre - below, centre + above)
 
 
-def _new_deviations(fit: Fit, sigma: Any, count: int) -> Array | float:
+def _new_deviations(fit: Refittable, sigma: Any, count: int) -> Array | float:
     known = fit.problem.deviations
     if sigma is None:
         if known is not None and np.ptp(known):
@@ -63,25 +59,25 @@ def _new_deviations(fit: Fit, sigma: Any, count: int) -> Array | float:
 
 def _noise_range(sample: Sample, inference: Inference, level: float) -> tuple[float, float, float]:
     """The lower end, the middle and the upper end of a new error over its σ."""
-    frame, t, weights = sample.frame, sample.t, sample.weights
+    design, t, weights = sample.design, sample.t, sample.weights
     if inference.kind == "a-priori":
         reach = critical_value(level, math.inf)
         return -reach, 0.0, reach
     check_spare_rows(sample)
-    reach = critical_value(level, frame.spare)
+    reach = critical_value(level, design.spare)
     if sample.is_least_squares:
         peak = float(np.abs(t).max()) or 1.0
-        reach *= peak * math.sqrt(weights @ (t / peak) ** 2 / frame.spare)
+        reach *= peak * math.sqrt(weights @ (t / peak) ** 2 / design.spare)
         return -reach, 0.0, reach
     if sample.is_correlated:
         assert sample.problem.deviations is not None
         t = (sample.fit.residuals / sample.problem.deviations)[sample.rows]
-    growth = math.sqrt(frame.count / frame.spare)
-    places = np.array([(1 - level) / 2, 0.5, (1 + level) / 2]) * (frame.count + 1) - 1
+    growth = math.sqrt(design.count / design.spare)
+    places = np.array([(1 - level) / 2, 0.5, (1 + level) / 2]) * (design.count + 1) - 1
     low, middle, high = order_statistics(t, weights, np.maximum(places, 0.0))
     if places[0] < 0:
         # The residuals are too few to reach that far into the tails, so those are taken as normal.
-        typical = order_statistics(np.abs(t - middle), weights, places[1:2] + frame.rank / 2)[0]
+        typical = order_statistics(np.abs(t - middle), weights, places[1:2] + design.rank / 2)[0]
         reach *= typical / NORMAL_MEDIAN
         return middle - reach, middle, middle + reach
     return middle + growth * (low - middle), middle, middle + growth * (high - middle)

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +14,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from robustcvx.arrays import Array, Mask, Matrix
 from robustcvx.errors import InputError
-from robustcvx.inference.frame import Frame
-from robustcvx.inference.spread import Spread
+from robustcvx.inference.covariance import ParameterCovariance
+from robustcvx.inference.design import PreconditionedDesign
 from robustcvx.linalg.matrices import as_dense, column_peaks, product, scale_rows
 from robustcvx.model.checks import as_number
 
@@ -108,7 +109,7 @@ class Inference(ABC):
 
 
 class FormulaInference(Inference):
-    """The covariance factor² T V Tᵀ, where V is that of the frame's unknowns."""
+    """The covariance factor² T V Tᵀ, where V is that of the design's unknowns."""
 
     def __init__(
         self,
@@ -116,35 +117,40 @@ class FormulaInference(Inference):
         x: Array,
         freedom: float,
         notes: Sequence[str],
-        frame: Frame,
-        spread: Spread,
+        design: PreconditionedDesign,
+        inner: ParameterCovariance,
         factor: float,
     ) -> None:
         super().__init__(kind, x, freedom, notes)
-        self._frame, self._spread, self._factor = frame, spread, factor
+        self._design, self._inner, self._factor = design, inner, factor
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1 stored two of them under other names.
+        renamed = {"_frame": "_design", "_spread": "_inner"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     def _deviations(self, rows: Matrix) -> Array:
-        moves = product(rows, self._frame.transform)
+        moves = product(rows, self._design.transform)
         # Squares of very small or large units would leave the range of a float.
         peaks = column_peaks(sp.csr_array(moves.T) if sp.issparse(moves) else moves.T)
-        variances = self._spread.variances(scale_rows(moves, 1 / np.where(peaks > 0, peaks, 1.0)))
+        variances = self._inner.variances(scale_rows(moves, 1 / np.where(peaks > 0, peaks, 1.0)))
         deviations = self._factor * peaks * np.sqrt(np.maximum(variances, 0.0))
-        return np.where(self._frame.undetermined(rows), np.nan, deviations)
+        return np.where(self._design.undetermined(rows), np.nan, deviations)
 
     def _covariance(self, rows: Matrix) -> Array:
-        moves = self._factor * (rows @ self._frame.transform)
-        matrix = moves @ self._spread.times(as_dense(moves).T)
-        return _blanked(matrix, self._frame.undetermined(rows))
+        moves = self._factor * (rows @ self._design.transform)
+        matrix = moves @ self._inner.times(as_dense(moves).T)
+        return _blanked(matrix, self._design.undetermined(rows))
 
     def _influences(self, rows: Array) -> Array:
-        moves = self._factor * as_dense(rows @ self._frame.transform)
-        influences = self._spread.root(moves.T)
-        return np.where(self._frame.undetermined(rows), np.nan, influences)
+        moves = self._factor * as_dense(rows @ self._design.transform)
+        influences = self._inner.root(moves.T)
+        return np.where(self._design.undetermined(rows), np.nan, influences)
 
     def _mean_variance_ratio(self, other: FormulaInference) -> float:
         """The mean eigenvalue of this covariance against another of the same fit."""
-        identity = np.eye(self._frame.rank)
-        ratios = np.linalg.pinv(other._spread.times(identity)) @ self._spread.times(identity)
+        identity = np.eye(self._design.rank)
+        ratios = np.linalg.pinv(other._inner.times(identity)) @ self._inner.times(identity)
         return float(np.trace(ratios)) / max(len(identity), 1) * (self._factor / other._factor) ** 2
 
 

@@ -37,7 +37,7 @@ def robustness_weights(sample: Sample) -> Array:
         return (np.abs(t) <= closeness).astype(float)
     own = cast(HighBreakdown, problem.loss)
     if problem.loss.is_high_breakdown and not own.has_smooth_scale:
-        unknowns = unknowns_of(problem, sample.frame.rank)
+        unknowns = unknowns_of(problem, sample.design.rank)
         return own.criterion(problem.row_weights, unknowns).factors(t)
     loss = problem.loss.at_scale(scale) if problem.estimates_scale else problem.loss
     try:

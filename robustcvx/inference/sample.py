@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.engine.small import refit_together
+from robustcvx.engine.solution import Solution
+from robustcvx.engine.solve import find_solution
 from robustcvx.errors import InputError
-from robustcvx.inference.frame import Frame
+from robustcvx.inference.design import PreconditionedDesign
+from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.weighting import SAMPLING
 from robustcvx.linalg.matrices import (
     as_dense,
@@ -24,16 +29,36 @@ from robustcvx.model.covariance import Covariance
 from robustcvx.model.term import Term, Untranslatable
 from robustcvx.standardise.sizes import ROUNDING, lower_median, spread, typical_size
 
-if TYPE_CHECKING:
-    from robustcvx.fitting.result import Fit
-
 _MOST_CELLS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Refittable(Solution, Uncertain):
+    """What inference needs of a `Fit`: its solution, refits to other data, and its rows' names."""
+
+    formula: Any = None
+    #: Whether `problem` is the model itself, and not its linearisation.
+    _is_linear = True
+
+    def _refit(self, **changes: Any) -> tuple[Array, str]:
+        """x and the status of the same declaration, with other weights or another y."""
+        fit = find_solution(replace(self.problem, **changes), x0=self.x)[0]
+        return fit.x, fit.status
+
+    def _refit_together(self, weights: Array) -> list[Array | None]:
+        """`_refit`'s x for each row of weights, where compiled code proves one."""
+        is_declared = type(self)._refit is Refittable._refit
+        return refit_together(self, weights) if is_declared else [None] * len(weights)
+
+    def _row_names(self, rows: Any) -> Any:
+        """What to call rows in a message."""
+        return rows if self.formula is None else self.formula.row_names(rows)
 
 
 class Sample:
     """The rows in use, with their residuals t and their weights."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Refittable) -> None:
         self.fit = fit
         self.problem = problem = fit.problem
         self.limits: list[Term] = []
@@ -111,8 +136,8 @@ class Sample:
         return stack_rows(blocks, sparse=True) if blocks else None
 
     @cached_property
-    def frame(self) -> Frame:
-        return Frame(self.standardise(self.problem.A), self.weights, self.equalities)
+    def design(self) -> PreconditionedDesign:
+        return PreconditionedDesign(self.standardise(self.problem.A), self.weights, self.equalities)
 
     @property
     def own_weights(self) -> Array:
@@ -122,7 +147,7 @@ class Sample:
     @cached_property
     def own_leverage(self) -> Array:
         """The leverage of one observation in each row."""
-        leverage = self.frame.leverage
+        leverage = self.design.leverage
         return (
             leverage if self.problem.weights is None else leverage * self.own_weights / self.weights
         )
@@ -143,20 +168,20 @@ class Sample:
     def level(self) -> float:
         """The size of an ordinary t."""
         y_spread = spread(self.standardise(self.problem.y))
-        return typical_size(self.t, self.noise, self.frame.rank, y_spread)
+        return typical_size(self.t, self.noise, self.design.rank, y_spread)
 
     @cached_property
     def constant_direction(self) -> Array | None:
         """The c with A c = 1, if the model has an intercept or columns that add up to one."""
-        A, frame = self.problem.A, self.frame
+        A, design = self.problem.A, self.design
         first = as_dense(A[self.rows[:: max(len(self.rows) // 100, 1)]])
         for column in np.flatnonzero((first == first[0]).all(axis=0) & (first[0] != 0)):
-            if (as_dense(A[:, [column]])[self.rows] == first[0, column]).all():
+            if (self._in_use(as_dense(A[:, column : column + 1])) == first[0, column]).all():
                 return np.eye(1, A.shape[1], column)[0] / first[0, column]
         ones = self.standardise(np.ones(A.shape[0]))
-        move = frame.plain.solve(frame.G.T @ (self.weights * ones))
-        is_spanned = np.abs(frame.G @ move - ones).max() < 1e-7 * np.abs(ones).max()
-        return frame.transform @ move if is_spanned else None
+        move = design.inverse_gram.solve(design.adjoint(ones))
+        is_spanned = np.abs(design.times(move) - ones).max() < 1e-7 * np.abs(ones).max()
+        return design.transform @ move if is_spanned else None
 
     def active_limits(self) -> list[str]:
         """The names of the inequalities that the fit rests on."""
@@ -165,7 +190,7 @@ class Sample:
             assert term.lower is not None and term.upper is not None
             t = term.offset - term.matrix @ x
             slack = np.minimum(t - term.lower, term.upper - t)
-            moves = product(term.matrix, self.frame.transform)
+            moves = product(term.matrix, self.design.transform)
             # A solver leaves an active limit a little slack, in proportion to how far ξ moves it.
             play = 1e-6 * self.level * np.sqrt(row_squares(moves))
             rounding = 4 * ROUNDING * (np.abs(term.offset) + magnitudes(term.matrix, x))

@@ -5,23 +5,21 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError, listing
+from robustcvx.inference.determination import r_squared
 from robustcvx.inference.leverage import leverage_lines
 from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.result import Inference, as_level, p_values
+from robustcvx.inference.sample import Sample
 from robustcvx.inference.uniqueness import is_unique
 from robustcvx.text import Text, printable, table
-
-if TYPE_CHECKING:
-    from robustcvx.fitting.result import Fit
-    from robustcvx.methods.quantiles import QuantileFits
 
 _MOST_ROWS = 200
 _SHOWN_OF_MANY = 20
@@ -63,62 +61,61 @@ def _escaped(text: str) -> str:
     return html.escape(printable(text))
 
 
-def summarise(fit: Fit, level: float, kind: str | None, options: dict[str, Any]) -> Summary:
+def summarise(sample: Sample, level: float, kind: str | None, options: dict[str, Any]) -> Summary:
     """Status, certificate, coefficients with their uncertainty, flagged rows and leverage."""
+    fit = sample.fit
     head = [
         f"{fit.problem.loss!r} fit of {len(fit.residuals)} rows: {fit.status}",
         *(fit.formula.description() if fit.formula else ()),
         f"solver {fit.solver}, {fit.iterations} iterations",
-        f"objective {fit.objective:.10g}, scale {fit.scale:.6g}{_determination(fit)}",
+        f"objective {fit.objective:.10g}, scale {fit.scale:.6g}{_determination(sample)}",
         f"certificate: {fit.certificate}",
-        *uniqueness_lines(fit),
+        *uniqueness_lines(sample),
     ]
     rows, foot = coefficient_table(fit, fit.problem.labels, fit.x, level, kind, options)
     foot += [
         f"flagged rows: {listing(fit._row_names(fit.outliers)) or 'none'}",
-        *leverage_lines(fit._sample),
+        *leverage_lines(sample),
     ]
     return Summary.of(head, rows, foot)
 
 
 def summarise_quantiles(
-    fits: QuantileFits, level: float, kind: str | None, options: dict[str, Any]
+    head: list[str],
+    samples: Mapping[float, Sample],
+    level: float,
+    kind: str | None,
+    options: dict[str, Any],
 ) -> Summary:
-    """One table for all the quantiles, and what is said of each below it."""
-    first, crossings = fits.fits[0], fits.crossings
-    head = [
-        f"{len(fits)} quantiles of {len(first.residuals)} rows: {fits.status}",
-        *(first.formula.description() if first.formula else ()),
-        f"objective {fits.objective:.10g}",
-        f"rows at which the fits cross: {listing(first._row_names(crossings)) or 'none'}",
-    ]
+    """One table for the fits of all the quantiles, and what is said of each below it."""
     header: list[str] = []
     body, remarks = [], dict[str, list[str]]()
-    for tau, fit in zip(fits.taus, fits, strict=True):
+    for tau, sample in samples.items():
+        fit = sample.fit
         rows, lines = coefficient_table(fit, fit.problem.labels, fit.x, level, kind, options)
         header = max(header, rows[0], key=len)
         body += [[f"τ = {tau:g}  {name}", *cells] for name, *cells in rows[1:]]
-        for line in lines + uniqueness_lines(fit):
+        for line in lines + uniqueness_lines(sample):
             remarks.setdefault(line, []).append(f"{tau:g}")
     foot = [
-        line if len(taus) == len(fits) else f"τ = {listing(taus)}: {line}"
+        line if len(taus) == len(samples) else f"τ = {listing(taus)}: {line}"
         for line, taus in remarks.items()
     ]
     body = [row + [""] * (len(header) - len(row)) for row in body]
-    return Summary.of(head, [header, *body], foot + leverage_lines(first._sample))
+    return Summary.of(head, [header, *body], foot + leverage_lines(next(iter(samples.values()))))
 
 
-def _determination(fit: Fit) -> str:
+def _determination(sample: Sample) -> str:
     try:
-        share, name = fit.r_squared, "R²" if fit._sample.is_least_squares else "robust R²"
+        share, name = r_squared(sample), "R²" if sample.is_least_squares else "robust R²"
     except InputError:
         return ""
     return "" if math.isnan(share) else f", {name} {round(share, 4) + 0.0:.4f}"
 
 
-def uniqueness_lines(fit: Fit) -> list[str]:
+def uniqueness_lines(sample: Sample) -> list[str]:
     """The line that says that the optimum is not unique, if it is known not to be."""
-    if is_unique(fit._sample) is False:
+    if is_unique(sample) is False:
         return ["The optimum is not unique: other coefficients fit exactly as well."]
     return []
 

@@ -13,13 +13,14 @@ import numpy as np
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.inference import validity
+from robustcvx.inference.covariance import DENSE_UNKNOWNS
 from robustcvx.inference.sample import Sample
-from robustcvx.inference.scores import Group, score_groups
-from robustcvx.inference.spread import DENSE_UNKNOWNS, normal_matrix
+from robustcvx.inference.scores import ON_KINK, Scores, score_groups
 from robustcvx.linalg.matrices import as_dense
 
 # A multiplier this near a slope, as a share of the jump, is on it.
 _MARGIN = 1e-8
+_TIGHT, _SINGULAR = 1e-3, 1e-11
 # Where the rows do not settle it a linear programme is solved again, if it has no more rows.
 _MOST_ROWS_TO_SOLVE = 20_000
 
@@ -38,43 +39,44 @@ def is_unique(sample: Sample) -> bool | None:
 
 
 def _by_multipliers(sample: Sample) -> bool | None:
-    frame = sample.frame
-    if frame.has_dependent_columns:
+    design = sample.design
+    if design.has_dependent_columns:
         return False
     groups = score_groups(sample)[0]
     if all(group.curve.is_square or not group.curve.is_piecewise for group in groups):
         return None
-    if not 0 < frame.rank <= DENSE_UNKNOWNS:
+    if not 0 < design.rank <= DENSE_UNKNOWNS:
         return None
     # A row may lie near a kink by chance, so those that are on it up to rounding come first.
-    verdicts = (_verdict(sample, groups, share) for share in (1e-3, 1.0))
+    tight = min(_TIGHT + sample.noise / (ON_KINK * sample.level), 1.0)
+    verdicts = (_verdict(sample, groups, share) for share in (tight, 1.0))
     return next((verdict for verdict in verdicts if verdict is not None), None)
 
 
-def _verdict(sample: Sample, groups: list[Group], share: float) -> bool | None:
-    frame, weights = sample.frame, sample.weights
-    slopes, jumps, curved, edge = np.zeros((4, len(weights)))
+def _verdict(sample: Sample, groups: list[Scores], share: float) -> bool | None:
+    """With the rows taken as on a breakpoint that are within this share of their `closeness`."""
+    design = sample.design
+    slopes, jumps, curved = np.zeros((3, len(design.weights)))
+    on_edge = np.zeros(len(slopes), dtype=bool)
     for group in groups:
-        reach = max(share * group.closeness, group.closeness * sample.noise / sample.level / 1e-6)
-        left, right = group.t - min(reach, group.closeness), group.t + min(reach, group.closeness)
-        low, high = group.curve.slope(left, -1), group.curve.slope(right, 1)
-        slopes[group.rows] = (low + high) / 2
-        if group.curve.is_linear:
-            jumps[group.rows] = (high - low) / 2
-            continue
-        before, after = (group.curve.curvature(side) > 0 for side in (left, right))
-        curved[group.rows], edge[group.rows] = before & after, before ^ after
-        jumps[group.rows] = np.where(group.on_kink, (high - low) / 2, 0.0)
-    flat = np.eye(frame.rank)
+        reach, near = share * group.closeness, np.flatnonzero(group.on_kink)
+        low, high = (group.curve.slope(group.t[near] + side * reach, side) for side in (-1, 1))
+        places = near if isinstance(group.rows, slice) else group.rows[near]
+        slopes[group.rows] = group.curve.slope(group.t)
+        slopes[places], jumps[places] = (low + high) / 2, (high - low) / 2
+        if not group.curve.is_linear:
+            before, after = (group.curve.curvature(group.t + d) > 0 for d in (-reach, reach))
+            curved[group.rows], on_edge[group.rows] = before & after, before ^ after
+    flat = np.eye(design.rank)
     if curved.any():
-        values, vectors = np.linalg.eigh(as_dense(normal_matrix(frame.G, curved)))
-        flat = vectors[:, values < 1e-11 * values[-1]]
+        values, vectors = np.linalg.eigh(as_dense(design.gram(curved)))
+        flat = vectors[:, values < _SINGULAR * values[-1]]
         if not flat.size:
             return True
-    rows = np.flatnonzero((jumps > 0) | (edge > 0))
-    bending, ranges = as_dense(frame.G[rows]) @ flat, (weights * jumps)[rows]
-    gradient = flat.T @ (frame.G.T @ (weights * slopes))
-    return _judged(bending, ranges, gradient, float(np.abs(weights * slopes).max()))
+    rows = np.flatnonzero((jumps > 0) | on_edge)
+    bending, ranges = as_dense(design.take(rows)) @ flat, design.weights[rows] * jumps[rows]
+    size = float(design.weights.max() * max(slopes.max(), -slopes.min(), jumps.max()))
+    return _judged(bending, ranges, flat.T @ design.adjoint(slopes), size)
 
 
 def _judged(bending: Array, ranges: Array, gradient: Array, size: float) -> bool | None:

@@ -7,12 +7,11 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
-from robustcvx.arrays import Array
 from robustcvx.engine.precision import precision_notices
 from robustcvx.errors import InputError, listing
 from robustcvx.inference.curves import BOOTSTRAP
 from robustcvx.inference.sample import Sample
-from robustcvx.inference.scores import Group
+from robustcvx.inference.scores import Scores
 from robustcvx.inference.weighting import weight_doubts
 from robustcvx.model.problem import Problem
 
@@ -43,18 +42,18 @@ def check_formulas_hold(sample: Sample) -> None:
 
 def check_spare_rows(sample: Sample) -> None:
     """Refuse data that leave nothing to estimate the noise from."""
-    frame = sample.frame
-    if frame.spare >= 1 - 1e-9:
+    design = sample.design
+    if design.spare >= 1 - 1e-9:
         return
-    if len(sample.rows) > frame.rank:
+    if len(sample.rows) > design.rank:
         raise InputError(
-            f"weights count rows, and they add up to {frame.count:.4g} for {frame.rank} unknowns, "
+            f"weights count rows, and they add up to {design.count:.4g} for {design.rank} unknowns, "
             "which leaves no degree of freedom; scale them to add up to the number of "
             "observations, or say weights='sampling', or give precisions as sigma"
         )
     remedy = "use kind='a-priori'" if sample.problem.has_known_precision else "give sigma"
     raise InputError(
-        f"there are no more rows than unknowns ({frame.rank}), which leaves no degree of freedom "
+        f"there are no more rows than unknowns ({design.rank}), which leaves no degree of freedom "
         f"to estimate the noise from; {remedy}"
     )
 
@@ -66,7 +65,7 @@ def general_doubts(sample: Sample) -> list[str]:
     doubts += map(str, precision_notices(problem, residuals))
     if problem.weights is not None and sample.weighting is None:
         y = problem.y[sample.rows]
-        doubts += weight_doubts(sample.weights, sample.frame.count, y, y - residuals[sample.rows])
+        doubts += weight_doubts(sample.weights, y, y - residuals[sample.rows])
     return doubts
 
 
@@ -77,9 +76,9 @@ def status_doubts(status: str) -> list[str]:
     return ["The fit did not converge, and the standard errors assume that it did."]
 
 
-def loss_doubts(group: Group) -> list[str]:
+def loss_doubts(group: Scores) -> list[str]:
     """Doubts about a fit that rests on few rows. A quantile beyond the data is refused."""
-    doubts, tau = [], group.tau
+    doubts, tau = [], group.curve.quantile
     if group.curve.exponent > 2 and group.curvatures.any():
         share = group.mean(group.curvatures) ** 2 / group.mean(group.curvatures**2)
         if share * group.count < max(10.0, 5 * group.rank):
@@ -87,7 +86,7 @@ def loss_doubts(group: Group) -> list[str]:
                 f"This steep loss rests on about {share * group.count:.0f} rows, too few for "
                 "reliable standard errors. Use a lower power, or with sigma kind='a-priori'."
             )
-    if group.is_tied:
+    if group.has_ties:
         doubts.append(
             f"{group.mean(group.on_kink):.0%} of the rows lie exactly on the fit. The standard "
             "errors assume a continuous y, and are only a guide where it has ties."
@@ -121,13 +120,8 @@ def leverage_doubts(sample: Sample) -> list[str]:
     ]
 
 
-def misfit(t: Array, weights: Array, *, robust: bool) -> float:
-    """Σ weights t². Under a robust loss, no t counts for more than 3."""
-    return float(weights @ np.minimum(np.abs(t), 3.0 if robust else 1e100) ** 2)
-
-
 def precision_doubts(squares: float, spare: float, *, robust: bool) -> list[str]:
-    """The doubt about standard deviations that the residuals' `misfit` contradicts."""
+    """The doubt about standard deviations that the residuals' sum of `squares` contradicts."""
     if spare < 1:
         return []
     ratio, tail = math.sqrt(squares / spare), chdtrc(spare, squares)

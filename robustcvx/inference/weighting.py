@@ -14,8 +14,13 @@ _SUSPECT_MEAN = 4.0
 _MOST_ROWS = 20_000
 
 
-def weight_doubts(weights: Array, count: float, y: Array, fitted: Array) -> list[str]:
-    """The doubt about positive weights that are plainly no counts. They add up to `count`."""
+def weight_doubts(
+    weights: Array, y: Array, fitted: Array, whole: tuple[int, float] | None = None
+) -> list[str]:
+    """The doubt about positive weights that are plainly no counts.
+
+    Where these rows are a sample, `whole` is the number of all rows and the sum of their weights.
+    """
     mean = float(weights.mean())
     if (weights % 1).any():
         design_effect = float(np.mean((weights / mean) ** 2))
@@ -23,17 +28,13 @@ def weight_doubts(weights: Array, count: float, y: Array, fitted: Array) -> list
             return []
     elif mean < _SUSPECT_MEAN or _is_table_of_counts(y[:_MOST_ROWS], fitted[:_MOST_ROWS]):
         return []
-    return [counted_rows(round(count / mean), count)]
-
-
-def counted_rows(rows: int, count: float) -> str:
-    """What the weights were taken for, and how to say otherwise."""
-    return (
+    rows, count = whole or (len(weights), weights.sum())
+    return [
         f"Weights count rows, so these {rows} rows are taken as {count:.6g} observations. If they "
         "are sampling weights, ask for errors with weights='sampling'. If they are precisions, "
         "give sigma=weights**-0.5 instead, with scale='estimate' for a loss that has a scale. If "
         "they are counts, weights='frequency' says so."
-    )
+    ]
 
 
 def _is_table_of_counts(y: Array, fitted: Array) -> bool:

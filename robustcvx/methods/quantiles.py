@@ -15,10 +15,11 @@ from robustcvx.engine.small import kernel_criterion, solution_from, solve_varian
 from robustcvx.errors import InputError, listing, warn
 from robustcvx.fitting.result import Fit, new_rows, with_gaps
 from robustcvx.fitting.solve import solve_quietly
-from robustcvx.inference.groups import cluster_ways
+from robustcvx.inference.clusters import cluster_ways
 from robustcvx.inference.hypotheses import WaldTest, as_hypotheses
 from robustcvx.inference.quantile_process import equality_test, joint_covariance, slope_rows
 from robustcvx.inference.result import Inference
+from robustcvx.inference.summary import summarise_quantiles
 from robustcvx.methods.noncrossing import Crossings, uncross
 from robustcvx.model.checks import as_vector
 from robustcvx.model.losses import Quantile
@@ -155,9 +156,15 @@ class QuantileFits:
 
     def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
         """Each quantile's coefficients with their uncertainty. See `Fit.inference`."""
-        from robustcvx.inference.summary import summarise_quantiles
-
-        return summarise_quantiles(self, level, kind, options)
+        first = self.fits[0]
+        head = [
+            f"{len(self)} quantiles of {len(first.residuals)} rows: {self.status}",
+            *(first.formula.description() if first.formula else ()),
+            f"objective {self.objective:.10g}",
+            f"rows at which the fits cross: {listing(first._row_names(self.crossings)) or 'none'}",
+        ]
+        samples = {tau: fit._sample for tau, fit in zip(self.taus, self.fits, strict=True)}
+        return summarise_quantiles(head, samples, level, kind, options)
 
     def __repr__(self) -> str:
         return f"QuantileFits({self.status}, taus=({listing(f'{tau:g}' for tau in self.taus)}))"

@@ -8,16 +8,17 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import robustcvx as rc
-from robustcvx.inference import frame, spread
+from robustcvx.inference import clusters as clustering
+from robustcvx.inference import covariance, design
 
 
 @pytest.mark.filterwarnings("ignore::robustcvx.errors.RankWarning")
 @pytest.mark.parametrize("clusters", [25, 400])
 @pytest.mark.parametrize("loss", [rc.L2(), rc.Huber()])
 def test_sparse_factors_equal_the_dense_formulas(loss, clusters, monkeypatch):
-    for module in (frame, spread):
+    for module in (clustering, covariance, design):
         monkeypatch.setattr(module, "DENSE_UNKNOWNS", 10)
-    monkeypatch.setattr(spread, "_FEW_SOLVES", 30)
+    monkeypatch.setattr(covariance, "_FEW_SOLVES", 30)
     rng, rows = np.random.default_rng(0), np.arange(900)
     dummies = sp.csr_array((np.ones(900), (rows, rows % 60)))
     time = 1.7e9 + rng.uniform(0, 1e5, 900)

@@ -31,14 +31,10 @@ from robustcvx.standardise.layout import Layout
 class NonlinearFit(Fit):
     """A `Fit` whose `problem` is the model linearised at x."""
 
+    _is_linear = False
+
     def predict(self, A: Any, **options: Any) -> Any:
         raise InputError("a nonlinear fit has no design matrix; call your model with fit.x")
-
-    @property
-    def r_squared(self) -> float:
-        raise InputError("R² compares with a constant, which a nonlinear model need not hold")
-
-    pseudo_r_squared = r_squared
 
 
 def fit_nonlinear(

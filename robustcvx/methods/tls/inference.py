@@ -9,7 +9,7 @@ import numpy as np
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError, muted
 from robustcvx.inference.bootstrap import never, refits, resampled_weights
-from robustcvx.inference.groups import cluster_codes, few_clusters, renumbered
+from robustcvx.inference.clusters import cluster_codes, few_clusters, renumbered
 from robustcvx.inference.result import BootstrapInference, Inference
 from robustcvx.inference.weighting import SAMPLING, weight_doubts
 from robustcvx.methods.tls.fit import robust_tls
@@ -31,7 +31,7 @@ def infer(fit: TLSFit, kind: str | None, clusters: Any, draws: int, seed: Any) -
         units, clusters = np.count_nonzero(weights), range(count) if clusters is None else clusters
     elif fit._weighting is None:
         used = weights > 0
-        notes = weight_doubts(weights[used], units, fit.y[used], (fit.A @ fit.x)[used])
+        notes = weight_doubts(weights[used], fit.y[used], (fit.A @ fit.x)[used])
     freedom = units - len(fit.x)
     if freedom < 1:
         raise InputError(f"{units:g} rows for {len(fit.x)} unknowns leave nothing to resample")

@@ -1,4 +1,4 @@
-"""The covariance H⁻¹ or H⁻¹ SᵀS H⁻¹ of well-conditioned unknowns, dense or sparse."""
+"""The covariance H⁻¹ or H⁻¹ J H⁻¹ of well-conditioned unknowns, dense or sparse."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from scipy.linalg import cho_solve
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import InputError
-from robustcvx.linalg.matrices import as_dense, gram, is_sparse, scale_rows
+from robustcvx.linalg.matrices import as_dense, is_sparse
 
 #: Up to this many unknowns, the covariance is held whole.
 DENSE_UNKNOWNS = 500
 _BLOCK_CELLS = 1 << 21
+_MOST_ROOT_UNKNOWNS = 5000
 _FEW_SOLVES = 300
 _MOST_ENTRIES = 50_000_000
 
@@ -31,8 +32,19 @@ class Singular(InputError):
         )
 
 
-class Spread(ABC):
-    """V = H⁻¹, or H⁻¹ SᵀS H⁻¹ for scores S, where H = Gᵀ diag(weights) G."""
+class ParameterCovariance(ABC):
+    """V = H⁻¹ J H⁻¹, where J is the `meat`, or SᵀS for the clusters' `scores` S, or else H."""
+
+    _meat: Matrix = None
+    _scores: Matrix = None
+
+    def root(self, right: Array) -> Array:
+        """R right, where Rᵀ R = V. For clusters, R has a row for each."""
+        if self._scores is not None:
+            return self._scores @ self.solve(right)
+        if len(right) > _MOST_ROOT_UNKNOWNS:
+            raise InputError(f"{len(right)} unknowns are too many for this; use kind='bootstrap'")
+        return np.linalg.cholesky(as_dense(self._meat)).T @ self.solve(right)
 
     @abstractmethod
     def solve(self, right: Array) -> Array:
@@ -43,23 +55,15 @@ class Spread(ABC):
         """V right."""
 
     @abstractmethod
-    def root(self, right: Array) -> Array:
-        """R right, where Rᵀ R = V. For clusters, R has a row for each."""
-
-    @abstractmethod
     def variances(self, rows: Matrix) -> Array:
         """The diagonal of rows V rowsᵀ."""
 
 
-def spread_of(
-    G: Matrix, weights: Array, scores: Matrix = None, *, by_cluster: bool = False
-) -> Spread:
-    """The covariance, in the form that suits G's size."""
-    if is_sparse(G) and G.shape[1] > DENSE_UNKNOWNS:
-        return _SparseSpread(G, weights, scores)
-    meat = None if scores is None else as_dense(scores.T @ scores)
-    H = as_dense(normal_matrix(G, weights))
-    return DenseSpread(H, meat, scores if by_cluster else None, is_orthonormal=not is_sparse(G))
+def covariance_of(H: Matrix, meat: Matrix = None, *, scores: Matrix = None) -> ParameterCovariance:
+    """The covariance, in the form that suits H's size."""
+    if is_sparse(H) and H.shape[0] > DENSE_UNKNOWNS:
+        return SparseCovariance(H, meat, scores)
+    return DenseCovariance(H, meat, scores)
 
 
 def _blocks(rows: Matrix, width: int) -> Iterator[Matrix]:
@@ -67,21 +71,13 @@ def _blocks(rows: Matrix, width: int) -> Iterator[Matrix]:
     return (rows[first : first + step] for first in range(0, rows.shape[0], step))
 
 
-def normal_matrix(G: Matrix, weights: Array) -> Matrix:
-    """Gᵀ diag(weights) G."""
-    if is_sparse(G):
-        return G.T @ scale_rows(G, weights)
-    # A redescending loss curves downwards in places.
-    return gram(G, weights) if weights.min() >= 0 else G.T @ scale_rows(G, weights)
+class DenseCovariance(ParameterCovariance):
+    """Held whole."""
 
-
-class DenseSpread(Spread):
-    """From H, and SᵀS if there are scores."""
-
-    def __init__(
-        self, H: Array, meat: Array | None, scores: Matrix = None, *, is_orthonormal: bool = True
-    ) -> None:
-        self._meat, self._scores = H if meat is None else meat, scores
+    def __init__(self, H: Matrix, meat: Matrix = None, scores: Matrix = None) -> None:
+        is_orthonormal, H = not is_sparse(H), as_dense(H)
+        meat = meat if scores is None else scores.T @ scores
+        self._meat, self._scores = H if meat is None else as_dense(meat), scores
         try:
             self._lower = np.linalg.cholesky(H)
         except np.linalg.LinAlgError:
@@ -92,7 +88,7 @@ class DenseSpread(Spread):
             raise Singular
         self._V = self.solve(np.eye(len(H)))
         if meat is not None:
-            self._V = self._V @ meat @ self._V
+            self._V = self._V @ self._meat @ self._V
 
     def solve(self, right: Array) -> Array:
         return cho_solve((self._lower, True), right) if len(right) else right
@@ -100,35 +96,31 @@ class DenseSpread(Spread):
     def times(self, right: Array) -> Array:
         return self._V @ right
 
-    def root(self, right: Array) -> Array:
-        scores = np.linalg.cholesky(self._meat).T if self._scores is None else self._scores
-        return scores @ self.solve(right)
-
     def variances(self, rows: Matrix) -> Array:
-        parts = [(block * (block @ self._V)).sum(axis=1) for block in _blocks(rows, len(self._V))]
+        V = self._V
+        parts = [
+            (block * (block @ V)).sum(axis=1) if is_sparse(block) else np.vecdot(block, block @ V)
+            for block in _blocks(rows, len(V))
+        ]
         return np.concatenate(parts)
 
 
-class _SparseSpread(Spread):
-    def __init__(self, G: Matrix, weights: Array, scores: Matrix) -> None:
+class SparseCovariance(ParameterCovariance):
+    """Held as a sparse factor of H. Variances come from selected entries of its inverse."""
+
+    def __init__(self, H: Matrix, meat: Matrix, scores: Matrix) -> None:
         # Imported here to keep qdldl out of the package's start-up.
         from robustcvx.linalg.selected_inverse import SparseInverse
 
-        if _entries(G) > _MOST_ENTRIES:
-            raise InputError(
-                f"a row of A or an equality links {np.diff(G.indptr).max()} unknowns, so their "
-                "normal matrix is too large to invert; use kind='bootstrap'"
-            )
-        self._invert, self._G, self._scores = SparseInverse, G, scores
-        self._weights = weights
-        self._H = sp.csr_array(normal_matrix(G, weights))
+        self._invert, self._H, self._scores = SparseInverse, sp.csr_array(H), scores
+        self._meat = self._H if meat is None else sp.csr_array(meat)
         if self._H.diagonal().min() <= 0:
             raise Singular
         try:
             self._inverse = SparseInverse(self._H)
         except np.linalg.LinAlgError:
             raise Singular from None
-        probe = np.cos(np.arange(G.shape[1]))
+        probe = np.cos(np.arange(H.shape[0]))
         if not np.abs(self.solve(self._H @ probe) - probe).max() < 1e-3:
             raise Singular
 
@@ -136,12 +128,16 @@ class _SparseSpread(Spread):
         return self._inverse.solve(right)
 
     def times(self, right: Array) -> Array:
-        solved, S = self.solve(right), self._scores
-        return solved if S is None else self.solve(S.T @ (S @ solved))
+        solved = self.solve(right)
+        return solved if self._is_inverse else self.solve(self._meat_times(solved))
 
-    def root(self, right: Array) -> Array:
-        S = scale_rows(self._G, np.sqrt(self._weights)) if self._scores is None else self._scores
-        return S @ self.solve(right)
+    @property
+    def _is_inverse(self) -> bool:
+        return self._scores is None and (self._meat is None or self._meat is self._H)
+
+    def _meat_times(self, right: Array) -> Array:
+        S = self._scores
+        return self._meat @ right if S is None else S.T @ (S @ right)
 
     def variances(self, rows: Matrix) -> Array:
         rows, S, size = sp.csr_array(rows), self._scores, self._H.shape[0]
@@ -157,13 +153,14 @@ class _SparseSpread(Spread):
 
     def _selected(self, rows: Matrix) -> Matrix:
         """V wherever two unknowns share one of `rows`."""
-        pattern, S = _links(rows) + _links(self._G), self._scores
+        pattern, S = _links(rows) + _pattern(self._H), self._scores
         try:
-            if S is None:
+            if self._is_inverse:
                 return self._invert(self._H, pattern).entries()
-            # V is minus the derivative of (H + ε SᵀS)⁻¹, whose entries cost one factorisation.
-            pattern, step = pattern + _links(S), 2e-3 / self._largest_ratio
-            meat = step * (S.T @ S)
+            # V is minus the derivative of (H + ε J)⁻¹, whose entries cost one factorisation.
+            pattern = pattern + (_pattern(self._meat) if S is None else _links(S))
+            step = 2e-3 / self._largest_ratio
+            meat = step * (self._meat if S is None else S.T @ S)
             less, more = (self._invert(self._H + s * meat, pattern).entries() for s in (-1, 1))
         except np.linalg.LinAlgError:
             raise Singular from None
@@ -171,10 +168,10 @@ class _SparseSpread(Spread):
 
     @cached_property
     def _largest_ratio(self) -> float:
-        """The largest eigenvalue of H⁻¹ SᵀS, roughly."""
+        """The largest eigenvalue of H⁻¹ J, roughly."""
         vector, ratio = np.random.default_rng(0).standard_normal(self._H.shape[0]), 1.0
         for _ in range(15):
-            vector = self.solve(self._scores.T @ (self._scores @ vector))
+            vector = self.solve(self._meat_times(vector))
             ratio = float(np.linalg.norm(vector)) or 1.0
             vector /= ratio
         return ratio
@@ -186,6 +183,18 @@ def _entries(rows: Matrix) -> float:
     return min(float(np.sum(counts[counts > 30] ** 2)), float(rows.shape[1]) ** 2)
 
 
+def check_sparsity(G: Matrix) -> None:
+    """Refuse rows so long that their normal matrix would not be sparse."""
+    if is_sparse(G) and G.shape[1] > DENSE_UNKNOWNS and _entries(G) > _MOST_ENTRIES:
+        raise InputError(
+            f"a row of A or an equality links {np.diff(G.indptr).max()} unknowns, so their "
+            "normal matrix is too large to invert; use kind='bootstrap'"
+        )
+
+
+def _pattern(matrix: Matrix) -> Matrix:
+    return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def _links(rows: Matrix) -> Matrix:
-    ones = sp.csr_array((np.ones(rows.nnz), rows.indices, rows.indptr), shape=rows.shape)
-    return ones.T @ ones
+    return _pattern(rows).T @ _pattern(rows)

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.errors import InputError
-from robustcvx.inference.frame import Frame
-from robustcvx.inference.spread import DENSE_UNKNOWNS
+from robustcvx.inference.covariance import DENSE_UNKNOWNS
+from robustcvx.inference.design import PreconditionedDesign
 from robustcvx.linalg.matrices import as_dense, is_sparse, stack_rows
 from robustcvx.model.frames import as_pandas
 from robustcvx.model.labels import check_labels, row_labels
@@ -106,26 +106,28 @@ class ClusterMeat(NamedTuple):
     notes: list[str]
 
 
-def cluster_meat(frame: Frame, slopes: Array, ways: list[Indices]) -> ClusterMeat:
+def cluster_meat(
+    G: Matrix, slopes: Array, ways: list[Indices], design: PreconditionedDesign
+) -> ClusterMeat:
     """J from the weighted slopes ψ, summed in each cluster.
 
     For two ways it is J₁ + J₂ − J₁₂, where J₁₂ is from the rows that share both labels, with any
     negative eigenvalue set to 0: Cameron, Gelbach and Miller, Robust inference with multiway
     clustering, Journal of Business & Economic Statistics 29 (2011).
     """
-    sums = [_cluster_sums(frame, slopes, codes) for codes in ways]
+    sums = [_cluster_sums(G, slopes, codes, design) for codes in ways]
     count = min(scores.shape[0] for scores in sums)
     notes = few_clusters(count)
     if len(ways) == 1:
         return ClusterMeat(sums[0], count, notes)
     both = stack_rows(sums, sparse=is_sparse(sums[0]))
-    if is_sparse(both) and frame.rank > DENSE_UNKNOWNS:
+    if is_sparse(both) and design.rank > DENSE_UNKNOWNS:
         notes.append(
             "With so many unknowns, rows that share both clusters are counted twice, so the "
             "standard errors may be up to 1.4 times too large."
         )
         return ClusterMeat(both, count, notes)
-    shared = _cluster_sums(frame, slopes, ways[0] * (ways[1].max() + 1) + ways[1])
+    shared = _cluster_sums(G, slopes, ways[0] * (ways[1].max() + 1) + ways[1], design)
     values, vectors = np.linalg.eigh(as_dense(both.T @ both - shared.T @ shared))
     if values.min(initial=0.0) < -1e-9 * values.max(initial=0.0):
         notes.append(
@@ -135,8 +137,8 @@ def cluster_meat(frame: Frame, slopes: Array, ways: list[Indices]) -> ClusterMea
     return ClusterMeat((vectors * np.sqrt(np.maximum(values, 0.0))).T, count, notes)
 
 
-def _cluster_sums(frame: Frame, slopes: Array, codes: Indices) -> Matrix:
+def _cluster_sums(G: Matrix, slopes: Array, codes: Indices, design: PreconditionedDesign) -> Matrix:
     """Each cluster's total score, with the usual correction for their number."""
     codes, count = renumbered(codes)
-    correction = math.sqrt(count / (count - 1) * (frame.count - 1) / frame.spare)
-    return sp.csr_array((correction * slopes, (codes, np.arange(len(codes))))) @ frame.G
+    correction = math.sqrt(count / (count - 1) * (design.count - 1) / design.spare)
+    return sp.csr_array((correction * slopes, (codes, np.arange(len(codes))))) @ G
