@@ -1,4 +1,4 @@
-"""Relative GPS positioning by recursive Huber estimation (Chang and Guo, 2005)."""
+"""Satellite positioning: recursive baselines (Chang and Guo, 2005), and trajectories in cities."""
 
 from robustcvx.gnss.batch import to_problem
 from robustcvx.gnss.differences import read_rinex
@@ -10,8 +10,12 @@ from robustcvx.gnss.screening import screen_code
 from robustcvx.gnss.simulation import Simulation, simulate
 from robustcvx.gnss.slips import mark_slips
 from robustcvx.gnss.track import Fix, Skipped, Track
+from robustcvx.gnss.trajectory.estimate import fit_trajectory
+from robustcvx.gnss.trajectory.loss import AsymmetricHuber
+from robustcvx.gnss.trajectory.result import Trajectory
 
 __all__ = [
+    "AsymmetricHuber",
     "Epoch",
     "Fix",
     "Positioner",
@@ -19,6 +23,8 @@ __all__ = [
     "Simulation",
     "Skipped",
     "Track",
+    "Trajectory",
+    "fit_trajectory",
     "format_pos",
     "mark_slips",
     "position",

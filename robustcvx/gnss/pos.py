@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from robustcvx.gnss.track import Track
+from robustcvx.gnss.track import Positions
 
-_FLOAT, _CODE_ONLY = 2, 4
 _LEGEND = "(x/y/z-ecef=WGS84,Q=1:fix,2:float,3:sbas,4:dgps,5:single,6:ppp,ns=# of satellites)"
 _TITLES = "".join(
     [
@@ -19,10 +18,11 @@ _TITLES = "".join(
 )
 
 
-def format_pos(track: Track) -> str:
+def format_pos(track: Positions) -> str:
     """The text of a ``.pos`` file: GPS week and seconds, ECEF, and signed roots of covariances.
 
-    Q is 2 (float), or 4 (differential code) for a track without phase. Age and ratio are zero.
+    It takes a `Track` or a `Trajectory`. Q is 2 with float ambiguities, 4 for differential code
+    and 5 without a base. Age and ratio are zero.
 
     Examples
     --------
@@ -33,16 +33,17 @@ def format_pos(track: Track) -> str:
     """
     entries = track.covariance[:, (0, 1, 2, 0, 1, 2), (0, 1, 2, 1, 2, 0)]
     roots = np.sign(entries) * np.sqrt(np.abs(entries))
-    quality = _FLOAT if track.ambiguities else _CODE_ONLY
     lines = [
         "% program   : robustcvx",
-        "% ref pos   :" + "".join(f" {value:14.4f}" for value in track.base),
+        "% ref pos   :" + "".join(f" {value:14.4f}" for value in track.origin),
         "%",
         f"% {_LEGEND}",
         f"%{_TITLES}",
     ]
-    rows = zip(track.week, track.tow, track.xyz, track.satellites, roots, strict=True)
-    for week, tow, xyz, count, spread in rows:
+    rows = zip(
+        track.week, track.tow, track.xyz, track.quality, track.satellites, roots, strict=True
+    )
+    for week, tow, xyz, quality, count, spread in rows:
         place = "".join(f" {value:14.4f}" for value in xyz)
         errors = "".join(f" {value:8.4f}" for value in spread)
         lines.append(f"{week:4d} {tow:10.3f}{place} {quality:3d} {count:3d}{errors}   0.00    0.0")

@@ -115,7 +115,9 @@ class RowBuilder:
             self._reference = self._reference_among(coded.tolist())
 
     def _reference_among(self, systems: list[str]) -> str | None:
-        return next(iter(systems), None) if self._reference is None else self._reference
+        if self._reference is not None:
+            return self._reference
+        return "G" if "G" in systems else next(iter(systems), None)
 
     def _follow(self, epoch: Epoch, phased: Indices) -> list[Arc]:
         """The arcs of this epoch's phase. Those of systems that it does not hold wait."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from array import array
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from robustcvx.gnss.geodesy import local_axes
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# RTKLIB's numbers for the quality of a position.
+FLOAT, DIFFERENTIAL, SINGLE = 2, 4, 5
 
 
 class Fix(NamedTuple):
@@ -58,8 +61,54 @@ class Skipped(NamedTuple):
         return f"week {self.week}, {self.tow:.3f} s: {self.reason}"
 
 
+class Positions:
+    """What a `Track` and a `Trajectory` share: all that their tables, files and plots need."""
+
+    epoch: Indices
+    week: Indices
+    tow: Array
+    covariance: Array
+    satellites: Indices
+    flagged: list[tuple[str, ...]]
+    skipped: list[Skipped]
+    # Each is a field in one of the two, and a property in the other.
+    origin: Any
+    xyz: Any
+    quality: Any
+
+    def __len__(self) -> int:
+        return len(self.tow)
+
+    @property
+    def enu(self) -> Array:
+        """East, north and up from the origin."""
+        return (self.xyz - self.origin) @ local_axes(self.origin).T
+
+    @property
+    def enu_sd(self) -> Array:
+        """The standard deviations of `enu`."""
+        axes = local_axes(self.origin)
+        return np.sqrt(np.einsum("ij,kjl,il->ki", axes, self.covariance, axes))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table that the command writes."""
+        import pandas as pd
+
+        names = ("x", "y", "z", "east", "north", "up", "sd_east", "sd_north", "sd_up")
+        values = np.hstack((self.xyz, self.enu, self.enu_sd))
+        return pd.DataFrame(
+            {
+                "week": self.week,
+                "tow": self.tow,
+                **dict(zip(names, values.T, strict=True)),
+                "satellites": self.satellites,
+                "flagged": [" ".join(names) for names in self.flagged],
+            }
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Track:
+class Track(Positions):
     """The rover's positions, with a row for each epoch that gave one. Lengths are metres.
 
     Attributes
@@ -120,9 +169,6 @@ class Track:
     phase_clock: Array | None = None
     biases: dict[str, float] | None = None
 
-    def __len__(self) -> int:
-        return len(self.tow)
-
     def __repr__(self) -> str:
         return (
             f"<Track: {len(self)} positions, {len(self.skipped)} epochs skipped, "
@@ -135,15 +181,14 @@ class Track:
         return self.base + self.baseline
 
     @property
-    def enu(self) -> Array:
-        """East, north and up from the base."""
-        return self.baseline @ local_axes(self.base).T
+    def origin(self) -> Array:
+        """The point that `enu` is counted from: the base."""
+        return self.base
 
     @property
-    def enu_sd(self) -> Array:
-        """The standard deviations of `enu`."""
-        axes = local_axes(self.base)
-        return np.sqrt(np.einsum("ij,kjl,il->ki", axes, self.covariance, axes))
+    def quality(self) -> Indices:
+        """RTKLIB's Q: 2 for float ambiguities, and 4 for differential code alone."""
+        return np.full(len(self), FLOAT if self.ambiguities else DIFFERENTIAL)
 
     @property
     def unknowns(self) -> Array:
@@ -152,22 +197,6 @@ class Track:
         local = np.column_stack([column for column in columns if column is not None])
         shared = [*self.ambiguities.values(), *(self.biases or {}).values()]
         return np.concatenate([local.ravel(), self.baseline[-1] if self.static else [], shared])
-
-    def to_frame(self) -> pd.DataFrame:
-        """The table that the command writes."""
-        import pandas as pd
-
-        names = ("x", "y", "z", "east", "north", "up", "sd_east", "sd_north", "sd_up")
-        values = np.hstack((self.xyz, self.enu, self.enu_sd))
-        return pd.DataFrame(
-            {
-                "week": self.week,
-                "tow": self.tow,
-                **dict(zip(names, values.T, strict=True)),
-                "satellites": self.satellites,
-                "flagged": [" ".join(names) for names in self.flagged],
-            }
-        )
 
 
 class TrackBuilder:

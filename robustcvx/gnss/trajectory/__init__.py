@@ -1,0 +1,1 @@
+"""A whole drive as one sparse robust fit of code, Doppler, phase changes and motion."""
