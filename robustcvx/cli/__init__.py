@@ -16,6 +16,7 @@ COMMANDS: list[str] = [
     "fit",
     "crosscheck",
     "gnss",
+    "trajectory",
     "adjust",
     "align",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,37 +10,41 @@ import typer
 
 from robustcvx.cli.guard import UNPROVEN
 from robustcvx.cli.losses import parse_loss
-from robustcvx.cli.terminal import console, note, say
-from robustcvx.errors import listing
-from robustcvx.tables.writers import check_outputs, write_figure, write_table, write_text
+from robustcvx.cli.terminal import console, note
+from robustcvx.cli.track_files import (
+    AntennaHeight,
+    BasePosition,
+    CodeSigma,
+    ElevationMask,
+    Output,
+    Plot,
+    Rover,
+    Systems,
+    sorted_files,
+    summarise,
+    tally,
+    write_track,
+)
+from robustcvx.tables.writers import check_outputs
 
 if TYPE_CHECKING:
     from robustcvx.gnss import Track
 
-# Beyond this many epochs, the growing cost of each is worth a word.
-_LONG_SESSION = 5000
 # The ionosphere is taken to cancel, as it does over a few kilometres.
 _LONG_BASELINE = 20_000.0
 _MOST_FLAGGED = _MOST_SLIPPED = 1 / 3
 
 
 def gnss(
-    rover: Annotated[Path, typer.Argument(metavar="ROVER", help="The rover's observations.")],
-    base: Annotated[Path, typer.Argument(metavar="BASE", help="The base's observations.")],
-    nav: Annotated[Path, typer.Argument(metavar="NAV", help="GPS broadcast ephemerides.")],
-    output: Annotated[
-        Path,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="The track: a table, or RTKLIB's format if named .pos. '-' is standard output.",
+    rover: Rover,
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="BASE... NAV...", help="The base's observations, then broadcast ephemerides."
         ),
     ],
-    base_position: Annotated[
-        tuple[float, float, float] | None,
-        typer.Option(metavar="X Y Z", help="The base antenna, ECEF metres. Default: its header."),
-    ] = None,
+    output: Output,
+    base_position: BasePosition = None,
     loss: Annotated[
         str, typer.Option(metavar="huber[:K]|l2", help="K is in standard deviations; default 1.5.")
     ] = "huber",
@@ -54,42 +58,42 @@ def gnss(
     ] = False,
     window: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Keep N epochs, to bound time and memory."),
+        typer.Option(metavar="N", min=1, help="Revisit N epochs, and smooth with that lag."),
     ] = None,
-    elevation_mask: Annotated[
-        float, typer.Option(metavar="DEGREES", help="Leave out lower satellites.")
-    ] = 15.0,
-    code_sigma: Annotated[
-        float, typer.Option(metavar="M", help="Code noise, before the factor for elevation.")
-    ] = 0.42,
+    systems: Systems = "G",
+    antenna_height: AntennaHeight = 0.0,
+    elevation_mask: ElevationMask = 15.0,
+    code_sigma: CodeSigma = 0.42,
     phase_sigma: Annotated[
         float, typer.Option(metavar="M", help="Phase noise, before the factor for elevation.")
     ] = 0.0042,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the track (.png, .svg or .pdf).")
-    ] = None,
+    plot: Plot = None,
 ) -> None:
-    """Position a GPS rover relative to a base station, from RINEX files."""
+    """Position a rover relative to a base station, by code and phase from RINEX files."""
     from rich import progress
 
-    from robustcvx.gnss import format_pos, position, read_rinex
-    from robustcvx.report.track import plot_track
+    from robustcvx.gnss import position, read_rinex
 
-    inputs = (rover, base, nav)
+    if len(files) < 2:
+        raise typer.BadParameter("give a base file and a navigation file after the rover's")
+    inputs = (rover, *files)
     check_outputs([output], inputs, figures=[plot])
     chosen = parse_loss(loss, allowed=("huber", "l2"))
     if ":" not in loss and hasattr(chosen, "threshold"):
         chosen = "huber"  # the paper's threshold, not the library's default
+    bases, navigation = sorted_files(files[1:-1])
     epochs = read_rinex(
-        *inputs,
+        rover,
+        [files[0], *bases],
+        [*navigation, files[-1]],
+        systems=systems,
+        antenna_height=antenna_height,
         base_position=base_position,
         elevation_mask=elevation_mask,
         code_sigma=code_sigma,
         phase_sigma=phase_sigma,
         screen=not no_screening,
     )
-    if len(epochs) > _LONG_SESSION and window is None and (static or not code_only):
-        note("warning", f"each of the {len(epochs):,} epochs revisits all before it; see --window")
     errors = console(stderr=True)
     bar = progress.track(
         epochs, "Positioning", console=errors, transient=True, disable=not errors.is_terminal
@@ -98,26 +102,19 @@ def gnss(
         bar, chosen, smoothed=smoothed, code_only=code_only, static=static, window=window
     )
 
-    if output.suffix.lower() == ".pos":
-        write_text(output, format_pos(track), inputs=inputs)
-    else:
-        table = track.to_frame().round(4)
-        write_table(output, {name: table[name].to_numpy() for name in table}, inputs=inputs)
-    if plot is not None:
-        title = f"{rover.name}: {'smoothed' if smoothed else 'filtered'}, {loss}"
-        write_figure(plot, plot_track(track, title=title), inputs=inputs)
+    write_track(
+        track,
+        output,
+        plot,
+        f"{rover.name}: {'smoothed' if smoothed else 'filtered'}, {loss}",
+        inputs,
+    )
     _summarise(track, Counter(name for epoch in epochs for name in epoch.slipped), output)
     if not track.converged.all():
         raise typer.Exit(UNPROVEN)
 
 
 def _summarise(track: Track, slips: Counter[str], output: Path) -> None:
-    times = defaultdict(list)
-    for skip in track.skipped:
-        times[skip.reason].append(skip.tow)
-    for reason, tows in times.items():
-        count = "1 epoch" if len(tows) == 1 else f"{len(tows):,} epochs"
-        note("warning", f"skipped {count}: {reason}; tow {listing(tows, 4)}")
     length = float((track.baseline**2).sum(axis=1).mean() ** 0.5)
     if length > _LONG_BASELINE:
         note(
@@ -137,15 +134,9 @@ def _summarise(track: Track, slips: Counter[str], output: Path) -> None:
         )
     east, north, up = track.enu[-1]
     spread = ", ".join(f"{value:.3f}" for value in track.enu_sd[-1])
-    place = "standard output" if str(output) == "-" else output
-    for line in (
-        f"{len(track):,} of {len(track) + len(track.skipped):,} epochs written to {place}",
+    lines = [
         f"last position: east {east:.3f}, north {north:.3f}, up {up:.3f} m (sd {spread})",
-        f"flagged: {_tally(flags)}",
-        *([f"slips and losses of lock: {_tally(slips)}"] if track.ambiguities else []),
-    ):
-        say(line, stderr=str(output) in ("-", "/dev/stdout"))
-
-
-def _tally(counts: Counter[str]) -> str:
-    return listing(f"{name} ({count})" for name, count in counts.most_common()) or "none"
+        f"flagged: {tally(flags)}",
+        *([f"slips and losses of lock: {tally(slips)}"] if track.ambiguities else []),
+    ]
+    summarise(track, output, lines)

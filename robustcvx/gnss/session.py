@@ -89,6 +89,10 @@ def read_session(
     if np.ptp(moving.antenna, axis=0).any():
         notes.append(f"{moving.path} changes its antenna's offset, which is not applied to a rover")
 
+    if not differences and _is_doppler_reversed(receiver):
+        receiver.rate *= -1
+        notes.append(f"{moving.path} has Doppler of the wrong sign, which is turned round")
+
     station = None
     if base is not None:
         fixed = files[1]
@@ -99,6 +103,8 @@ def read_session(
         if np.array_equal(receiver.code, other.code, equal_nan=True):
             raise InputError(f"{moving.path} and {fixed.path} hold the same observations")
         station = Base(other, _base_position(base_position, fixed), receiver.time)
+        if not differences and (count := np.count_nonzero(~covered)):
+            notes.append(f"the base does not cover {count:,} epochs, which go uncorrected")
         notes += _base_notes(moving, fixed, base_position is None, differences)
 
     ionosphere = None if differences else messages.ionosphere
@@ -111,6 +117,14 @@ def read_session(
     ephemerides = Ephemerides(messages.orbits, chosen, found & healthy, ionosphere)
     second_codes = _second_codes(files, satellites) if differences else []
     return Session(satellites, receiver, station, ephemerides, second_codes, notes)
+
+
+def _is_doppler_reversed(receiver: Receiver) -> bool:
+    """RINEX's Doppler is positive as a satellite approaches, but some converters have it wrong."""
+    slope = np.diff(receiver.code, axis=0) / np.diff(receiver.time)[:, None]
+    both = ~np.isnan(slope + receiver.rate[1:])
+    slope, rate = slope[both], receiver.rate[1:][both]
+    return both.any() and np.median(np.abs(slope + rate)) < np.median(np.abs(slope - rate)) / 2
 
 
 def _span(data: Observations) -> str:

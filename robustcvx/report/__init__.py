@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from robustcvx.report.method_plots import plot_convergence, plot_crosscheck, plot_loss
     from robustcvx.report.outlier_map import plot_outlier_map
     from robustcvx.report.quantile_plot import plot_quantiles
+    from robustcvx.report.track import plot_track
 
 __all__ = [
     "plot_alignment",
@@ -21,6 +22,7 @@ __all__ = [
     "plot_outlier_map",
     "plot_quantiles",
     "plot_residuals",
+    "plot_track",
 ]
 _MODULES = {
     "plot_alignment": "alignment",
@@ -28,6 +30,7 @@ _MODULES = {
     "plot_outlier_map": "outlier_map",
     "plot_quantiles": "quantile_plot",
     "plot_residuals": "fit_plots",
+    "plot_track": "track",
 }
 
 

@@ -1,4 +1,4 @@
-"""The plot of a GPS track."""
+"""The plot of a receiver's track."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robustcvx.gnss.geodesy import WEEK
-from robustcvx.gnss.track import Track
+from robustcvx.errors import InputError
+from robustcvx.gnss.geodesy import WEEK, local_axes, to_geodetic
+from robustcvx.gnss.track import Positions
 from robustcvx.report.text import plot_label
 
 if TYPE_CHECKING:
@@ -16,10 +17,11 @@ if TYPE_CHECKING:
 _LINE, _FLAG = "#1f5fa8", "#d1495b"
 
 
-def plot_track(track: Track, *, title: str = "") -> Figure:
+def plot_track(track: Positions, *, title: str = "") -> Figure:
     """A plan of the track, and east, north, up and the satellite count against time.
 
-    Coordinates are from the track's median, with a band of two standard deviations.
+    It takes a `gnss.Track` or a `gnss.Trajectory`. Coordinates are from the track's median, with a
+    band of two standard deviations. Red marks the epochs with the most satellites flagged.
 
     Examples
     --------
@@ -30,9 +32,14 @@ def plot_track(track: Track, *, title: str = "") -> Figure:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
+    if not isinstance(track, Positions):
+        raise InputError(f"track must be a Track or a Trajectory, not a {type(track).__name__}")
     centre = np.median(track.enu, axis=0)
     seconds = (track.week - track.week[0]) * WEEK + track.tow - track.tow[0]
-    flagged = np.array([bool(names) for names in track.flagged])
+    flags = np.array([len(names) for names in track.flagged])
+    # In a city every epoch has some, so only those with more than usual stand out.
+    usual_flags = int(np.median(flags))
+    flagged = flags > usual_flags
     # A row of NaN breaks the lines where epochs were skipped, or the receiver recorded none.
     steps = np.diff(seconds)
     usual = np.median(steps) if steps.size else 0.0
@@ -48,17 +55,19 @@ def plot_track(track: Track, *, title: str = "") -> Figure:
     plan.plot(east, north, ".-", color=_LINE, linewidth=0.8, markersize=3)
     plan.plot(east[0], north[0], "o", color="black", fillstyle="none", markersize=9, label="start")
     if flagged.any():
-        label = f"a satellite flagged ({flagged.sum():,} of {len(track):,} epochs)"
+        some = f"{usual_flags + 1} or more satellites" if usual_flags else "a satellite"
+        label = f"{some} flagged ({flagged.sum():,} of {len(track):,} epochs)"
         plan.plot(east[flagged], north[flagged], ".", color=_FLAG, markersize=3, label=label)
     plan.set_aspect("equal", adjustable="datalim")
     plan.set(xlabel="east (m)", ylabel="north (m)")
-    origin = "origin, from the base: east {:,.3f}, north {:,.3f}, up {:,.3f} m"
-    plan.set_title(origin.format(*centre), fontsize=10)
+    latitude, longitude, height = to_geodetic(track.origin + centre @ local_axes(track.origin))
+    place = f"latitude {np.degrees(latitude):.8f}°, longitude {np.degrees(longitude):.8f}°"
+    plan.set_title(f"from {place}, height {height:,.3f} m", fontsize=10)
     plan.legend(loc="best")
 
     counts = figure.add_subplot(grid[3, 1])
     counts.plot(time, count, ".-", color=_LINE, drawstyle="steps-mid", linewidth=1, markersize=1)
-    counts.set_ylim(track.satellites.min() - 1, track.satellites.max() + 1)
+    counts.set_ylim(track.satellites.min() - 0.9, track.satellites.max() + 1)
     counts.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     start = f"{track.tow[0]:.3f}".rstrip("0").rstrip(".")
     counts.set(ylabel="satellites", xlabel=f"seconds after GPS week {track.week[0]}, {start} s")

@@ -50,6 +50,12 @@ def as_paths(given: Paths, name: str) -> list[str]:
     return [str(path) for path in paths]
 
 
+def holds_observations(path: str | Path) -> bool:
+    """Whether a file says that it has observations. Its faults are for `open_rinex` to find."""
+    first = read_text(path).lstrip("\n")[:80]
+    return "CRINEX VERS" in first or first[20:21].upper() == "O"
+
+
 def open_rinex(path: str, kind: str) -> RinexFile:
     """A file of observations (`kind` "O") or of navigation messages ("N")."""
     text = read_text(path).lstrip("\n")

@@ -28,14 +28,16 @@ from robustcvx.progress import report_step
 
 # A standard deviation from this many draws is good to 6%.
 _DRAWS = 128
-# Seconds over which each kind of error lasts, and the share of its variance that lasts so long.
-# Reflections change from building to building, but recur all along a street.
-_MULTIPATH = {"code": ((20.0, 0.7), (200.0, 0.3)), "doppler": ((5.0, 1.0),), "phase": ((5.0, 1.0),)}
+# Seconds over which each kind of error lasts, and its variance as a multiple of ψ². Reflections
+# change from building to building, but recur all along a street. The code's multiples add up to
+# two, since the fit absorbs about half of what lasts so long.
+_MULTIPATH = {"code": ((20.0, 1.0), (200.0, 1.0)), "doppler": ((5.0, 1.0),), "phase": ((5.0, 1.0),)}
 _BROADCAST_TIME = 3600.0
 # Metres: a broadcast orbit and clock, and the receivers' biases that a base's correction leaves.
 _ORBIT_SIGMA, _CORRECTED_SIGMA = 0.8, 0.3
-# The errors of the broadcast ionosphere as shares of its delay: common to all, and along each ray.
-_IONOSPHERE_COMMON, _IONOSPHERE_OWN = 0.4, 0.15
+# The errors of the broadcast ionosphere as shares of its delay: common to all rays, from the
+# zenith to the horizon in any direction, and of each ray alone.
+_IONOSPHERE_COMMON, _IONOSPHERE_GRADIENT, _IONOSPHERE_OWN = 0.4, 0.15, 0.1
 # A row on a linear part of its loss keeps this share of its weight ψ/t, so that H stays definite.
 _LEAST_CURVATURE = 0.1
 
@@ -94,7 +96,8 @@ def _sources(design: Design, data: Measurements, scores: Array, gain: Array) -> 
         data.corrected, _CORRECTED_SIGMA, np.hypot(_ORBIT_SIGMA, _IONOSPHERE_OWN * delay)
     )
     yield process(code, gain[code] * own, _BROADCAST_TIME)
-    yield process(code, gain[code] * _IONOSPHERE_COMMON * delay, _BROADCAST_TIME, common=True)
+    for share in (_IONOSPHERE_COMMON, *(_IONOSPHERE_GRADIENT * data.direction[:, :2].T)):
+        yield process(code, gain[code] * share * delay, _BROADCAST_TIME, common=True)
 
 
 def _slow_process(count: int, rows: slice, sizes: Array, time: Array, series: Indices) -> Matrix:

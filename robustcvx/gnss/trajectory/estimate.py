@@ -9,10 +9,9 @@ import numpy as np
 from robustcvx.arrays import Array, Indices
 from robustcvx.engine.solve import find_solution
 from robustcvx.errors import ConvergenceWarning, warn
-from robustcvx.fitting.solve import solve
 from robustcvx.gnss.geodesy import local_axes
 from robustcvx.gnss.options import check_elevation_mask, check_positive
-from robustcvx.gnss.rinex.header import Paths, RinexWarning
+from robustcvx.gnss.rinex.header import Paths
 from robustcvx.gnss.session import Position, read_session
 from robustcvx.gnss.trajectory.consistency import sound_phase
 from robustcvx.gnss.trajectory.loss import code_loss, criterion
@@ -23,7 +22,7 @@ from robustcvx.gnss.trajectory.measurements import (
     linearise,
 )
 from robustcvx.gnss.trajectory.model import POSITION, STATES, Design, Noise, design
-from robustcvx.gnss.trajectory.result import Setting, Trajectory, trajectory_of
+from robustcvx.gnss.trajectory.result import Setting, Trajectory, solve_trajectory
 from robustcvx.model.loss import as_loss
 from robustcvx.model.losses import Huber
 from robustcvx.model.problem import Problem
@@ -129,12 +128,9 @@ def fit_trajectory(
             sigma=rows.sigma,
             names=rows.names(len(path)),
         )
-        if corrections is not None and not session.base.covered.all():
-            count = np.count_nonzero(~session.base.covered)
-            warn(RinexWarning(f"the base does not cover {count:,} epochs, which go uncorrected"))
         setting = Setting(rows, data, satellites, origin, session.rover.week)
         del session, corrections
-        return trajectory_of(solve(problem), setting)
+        return solve_trajectory(problem, setting)
 
 
 def _trial_fit(rows: Design, count: int) -> tuple[Array, Array]:

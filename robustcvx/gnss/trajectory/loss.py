@@ -1,4 +1,4 @@
-"""The criterion of a trajectory. A reflected signal is always too long, so the code's is one-sided."""
+"""The criterion of a trajectory. Reflections only lengthen a range, so the code's is one-sided."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _THRESHOLD = Huber().threshold
 # The tails are measured at these quantiles, which need about this many residuals.
 _TAILS, _FEWEST = (0.05, 0.5, 0.95), 100
 # With a still flatter upper side, the fit would rest on the few shortest ranges.
-_MOST_LOPSIDED = 3.0
+_MOST_ASYMMETRY = 3.0
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,12 @@ def code_loss(residuals: Array) -> Loss:
     low, middle, high = np.quantile(residuals, _TAILS)
     # Tails within the threshold are noise, and say nothing of reflections.
     ratio = max(high - middle, _THRESHOLD) / max(middle - low, _THRESHOLD)
-    ratio = 1.0 if len(residuals) < _FEWEST else float(np.clip(ratio, 1, _MOST_LOPSIDED))
+    ratio = 1.0 if len(residuals) < _FEWEST else float(np.clip(ratio, 1, _MOST_ASYMMETRY))
     return AsymmetricHuber(_THRESHOLD, round(_THRESHOLD / ratio, 3))
 
 
 def criterion(rows: dict[str, slice], code: Loss, others: Loss) -> Loss:
-    """`others` is for Doppler and phase. The dynamics stay convex, so the track cannot fall apart."""
+    """`others` is for Doppler and phase. The dynamics stay convex, to hold the track together."""
     dynamics = Huber() if is_robust(code) else L2()
     return Blocks(
         (

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.errors import InputError
+from robustcvx.errors import InputError, warn
 from robustcvx.fitting.result import Fit
-from robustcvx.fitting.solve import solve
+from robustcvx.fitting.solve import solve_quietly
 from robustcvx.gnss.geodesy import WEEK, local_axes
 from robustcvx.gnss.track import DIFFERENTIAL, SINGLE, Positions, Skipped
 from robustcvx.gnss.trajectory.covariance import position_covariances
@@ -113,7 +113,7 @@ class Trajectory(Positions):
         return len(STATES) * self.epoch + STATES.index(state)
 
     def refit(self, **changes: Any) -> Trajectory:
-        """The trajectory of the same rows under another `loss`, `constraints`, `penalty` or `sigma`.
+        """The same rows, fitted under another `loss`, `constraints`, `penalty` or `sigma`.
 
         These are `Problem`'s arguments. The covariance takes no account of limits or penalties.
         """
@@ -125,14 +125,18 @@ class Trajectory(Positions):
             raise InputError(f"refit can change {', '.join(kept)}, but not {', '.join(unknown)}")
         changed = Problem(problem.A, problem.y, names=problem.names, **kept | changes)
         with progress():
-            return trajectory_of(solve(changed), self._setting)
+            return solve_trajectory(changed, self._setting)
 
     def to_frame(self) -> pd.DataFrame:
         """The table that the command writes."""
         return super().to_frame().assign(**dict(zip(STATES[3:6], self.velocity.T, strict=True)))
 
 
-def trajectory_of(fit: Fit, setting: Setting) -> Trajectory:
+def solve_trajectory(problem: Problem, setting: Setting) -> Trajectory:
+    # The residuals need not be of the size that sigma states, so `solve` would warn in vain.
+    fit, notices = solve_quietly(problem)
+    for notice in notices:
+        warn(notice)
     design, data, names, origin, week = setting
     count, axes = len(data.time), local_axes(origin)
     states = fit.x[: count * len(STATES)].reshape(count, -1)
