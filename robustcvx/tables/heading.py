@@ -151,8 +151,9 @@ def _naming(
         # A title can mention the columns, but seldom has the table's width. A row of data can
         # hold one name as a label, but then other rows of data come before it.
         several = count > 1 and (fits or 2 * count > len(names))
-        # Among numbers, a name heads the first column, or else it is a value: a point fixed in "z".
-        is_value = _is_data(cells, width, numeric) and not _count_named(names[:1], expect)
+        # A word after numbers is a value, as of a point that is fixed in "z".
+        leading = [names[0], *filter(is_number, names[1:])]
+        is_value = _is_data(cells, width, numeric) and not _count_named(leading, expect)
         is_first = fits and not (data_rows or is_value)
         if several or (count and is_first and _covers(names, width, numeric)):
             wordy = not any(map(is_number, names))
