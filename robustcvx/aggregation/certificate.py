@@ -10,7 +10,7 @@ import numpy as np
 from robustcvx.aggregation.reduced import ReducedProblem
 from robustcvx.aggregation.reduction import Aggregate, Reduction
 from robustcvx.aggregation.scaling import Scaling
-from robustcvx.aggregation.smoothing import KinkedSum, row_duals
+from robustcvx.aggregation.smoothing import KinkedSum, row_duals, solve_nearest
 from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
 from robustcvx.proof.certificate import Certificate, DualPoint, Evaluation
@@ -85,15 +85,20 @@ def _at_the_kinks(reduced: ReducedProblem) -> tuple[ReducedProblem, Array | None
             t[own] = np.where(np.abs(t[own] - kink.knot) <= noise[own], kink.knot, t[own])
             sizes[own] = np.minimum(sizes[own], np.abs(t[own] - kink.knot))
     count, ties = len(origin) + _SPARE_ROWS, int(np.count_nonzero(sizes <= scaling.tie))
-    last = min(count + ties * (ties > count), len(t) - 1)
-    keep = sizes <= np.partition(sizes, last)[last]
-    reduced, t = reduced.narrowed(keep, reduced.slopes(t)[0]), t[keep]
+    if is_linear := scaling.criterion.is_linear:
+        # Otherwise the optimum is no vertex, and rows far from a kink help to hold it.
+        last = min(count, len(t) - 1)
+        keep = sizes <= max(scaling.tie, np.partition(sizes, last)[last])
+        reduced, t = reduced.narrowed(keep, reduced.slopes(t)[0]), t[keep]
     (total, owners), point, signs = KinkedSum.of(reduced, t), origin, None
     if ties > count:
         signs = total.balancing_signs(origin, np.abs(total.t) <= scaling.tie)
     # Among very many ties the simplex method takes longer than another pass.
-    if signs is None and (len(t) < 50 * count or not scaling.criterion.is_linear):
-        point, signs = total.solve_exactly(origin) or (origin, None)
+    if signs is None and (len(t) < 50 * count or not is_linear):
+        point, signs = solve_nearest(total, origin, len(t) if is_linear else count + ties) or (
+            origin,
+            None,
+        )
     if signs is None:
         return reduced, None
     t = t - reduced.rows.image(reduced.preconditioner.transform @ point)

@@ -53,7 +53,8 @@ class Iteration:
     def run(self, tol: float, most: int, enough: float = 0.0) -> Iteration:
         """Make at most `most` passes, until one proves its point.
 
-        A point that needs no proof is taken once it is within `enough` units of the optimum.
+        A point that needs no proof is taken once it is within `enough` units of the optimum,
+        unless some rows' residuals are much further off than a typical one's.
         """
         if self._is_perfect(tol) or len(self.objectives) == most:
             return self
@@ -72,6 +73,7 @@ class Iteration:
                     last, self.reduction, self.aggregate, self._medians()
                 )
                 stalls = len(self.objectives) > 2 and following.error > last.error / 2
+                stalls |= following.is_cut
             except Unsolved:
                 failed_steps += 1
                 if self.sketch.is_estimated or self._keeps_all or failed_steps > 4:
@@ -87,7 +89,8 @@ class Iteration:
             if (stalls and not following.is_final) or (is_judged and self.failed_proofs > 1):
                 self.budget = min(2 * self.budget, max(MOST_CELLS / len(last.x), self.budget))
             self.iterate = following
-            if following.error < enough * self.reduction.scaling.unit:
+            is_close = following.error < enough * self.reduction.scaling.unit
+            if is_close and self.stepper.leverage is None:
                 self.scale = following.scale
                 return self
 

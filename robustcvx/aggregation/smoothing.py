@@ -170,7 +170,7 @@ def solve_kinked(reduced: ReducedProblem, leverage: Leverage | None, exact_withi
     if point is None:
         raise Unsolved
     found = _settle_on_ties(total, point, rough, scaling.tie) if has_ties else None
-    found = found or _solve_nearest(total, point, count if has_ties else 3 * fewest)
+    found = found or solve_nearest(total, point, count if has_ties else 3 * fewest)
     if found is None:
         return solve_generally(reduced, restored(point))
     x, signs = restored(found[0]), found[1]
@@ -219,7 +219,7 @@ def _narrow_in(
     return reached, has_ties
 
 
-def _solve_nearest(total: KinkedSum, point: Array, count: int) -> tuple[Array, Array] | None:
+def solve_nearest(total: KinkedSum, point: Array, count: int) -> tuple[Array, Array] | None:
     """Solve on the entries nearest their kink, and take in more if any other changes side."""
     t = total.residuals(point)
     signs, sizes = np.copysign(1.0, t), np.abs(t)

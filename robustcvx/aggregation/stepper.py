@@ -31,6 +31,9 @@ _SAMPLED_LAST_STEP, _SUMMED_LAST_STEP = 1e-7, 3e-5
 # Within this share of a band's width, hardly any row changes side that was not kept.
 _TRUSTED_SHARE = 0.4
 _MOST_SCALES = 30
+# Local minima lie a few scales apart, so sampled rows may move by no more than this many units in
+# a step that is not convex. The radius doubles each time that it cuts a step short.
+_FIRST_RADIUS = 0.5
 
 
 class ScaleVanishes(Exception):
@@ -60,6 +63,8 @@ class Iterate:
     multiplier: Array | None = None
     moved: float = math.inf
     is_final: bool = False
+    #: Whether the trust region cut the step short.
+    is_cut: bool = False
 
 
 class Stepper:
@@ -67,7 +72,7 @@ class Stepper:
 
     def __init__(self, sketch: Sketch, units: Units, start: Array | None, may_vanish: bool):
         self.sketch, self.units, self.may_vanish = sketch, units, may_vanish
-        self.criterion, self.steps = units.criterion, 0
+        self.criterion, self.steps, self.radius = units.criterion, 0, _FIRST_RADIUS
         criterion, pilot = units.criterion, sketch.pilot
         x = rough_fit(units.layout) if start is None else start
         scaling = units.at(x, units.first_scale(x) if criterion.estimates_scale else None)
@@ -146,6 +151,15 @@ class Stepper:
         is_summed = reduced.hessian is not None or criterion.is_linear
         exact_within = math.inf if has_ties or self.steps > 2 else trusted if is_summed else 0.0
         step, scale, is_settled = self._solve(reduced, medians, exact_within)
+        if (
+            not criterion.is_convex
+            and (share := self._trusted_share(aggregate.kept, step.x - last.x, scaling.unit)) < 1
+        ):
+            self.radius *= 2
+            x, error = last.x + share * (step.x - last.x), max(last.error, scaling.unit / 10)
+            return replace(
+                last, x=x, scale=scale, error=error, remainder=None, is_final=False, is_cut=True
+            )
         moved, error = self._progress(reduced, aggregate.kept, step.x)
         if scale is not None and last.scale is not None:
             # A new scale moves all knots alike, with none of the long tail that residuals have.
@@ -160,6 +174,12 @@ class Stepper:
         found = self._iterate(reduced, step, scale, error)
         pinned = np.union1d(last.pinned, found.pinned)
         return replace(found, pinned=pinned, moved=moved, is_final=is_final)
+
+    def _trusted_share(self, kept: Rows, step: Array, unit: float) -> float:
+        """The share of a step within which the sampled rows stay in the trust region."""
+        assert kept.counts is not None
+        longest = np.abs(kept.image(step)[kept.counts > 1]).max(initial=0.0)
+        return min(self.radius * unit / longest, 1.0) if longest else 1.0
 
     def _progress(self, reduced: ReducedProblem, kept: Rows, x: Array) -> tuple[float, float]:
         """How far a typical residual moves on the way to x, and about how far it then has to go."""

@@ -98,7 +98,9 @@ def _rotation(heads: Indices, count: int, factor: float) -> Matrix:
 class _LogFit:
     """The least-squares problem in the logarithms of the factors."""
 
-    def __init__(self, A: Matrix, b: Array, units: Array, cones: ConeProduct, rotated: Indices) -> None:
+    def __init__(
+        self, A: Matrix, b: Array, units: Array, cones: ConeProduct, rotated: Indices
+    ) -> None:
         self.A, self.cones, self.rotated, self.is_known = A, cones, rotated, units > 0
         self.lines = np.repeat(np.arange(len(b)), np.diff(A.indptr))
         with np.errstate(divide="ignore"):
