@@ -14,7 +14,7 @@ from robustcvx.gnss.options import check_elevation_mask, check_positive
 from robustcvx.gnss.rinex.header import Paths
 from robustcvx.gnss.session import Position, read_session
 from robustcvx.gnss.trajectory.consistency import sound_phase
-from robustcvx.gnss.trajectory.loss import code_loss, criterion
+from robustcvx.gnss.trajectory.loss import MOST_ASYMMETRIC, code_loss, criterion
 from robustcvx.gnss.trajectory.measurements import (
     Measurements,
     base_corrections,
@@ -134,8 +134,11 @@ def fit_trajectory(
 
 
 def _trial_fit(rows: Design, count: int) -> tuple[Array, Array]:
-    """Each epoch's states and the standardised residuals, under Huber's loss."""
-    problem = Problem(rows.A, rows.y, criterion(rows.rows, Huber(), Huber()), sigma=rows.sigma)
+    """Each epoch's states and the standardised residuals, with reflections taken for granted.
+
+    A symmetric loss would move towards them, and hide the very skew that is to be measured.
+    """
+    problem = Problem(rows.A, rows.y, criterion(rows.rows, MOST_ASYMMETRIC, Huber()), sigma=rows.sigma)
     solution = find_solution(problem, tol=_TRIAL_TOL)[0]
     return solution.x[: count * len(STATES)].reshape(count, -1), solution.residuals / rows.sigma
 

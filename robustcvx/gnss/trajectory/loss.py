@@ -49,6 +49,9 @@ class AsymmetricHuber(Loss):
         return Curve.of(Piece(-self.below, self.above, softness=1.0))
 
 
+MOST_ASYMMETRIC = AsymmetricHuber(_THRESHOLD, _THRESHOLD / _MOST_ASYMMETRY)
+
+
 def code_loss(residuals: Array) -> Loss:
     """Huber's loss, flatter above zero by as much as the residuals' upper tail is the longer.
 
