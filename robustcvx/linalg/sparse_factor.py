@@ -82,8 +82,14 @@ class Cholmod:
         import cvxopt.cholmod
 
         self._dense, self._cholmod, self._size = cvxopt.matrix, cvxopt.cholmod, size
-        as_index = [cvxopt.matrix(index.astype(np.int64)) for index in (rows, columns)]
-        self._upper = cvxopt.spmatrix(1.0, *as_index, (size, size))
+
+        def pattern(*cells: Indices) -> Any:
+            as_index = [cvxopt.matrix(index.astype(np.int64)) for index in cells]
+            return cvxopt.spmatrix(1.0, *as_index, (size, size))
+
+        # CVXOPT fills a column in a time that grows as its length squared, so long ones go as rows.
+        long = np.bincount(columns)[columns] > np.bincount(rows)[rows]
+        self._upper = pattern(rows[~long], columns[~long]) + pattern(columns[long], rows[long]).T
         # The options are a global of CVXOPT's, so the caller's are put back.
         with _cholmod_options:
             theirs = self._cholmod.options

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _FLAG_BEYOND = 3.0
 # Metres. A position whose horizontal standard deviation is beyond this says nothing.
 _USELESS = 1000.0
+# Reweighting converges linearly, and the last digits would take hundreds of fits for under 1 mm.
+_STATIONARY_TOL = 1e-4
 
 
 class Setting(NamedTuple):
@@ -134,7 +136,7 @@ class Trajectory(Positions):
 
 def solve_trajectory(problem: Problem, setting: Setting) -> Trajectory:
     # The residuals need not be of the size that sigma states, so `solve` would warn in vain.
-    fit, notices = solve_quietly(problem)
+    fit, notices = solve_quietly(problem, tol=None if problem.loss.is_convex else _STATIONARY_TOL)
     for notice in notices:
         warn(notice)
     design, data, names, origin, week = setting
