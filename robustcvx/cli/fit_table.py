@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.cli.fit_tls import fit_tls
+from robustcvx.cli.fit_tls import fit_tls, sigma_columns
 from robustcvx.cli.model import Model, blaming
 from robustcvx.cli.uncertainty import Errors
 from robustcvx.cli.wording import restated
@@ -46,7 +46,8 @@ def fit_table(
         id_column = None if id_column is None else whole.column(id_column)
     with blaming("--cluster"):
         clusters = [whole.column(name) for name in errors.clusters]
-    design = by_rows.design(whole, labels=clusters, reserved=[id_column] if id_column else [])
+    also = [] if exact is None else sigma_columns(model, whole)
+    design = by_rows.design(whole, also, labels=clusters, reserved=[id_column] if id_column else [])
     table = design.variables.table
 
     if exact is None:

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from robustcvx.cli.bounds import find_coefficient
-from robustcvx.cli.model import Model, blaming, positive_number
+from robustcvx.cli.losses import parse_loss
+from robustcvx.cli.model import Model, blaming, check_signs, positive_number
 from robustcvx.cli.numbers import as_number
-from robustcvx.cli.wording import restating
+from robustcvx.cli.wording import restated, restating
 from robustcvx.errors import InputError, SolverError, listing
 from robustcvx.methods.tls.fit import robust_tls
-from robustcvx.model.losses import L2, Huber
 from robustcvx.report.points import Points, points_of, solver_name
+from robustcvx.tables import Table
 from robustcvx.tables.model_matrix import ModelMatrix
 from robustcvx.tables.numerals import TEXT
 from robustcvx.tools.crosscheck import Comparison, Row
@@ -29,8 +30,7 @@ _PAIR = re.compile(r"\s*(.+?)\s*=\s*([^=,;]+(?:,\d+(?=\s*(?:[,;]|$)))?)\s*(?:[,;
 
 def check_tls(model: Model, solving: dict[str, Any]) -> None:
     """Refuse the options that total least squares has no use for."""
-    if not isinstance(model.criterion(), Huber | L2):
-        raise InputError(f"--tls takes --loss huber[:K] or l2, not {model.loss}")
+    _method(model)
     given = {
         "--max-shift": model.max_shift,
         "--bound": model.bounds or None,
@@ -42,6 +42,26 @@ def check_tls(model: Model, solving: dict[str, Any]) -> None:
         raise InputError(f"--tls cannot be combined with {listing(unused)}")
 
 
+def _method(model: Model) -> dict[str, Any]:
+    """The arguments of `robust_tls` that --loss and --scale stand for."""
+    loss = model.criterion()
+    try:
+        parse_loss(model.loss, allowed=("huber", "l2", "mm"))
+    except InputError:
+        raise InputError(f"--tls takes --loss mm, huber[:K] or l2, not {model.loss}") from None
+    if loss.is_high_breakdown:
+        return {"method": "mm", "threshold": loss.final_loss.bisquare_threshold}
+    scale = getattr(loss, "scale", None)
+    return {"threshold": getattr(loss, "threshold", math.inf), "scale": scale}
+
+
+def sigma_columns(model: Model, table: Table) -> list[str]:
+    """The table's columns that --sigma names for the errors of single cells, as in ``x=sx``."""
+    pairs = [] if model.sigma is None else _PAIR.findall(model.sigma)
+    with blaming("--sigma"):
+        return [table.column(value.strip()) for _, value in pairs if as_number(value) is None]
+
+
 def fit_tls(
     model: Model, design: ModelMatrix, exact: Sequence[str]
 ) -> tuple[Any, Points, list[str]]:
@@ -50,15 +70,14 @@ def fit_tls(
         named = [find_coefficient(name, design.names) for name in exact]
     exact_columns = sorted({*design.indicators, *named})
     columns = [*design.names, design.response]
-    sigma = None if model.sigma is None else _sigmas(model.sigma, columns, exact_columns)
-    loss, table = model.criterion(), design.variables.table
+    sigma = None if model.sigma is None else _sigmas(model.sigma, design, exact_columns)
+    table = design.variables.table
     weights = model.weights and design.variables.numbers[table.column(model.weights)]
     with restating(table):
         fit = robust_tls(
             design.A,
             design.y,
-            threshold=getattr(loss, "threshold", math.inf),
-            scale=getattr(loss, "scale", None),
+            **_method(model),
             sigma=sigma,
             exact_columns=exact_columns,
             weights=weights,
@@ -72,10 +91,12 @@ def fit_tls(
     remarks = [f"Exact columns: {listing(columns[j] for j in exact_columns) or 'none'}."]
     if sigma is None:
         remarks.append("The others are taken as equally noisy, in their own units; see --sigma.")
-    if points.flagged.any():
+    if points.flagged.any() and fit.options.get("method") == "mm":
+        remarks.append("A miss is charged to the cell whose repair makes the row most ordinary.")
+    elif points.flagged.any():
         remarks.append("A miss is charged to the column with the largest |coefficient| × sigma.")
     if fit.message:
-        remarks.append(f"{fit.message[0].upper()}{fit.message[1:]}.")
+        remarks.append(f"{fit.message[0].upper()}{restated(fit.message[1:])}.")
     return fit, points, remarks
 
 
@@ -117,20 +138,26 @@ def crosscheck_tls(
     return Comparison(rows, all(row.agrees for row in rows)), points.title, remark
 
 
-def _sigmas(text: str, columns: list[str], exact: list[int]) -> Any:
-    """One standard deviation for all, or one for each column from ``x=0.1,y=0.2``."""
+def _sigmas(text: str, design: ModelMatrix, exact: list[int]) -> Any:
+    """One standard deviation for all, or a number or a column for each from ``x=0.1,y=sy``."""
+    columns, variables = [*design.names, design.response], design.variables
     if as_number(text) is not None:
         return positive_number(text, "--sigma")
     pairs = list(_PAIR.finditer(text))
     if "".join(pair.group() for pair in pairs) != text or not pairs:
         raise InputError(f'with --tls, --sigma is a number or like "x=0.1,y=0.2", not {text!r}')
-    sigma = np.zeros(len(columns))
+    sigma: dict[int, Any] = dict.fromkeys(exact, 0.0)
     for name, value in (pair.groups() for pair in pairs):
         with blaming("--sigma"):
             j = find_coefficient(name, columns)
         if j in exact:
             raise InputError(f"--sigma names {columns[j]!r}, which is exact")
-        sigma[j] = positive_number(value, f"--sigma for {columns[j]}")
-    if lacking := [name for j, name in enumerate(columns) if not sigma[j] and j not in exact]:
+        if as_number(value) is None:
+            column = variables.table.column(value.strip())
+            check_signs({"--sigma": column}, variables)
+            sigma[j] = variables.numbers[column]
+        else:
+            sigma[j] = positive_number(value, f"--sigma for {columns[j]}")
+    if lacking := [name for j, name in enumerate(columns) if j not in sigma]:
         raise InputError(f"--sigma gives nothing for {listing(lacking)}; add it, or use --exact")
-    return sigma
+    return [sigma[j] for j in range(len(columns))]

@@ -72,10 +72,10 @@ class Model:
                     found[option] = table.column(text)
         return found
 
-    def design(self, table: Table, **more: Any) -> ModelMatrix:
+    def design(self, table: Table, also: Sequence[str] = (), **more: Any) -> ModelMatrix:
         """The design, with the per-row options checked so that a fault is named by its line."""
         columns = self.columns(table)
-        design = build_model_matrix(table, self.formula, also=list(columns.values()), **more)
+        design = build_model_matrix(table, self.formula, also=[*columns.values(), *also], **more)
         check_signs(columns, design.variables)
         return design
 

@@ -57,7 +57,8 @@ Tls = Annotated[
         "--tls",
         "--robust-tls",
         help="Total least squares: the predictors have errors too. --sigma is then a number "
-        'or like "x=0.1,y=0.2".',
+        'or like "x=0.1,y=0.2", where a column may stand for a number. --loss mm resists '
+        "outliers in any column.",
     ),
 ]
 Exact = Annotated[

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.errors import InputError, RankWarning, listing, warn
+from robustcvx.errors import RankWarning, listing, warn
 from robustcvx.estimators.base import LinearEstimator, as_sample_weight
 from robustcvx.estimators.shortest import shortest
 from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import as_dense
-from robustcvx.methods.tls.data import _exact_columns, in_column_order
+from robustcvx.methods.tls.data import as_exact_columns
+from robustcvx.methods.tls.deviations import as_deviations
 from robustcvx.methods.tls.fit import robust_tls
-from robustcvx.model.checks import as_vector
 from robustcvx.model.labels import shared_labels
 from robustcvx.model.losses import L2
 from robustcvx.model.problem import Problem
@@ -29,10 +29,13 @@ class RobustTLSRegressor(LinearEstimator):
 
     Parameters
     ----------
-    threshold, scale : float
-        Those of Huber's ρ. An infinite threshold gives plain total least squares.
+    method : {"huber", "mm"}
+        "mm" resists outliers in any feature as well as in y.
+    threshold, scale : float, optional
+        Those of ρ. An infinite threshold under "huber" gives plain total least squares.
     sigma : float, array or mapping, optional
-        The standard deviation of each feature, then that of y; or the same by name.
+        The standard deviation of each feature, then that of y; or the same by name. For one
+        for each cell, give `sigma` to `fit`.
     exact_columns : list of int or str
         The features that carry no error. The intercept never does.
     fit_intercept : bool
@@ -59,36 +62,46 @@ class RobustTLSRegressor(LinearEstimator):
     def __init__(
         self,
         *,
-        threshold: float = 1.345,
+        method: str = "huber",
+        threshold: float | None = None,
         scale: float | None = None,
         sigma: Any = None,
         exact_columns: Any = (),
         fit_intercept: bool = True,
     ) -> None:
+        self.method = method
         self.threshold = threshold
         self.scale = scale
         self.sigma = sigma
         self.exact_columns = exact_columns
         self.fit_intercept = fit_intercept
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
-        """Fit the model. A `sample_weight` of 2 is the row twice."""
-        shared_labels(X=X, y=y, sample_weight=sample_weight)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, sigma: Any = None) -> Any:
+        """Fit the model. A `sample_weight` of 2 is the row twice.
+
+        `sigma` takes the place of the estimator's own, and may have an entry for each cell.
+        """
+        labels = shared_labels(X=X, y=y, sample_weight=sample_weight)
         X, y = self._checked(X, y, ensure_min_samples=2)
         A, names = self._design(as_dense(X))
         weights, first = as_sample_weight(sample_weight, len(y)), int(self.fit_intercept)
-        features = Problem(A[:, first:], y, L2(), weights=weights, names=names[first:])
+        features = Problem(
+            A[:, first:], y, L2(), weights=weights, names=names[first:], row_labels=labels
+        )
         is_exact = np.arange(len(names)) < first
-        exact = _exact_columns(self.exact_columns, features)
+        exact = as_exact_columns(self.exact_columns, features)
         is_exact[first + exact] = True
-        sigma = in_column_order(self.sigma, features.labels, exact)
+        sigma = as_deviations(self.sigma if sigma is None else sigma, features, exact)
+        if sigma is not None and first:
+            sigma = np.insert(sigma, 0, 0.0, axis=-1)
         kept = _independent(A, features.row_weights, is_exact)
         self.result_ = result = robust_tls(
             A[:, kept],
             y,
+            method=self.method,
             threshold=self.threshold,
             scale=self.scale,
-            sigma=None if sigma is None else self._deviations(sigma, first)[[*kept, -1]],
+            sigma=None if sigma is None else sigma[..., [*kept, -1]],
             exact_columns=np.flatnonzero(is_exact[kept]).tolist(),
             weights=weights,
             names=[names[column] for column in kept],
@@ -103,15 +116,6 @@ class RobustTLSRegressor(LinearEstimator):
         self.scale_, self.n_iter_ = result.scale, max(result.iterations, 1)
         self.outliers_ = np.isin(np.arange(len(y)), result.outliers[:, 0])
         return self
-
-    def _deviations(self, sigma: Any, first: int) -> Array:
-        count = self.n_features_in_ + 1
-        if np.ndim(sigma) and np.size(sigma) != count:
-            raise InputError(
-                f"sigma has {np.size(sigma)} entries, but needs {count}: one for each "
-                "feature, then one for y"
-            )
-        return np.r_[np.zeros(first), as_vector(sigma, "sigma", count, each="column", scalar=True)]
 
 
 def _independent(A: Array, weights: Array, is_exact: Any) -> Indices:

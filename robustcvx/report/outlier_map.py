@@ -53,7 +53,7 @@ def draw_outlier_map(fit: Any, points: Points, ax: Any = None) -> Figure:
     points, cutoff = points.take(used), distances.cutoff()
     x = np.minimum(distances.values[used], _ENDLESS)
     if fit.scale:
-        y = getattr(fit, "scaled_distances", None)
+        y = getattr(fit, "distances", None)
         y = (points.standardised if y is None else y[used]) / fit.scale
     else:
         y = np.where(points.flagged, np.copysign(np.inf, points.residuals), 0.0)

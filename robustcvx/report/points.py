@@ -90,6 +90,8 @@ def problem_of(fit: Any) -> Any:
 
 
 def _tls_name(fit: TLSFit) -> str:
+    if fit.options.get("method") == "mm":
+        return "MM TLS"
     return "TLS" if fit.options["threshold"] == np.inf else "Robust TLS"
 
 

@@ -7,34 +7,54 @@ For a given plane, the least Σ huber(corrections) that brings a row with the mi
     λ t − λ² ‖c‖²/2,   with λ = clip(t/‖c‖², −h, h).
 
 Cell j moves by −λ cⱼ, and the cell with the largest |cⱼ| takes whatever is left of t.
+
+Where the errors differ from cell to cell, all this holds row by row, with cⱼ times the cell's
+standard deviation in place of cⱼ, and h over the largest such product in place of h.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from robustcvx.arrays import EPS, Array
+from robustcvx.arrays import EPS, Array, Indices
 from robustcvx.linalg.matrices import column_squares, gram, magnitudes
 from robustcvx.linalg.normal import cholesky_solve
 
 _MAX_ITER = 300
 _STATIONARY = 1e-12
 _STEPS_IN_BASIN = 3
+# The variance of a row none of whose noisy cells has a coefficient.
+_TINY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
     """The matrix M, of which the first `noisy` columns carry errors, and positive row weights.
 
-    The other columns are orthonormal under those weights.
+    The other columns are orthonormal under those weights. `variances` holds the variance of each
+    noisy cell, if they are not all 1.
     """
 
     M: Array
     noisy: int
     weights: Array
+    variances: Array | None = None
+
+    @property
+    def row_precisions(self) -> Array:
+        """The weights over each row's mean variance, for a start that takes its cells alike."""
+        variances = 1.0 if self.variances is None else self.variances.mean(axis=1)
+        return self.weights / variances
+
+    def reweighted(self, weights: Array) -> Cloud:
+        """The rows whose new weight is positive. Only `alternate` cannot work on the result."""
+        rows = slice(None) if weights.all() else np.flatnonzero(weights)
+        variances = None if self.variances is None else self.variances[rows]
+        return Cloud(self.M[rows], self.noisy, weights[rows], variances)
 
 
 class Plane:
@@ -42,14 +62,22 @@ class Plane:
 
     def __init__(self, cloud: Cloud, z: Array, h: float) -> None:
         self.cloud, self.h = cloud, h
-        #: The column that takes the outliers.
+        #: The column with the largest coefficient, at which z is held at 1.
         self.lead = int(np.abs(z[: cloud.noisy]).argmax())
         self.z = z / z[self.lead]
         self.c = self.z[: cloud.noisy]
-        self.square = float(self.c @ self.c)
         self.t = cloud.M @ self.z
-        self.pulls = np.minimum(np.maximum(self.t / self.square, -h), h)
-        self.outlying = np.abs(self.pulls) == h
+        #: The variance of t, the column that takes an outlier, and the limit on λ: for all rows
+        #: alike, or for each.
+        self.square: Any = float(self.c @ self.c)
+        self.culprits: Any = self.lead
+        self.limit: Any = h
+        if cloud.variances is not None:
+            shares = cloud.variances * self.c**2
+            self.square, self.culprits = np.maximum(shares.sum(axis=1), _TINY), shares.argmax(1)
+            self.limit = h / np.sqrt(np.maximum(shares.max(axis=1), _TINY))
+        self.pulls = np.minimum(np.maximum(self.t / self.square, -self.limit), self.limit)
+        self.outlying = np.abs(self.pulls) == self.limit
         self.forces = cloud.weights * self.pulls
 
     @cached_property
@@ -67,7 +95,7 @@ class Plane:
 
     @property
     def outliers(self) -> Array:
-        """What the cells of the leading column hold beyond ordinary noise."""
+        """What is left of each t beyond ordinary noise, which its culprit takes."""
         return np.where(self.outlying, self.t - self.square * self.pulls, 0.0)
 
     @cached_property
@@ -75,12 +103,26 @@ class Plane:
         """The rounding in t."""
         return 4 * EPS * magnitudes(self.cloud.M, self.z)
 
+    @property
+    def moves(self) -> Array:
+        """What each noisy cell holds of ordinary noise."""
+        moves = np.outer(self.pulls, self.c)
+        return moves if self.cloud.variances is None else moves * self.cloud.variances
+
+    @cached_property
+    def strays(self) -> Indices:
+        """The outlying rows whose culprit is not the leading column."""
+        return np.flatnonzero(self.outlying & (self.culprits != self.lead))
+
     @cached_property
     def free(self) -> Array:
         """The corrected data without the leading column, which stays at 1 in z."""
-        others = np.arange(len(self.z)) != self.lead
-        corrected = self.cloud.M[:, others]
-        corrected[:, : len(self.c) - 1] -= np.outer(self.pulls, self.c[others[: len(self.c)]])
+        corrected = np.delete(self.cloud.M, self.lead, axis=1)
+        corrected[:, : len(self.c) - 1] -= np.delete(self.moves, self.lead, axis=1)
+        if len(rows := self.strays):
+            columns = self.culprits[rows]
+            sizes = self.outliers[rows] / self.c[columns]
+            corrected[rows, columns - (columns > self.lead)] -= sizes
         return corrected
 
     @cached_property
@@ -90,7 +132,7 @@ class Plane:
     @cached_property
     def stationarity(self) -> float:
         """The largest cosine between λ and a corrected column, beyond rounding; 0 at a minimum."""
-        doubt = np.where(np.abs(self.t) - self.noise < self.h * self.square, self.noise, 0.0)
+        doubt = np.where(np.abs(self.t) - self.noise < self.limit * self.square, self.noise, 0.0)
         excess = np.abs(self.gradient) - (self.cloud.weights * doubt / self.square) @ np.abs(
             self.free
         )
@@ -112,6 +154,8 @@ class Plane:
 def alternate(plane: Plane) -> Plane:
     """Fuchs' step: take the outliers out of the data, and fit what is left by plain TLS."""
     cloud, k = plane.cloud, plane.cloud.noisy
+    if cloud.variances is not None:
+        return plane  # Plain TLS then has no closed form, and Newton's steps go alone.
     cleaned, exact = cloud.M[:, :k].copy(), cloud.M[:, k:]
     rest = plane.z.copy()
     rest[plane.lead] = 0.0
@@ -125,15 +169,17 @@ def alternate(plane: Plane) -> Plane:
 
 def _newton_direction(plane: Plane) -> Array | None:
     """Newton's direction for z, bent towards reweighted least squares where it must be."""
-    k, c = plane.cloud.noisy - 1, np.delete(plane.c, plane.lead)
+    k, variances = plane.cloud.noisy - 1, plane.cloud.variances
     rows = plane.free.copy()
-    rows[:, :k] -= np.outer(plane.pulls, c)
-    concave = np.zeros(len(plane.gradient))
-    concave[:k] = plane.forces @ plane.pulls
-    hessian = gram(rows, plane.cloud.weights * ~plane.outlying / plane.square) - np.diag(concave)
+    rows[:, :k] -= np.delete(plane.moves, plane.lead, axis=1)
+    concave = _stray_curvature(plane)
+    squares = plane.forces * plane.pulls
+    own = squares.sum() if variances is None else np.delete(squares @ variances, plane.lead)
+    concave[range(k), range(k)] += own
+    hessian = gram(rows, plane.cloud.weights * ~plane.outlying / plane.square) - concave
     faded = np.divide(plane.forces, plane.t, out=np.zeros(len(rows)), where=plane.outlying)
-    missing = gram(plane.free, faded) + np.diag(concave)
-    for share in (1e-10, 1e-4, 1e-2, 0.3, 1.001):
+    missing = gram(plane.free, faded) + concave
+    for share in (1e-10, 1e-4, 1e-2, 0.3, 1.001 if variances is None else 1.0):
         try:
             lower = np.asarray(np.linalg.cholesky(hessian + share * missing))
         except np.linalg.LinAlgError:
@@ -142,13 +188,32 @@ def _newton_direction(plane: Plane) -> Array | None:
     return None
 
 
-def _accelerate(plane: Plane, keep_lead: bool) -> Plane:
+def _stray_curvature(plane: Plane) -> Array:
+    """What the Hessian loses because an outlying row's λ = ±h/|σ cₗ| moves with its culprit's cₗ.
+
+    The cost λ t − λ² q/2 has the mixed derivative v = m − 2 λ σ² c by λ and z, and λ′ = −λ/cₗ. So
+    it loses (λ/cₗ)(v eₗᵀ + eₗ vᵀ) − (λ/cₗ²)(2 t − 3 λ q) eₗ eₗᵀ.
+    """
+    size, rows = len(plane.z), plane.strays
+    if not len(rows):
+        return np.zeros((size - 1, size - 1))
+    columns, mixed = plane.culprits[rows], plane.cloud.M[rows]
+    mixed[:, : len(plane.c)] -= 2 * plane.moves[rows]
+    rest = 2 * plane.t[rows] - 3 * (plane.pulls * plane.square)[rows]
+    mixed[range(len(rows)), columns] -= rest / plane.c[columns] / 2
+    half = np.zeros((size, size))
+    np.add.at(half, columns, mixed * (plane.forces[rows] / plane.c[columns])[:, None])
+    return np.delete(np.delete(half + half.T, plane.lead, axis=0), plane.lead, axis=1)
+
+
+def newton_step(plane: Plane, keep_lead: bool = False) -> Plane:
     """A Newton step, halved until it descends; or `plane` itself."""
     direction = _newton_direction(plane)
     if direction is None:
         return plane
     rounding = float(np.abs(plane.forces) @ np.where(plane.outlying, 0.0, plane.noise))
-    rounding += 16 * EPS * plane.square * float(plane.forces @ plane.pulls)
+    rounding += 16 * EPS * float((plane.square * plane.forces) @ plane.pulls)
+    rounding += 16 * EPS * float(plane.costs[plane.strays].sum())
     for halvings in range(50):
         trial = Plane(plane.cloud, plane.z + direction / 2**halvings, plane.h)
         if keep_lead and trial.lead != plane.lead:
@@ -168,9 +233,9 @@ def descend(plane: Plane) -> tuple[Plane, list[float]]:
         keep_lead = len(objectives) <= _STEPS_IN_BASIN
         trial = alternate(plane)
         descends = plane.rise_to(trial) < 0 and not (keep_lead and trial.lead != plane.lead)
-        new = _accelerate(trial if descends else plane, keep_lead)
+        new = newton_step(trial if descends else plane, keep_lead)
         if new is plane and keep_lead:
-            new = _accelerate(trial if plane.rise_to(trial) < 0 else plane, False)
+            new = newton_step(trial if plane.rise_to(trial) < 0 else plane, False)
         if new is plane:
             break
         plane = new
@@ -181,8 +246,8 @@ def descend(plane: Plane) -> tuple[Plane, list[float]]:
 def narrow(plane: Plane) -> tuple[Plane, list[float]]:
     """`descend`, by way of wider thresholds where too few rows are inside this one."""
     size, h = len(plane.z), plane.h
-    misses = np.sort(np.abs(plane.t))
-    wide = float(misses[min((len(misses) + size) // 2, len(misses) - 1)]) / plane.square / 10
+    misses = np.sort(np.abs(plane.t) / plane.square * (h / plane.limit if h < np.inf else 1.0))
+    wide = float(misses[min((len(misses) + size) // 2, len(misses) - 1)]) / 10
     start = plane
     while wide > 10 * h:
         plane = descend(Plane(plane.cloud, plane.z, wide))[0]

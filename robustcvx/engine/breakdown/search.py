@@ -38,7 +38,7 @@ _GROUP_ROWS_EACH = 10
 _MOST_SAMPLES = 5000
 _SAMPLE_WORK = 25_000_000
 # One start in this many is followed to its end.
-_SAMPLES_PER_FINALIST = 50
+_SAMPLES_PER_FINALIST, _FEWEST_FINALISTS = 50, 2
 # A trimmed sum has far more local minima than a smooth scale: it gets this many times the starts.
 _TRIMMED_EFFORT = 4
 # On all rows, a minimum is followed further only if it is within this factor of the lowest.
@@ -55,7 +55,7 @@ def search(
     random = np.random.default_rng(seed)
     groups = _groups(rows, random)
     count = samples or _default_samples(len(groups[0]), rows.rank, criterion)
-    finalists = max(count, _LEAST_SAMPLES) // _SAMPLES_PER_FINALIST
+    finalists = max(count // _SAMPLES_PER_FINALIST, _FEWEST_FINALISTS)
     found = []
     for group in groups:
         part = rows.select(group)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ from robustcvx.errors import InputError, listing
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import as_dense, column_peaks
-from robustcvx.model.checks import as_vector, require
+from robustcvx.methods.tls.deviations import as_deviations
 from robustcvx.model.losses import L1
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.total_least_squares import Cloud, Plane
 from robustcvx.standardise.layout import Layout
-from robustcvx.standardise.sizes import ROUNDING, lower_median
+from robustcvx.standardise.scale import Scale
+from robustcvx.standardise.sizes import NORMAL_MEDIAN, ROUNDING, lower_median, weighted_median
 from robustcvx.standardise.start import rough_fit
 from robustcvx.text import printable
 
@@ -34,10 +35,16 @@ class TLSData:
         table = np.column_stack([as_dense(problem.A), problem.y])
         self.table, weights = table[self.used], problem.row_weights[self.used]
         rows, size = len(weights), problem.A.shape[1]
-        self.exact = _exact_columns(exact_columns, problem)
+        self.exact = as_exact_columns(exact_columns, problem)
         self.noisy = np.setdiff1d(np.arange(size + 1), self.exact)
-        self.given_sigma = sigma = in_column_order(sigma, problem.labels, self.exact)
-        self.sigma = np.ones(len(self.noisy)) if sigma is None else self._deviations(sigma)
+        self.given_sigma = as_deviations(sigma, problem, self.exact)
+        given = np.ones(size + 1) if sigma is None else self.given_sigma
+        #: A typical standard deviation for each noisy column, and each cell's variance over it.
+        self.sigma, self.variances = given[..., self.noisy], None
+        if given.ndim == 2:
+            cells = self.sigma
+            self.sigma = np.array([lower_median(column[column > 0]) for column in cells.T])
+            self.variances = (cells / self.sigma) ** 2
         dependent = find_basis(self.table[:, :size], np.ones(rows)).dependent
         if len(dependent):
             columns = listing(
@@ -52,27 +59,14 @@ class TLSData:
         if len(self.exact):
             self.centres = np.column_stack([rough_regression(fixed, v, weights) for v in centred.T])
             self.to_exact = find_basis(fixed, weights).transform / np.sqrt(weights.sum())
-        self.cloud = self._cloud(self.table, weights)
-        self.whole = self.cloud if rows == len(table) else self._cloud(table, problem.row_weights)
+        self.whole = self._cloud(table, problem.row_weights)
+        self.cloud = self.whole.reweighted(problem.row_weights)
 
     def _cloud(self, table: Array, weights: Array) -> Cloud:
         fixed = table[:, self.exact]
         centred = (table[:, self.noisy] - fixed @ self.centres) / self.sigma
         M = np.asfortranarray(np.hstack([centred, fixed @ self.to_exact]))
-        return Cloud(M, len(self.noisy), weights)
-
-    def _deviations(self, sigma: Any) -> Array:
-        count = self.table.shape[1]
-        if np.ndim(sigma) and np.size(sigma) != count:
-            raise InputError(
-                f"sigma has {np.size(sigma)} entries, but [A y] has {count} columns: give one for "
-                "each column, exact ones included, or one number for all"
-            )
-        values = as_vector(sigma, "sigma", count, each="column", scalar=True)
-        allowed = values > 0
-        allowed[self.exact] |= values[self.exact] == 0
-        require(allowed, values, "sigma", "positive outside exact_columns", "column")
-        return values[self.noisy]
+        return Cloud(M, len(self.noisy), weights, self.variances)
 
     def normal(self, x: Array) -> Array:
         """The cloud's z for the user's x."""
@@ -99,20 +93,16 @@ class TLSData:
         given = ROUNDING * (np.abs(self.table[:, self.noisy]) @ np.abs(plane.c / self.sigma))
         return (given + plane.noise) / np.sqrt(plane.square)
 
-
-def in_column_order(sigma: Any, labels: Sequence[str], exact: Indices) -> Any:
-    """A sigma by name as a list for [A y]. The one name that A does not have is y's."""
-    if not hasattr(sigma, "keys") or list(sigma.keys()) == list(range(len(labels) + 1)):
-        return sigma
-    named = {str(name): value for name, value in sigma.items()}
-    lacking = [name for j, name in enumerate(labels) if name not in named and j not in exact]
-    others = [name for name in named if name not in labels]
-    if lacking or len(others) != 1:
-        raise InputError(
-            f"sigma by name needs each noisy column of A ({listing(map(repr, labels))}) and one "
-            f"more name for y, but it has {listing(map(repr, named))}"
+    def scale_of(self, plane: Plane) -> Scale:
+        """The rows' median distance from a plane over 0.67449, and the rounding in it."""
+        distances, noise = plane.distances, lower_median(self.rounding(plane))
+        sizes = np.abs(self.cloud.M[:, plane.lead])
+        level = min(float(distances.max()), lower_median(sizes[sizes > 0]))
+        median = weighted_median(
+            distances, None if self.problem.weights is None else self.cloud.weights
         )
-    return [*(named.get(name, 0.0) for name in labels), named[others[0]]]
+        least = max(1e-10 * level, 10 * noise, 1e-100)
+        return Scale(max(median / NORMAL_MEDIAN, least), least, noise, level)
 
 
 def rough_regression(matrix: Array, target: Array, weights: Array) -> Array:
@@ -125,7 +115,7 @@ def rough_regression(matrix: Array, target: Array, weights: Array) -> Array:
     return solve_quietly(problem)[0].x
 
 
-def _exact_columns(given: Any, problem: Problem) -> Indices:
+def as_exact_columns(given: Any, problem: Problem) -> Indices:
     """Sorted column numbers, from numbers or names."""
     size, chosen = problem.A.shape[1], set()
     is_many = isinstance(given, Iterable) and not isinstance(given, str)

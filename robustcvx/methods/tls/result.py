@@ -16,6 +16,7 @@ from robustcvx.inference.methods import Uncertain
 from robustcvx.inference.prediction import Prediction
 from robustcvx.inference.result import Inference, as_level
 from robustcvx.inference.summary import Summary, coefficient_table, estimates_table
+from robustcvx.linalg.matrices import as_dense
 from robustcvx.model.problem import Problem
 from robustcvx.text import Text, printable
 
@@ -48,15 +49,15 @@ class TLSFit(Uncertain):
     ----------
     x : array
     status : str
-        "stationary" for a robust fit, which is not convex; "optimal" for plain total least squares,
-        which the SVD solves; else "inaccurate", with a warning.
+        "stationary" for a robust fit, which is not convex; "optimal" for plain total least squares
+        where the SVD solves it; else "inaccurate", with a warning.
     correction_A, correction_y : array
     outliers : array
         The outlying cells, a pair (row, column of [A y]) to a row.
     outlier_sizes : array
         What each of those cells holds beyond ordinary noise, in its column's units.
     objective : float
-        Σ ρ(correction/sigma) over all cells.
+        Σ ρ(correction/sigma) over all cells; for ``method="mm"``, Σ ρ(distance) over the rows.
     scale : float
         The standard deviation of an ordinary cell's error over its sigma: given, or estimated.
     stationarity : float
@@ -103,6 +104,19 @@ class TLSFit(Uncertain):
         return self.y - self.A @ self.x
 
     @property
+    def distances(self) -> Array:
+        """Each row's signed distance from the plane: its residual over ‖sigma · (x, −1)‖."""
+        return self.residuals / np.linalg.norm(self._sigma * np.append(self.x, -1.0), axis=1)
+
+    @property
+    def _sigma(self) -> Array:
+        """The standard deviation of each cell of [A y], up to `scale`."""
+        given = self.options["sigma"]
+        sigma = np.ones((len(self.y), len(self.x) + 1)) * (1.0 if given is None else given)
+        sigma[:, list(self.options["exact_columns"])] = 0.0
+        return sigma
+
+    @property
     def coefficients(self) -> dict[str, float]:
         """x by name."""
         return dict(zip(self._data.labels, self.x.tolist(), strict=True))
@@ -124,38 +138,46 @@ class TLSFit(Uncertain):
         """Solve the convex problem of the corrections at this x by cvxpy, cell by cell."""
         import cvxpy as cp
 
-        size, given = len(self.x), self.options["sigma"]
-        sigma = np.ones(size + 1) * (1.0 if given is None else given)
-        sigma[list(self.options["exact_columns"])] = 0.0
-        shares = sigma * np.append(self.x, -1.0)
-        used = np.flatnonzero(self._data.row_weights)
-        mean = float(self._data.row_weights[used].mean())
-        weights, misses = (
-            self._data.row_weights[used] / mean,
-            self.residuals[used] / np.linalg.norm(shares),
-        )
+        size, loss, sigma = len(self.x), self._data.loss, self._sigma
+        deviations = np.linalg.norm(sigma * np.append(self.x, -1.0), axis=1)
+        weights, threshold = self._data.row_weights, self.options["threshold"]
+        if loss.is_high_breakdown:
+            # It is stationary if it is so as plain total least squares under its own weights.
+            if not self.scale:
+                return TLSCheck(0.0, 0.0, True)
+            final: Any = loss.at_scale(self.scale)
+            weights, threshold = weights * final.weight(self.distances), math.inf
+        used = np.flatnonzero(weights)
+        mean = float(weights[used].mean())
+        weights, misses, sigma = weights[used] / mean, self.distances[used], sigma[used]
+        shares = sigma * np.append(self.x, -1.0) / deviations[used, None]
         unit = (
             max(self.scale, float(np.median(np.abs(misses)))) or float(np.abs(misses).max()) or 1.0
         )
-        threshold = self.options["threshold"]
         h = threshold if threshold == math.inf else threshold * self.scale / unit
         cells = cp.Variable((len(misses), size + 1))
         # Far out the cost is linear, so a gross miss is cut short and the rest is priced after.
         near = (misses / unit).clip(-100 * (size + h), 100 * (size + h))
-        fits = cells @ (shares / np.linalg.norm(shares)) == near
+        fits = cp.sum(cp.multiply(cells, shares), axis=1) == near
         cost = cp.sum(weights @ (cp.huber(cells, h) if h < math.inf else cp.square(cells)))
         stated = cp.Problem(cp.Minimize(cost / 2), [fits])
         stated.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
         if cells.value is None:
             raise SolverError(f"cvxpy did not find the corrections: {stated.status}")
-        moves, lead = cells.value, np.abs(shares).argmax()
-        moves[:, lead] += (misses / unit - near) * np.linalg.norm(shares) / shares[lead]
-        corrected = self.A[used] + (unit * sigma * moves)[:, :size]
-        basis, pulls = np.linalg.qr(np.asarray(corrected))[0], np.ravel(fits.dual_value)
+        moves, lead = cells.value, (np.arange(len(used)), np.abs(shares).argmax(axis=1))
+        moves[lead] += (misses / unit - near) / shares[lead]
+        # Each row's equation was divided by its deviation.
+        corrected = as_dense(self.A[used]) + (unit * sigma * moves)[:, :size]
+        basis = np.linalg.qr(corrected / deviations[used, None])[0]
+        pulls = np.ravel(fits.dual_value)
         cosine = float(np.abs(pulls @ basis).max() / (np.linalg.norm(pulls) or 1.0))
         objective = (
             float(stated.value + np.abs(pulls) @ np.abs(misses / unit - near)) * mean * unit**2
         )
+        if loss.is_high_breakdown:
+            lengths = np.full(len(self.y), np.inf)
+            lengths[used] = unit * np.linalg.norm(moves, axis=1)
+            objective = float(self._data.row_weights @ final.value(lengths))
         is_exact = (
             self.objective == 0 or np.abs(self.residuals).max() <= 1e-13 * np.abs(self.y).max()
         )
