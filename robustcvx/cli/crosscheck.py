@@ -55,7 +55,7 @@ def crosscheck(
 
     The exit code is 3 if they disagree.
     """
-    from robustcvx.cli.fit_tls import check_tls, crosscheck_tls
+    from robustcvx.cli.fit_tls import check_tls, crosscheck_tls, sigma_columns
     from robustcvx.cli.model import Model
     from robustcvx.report.points import loss_name
 
@@ -76,7 +76,8 @@ def crosscheck(
         raise InputError("--exact needs --tls")
     # In total least squares --sigma describes columns, not rows.
     by_rows = replace(model, sigma=None) if tls else model
-    design = by_rows.design(by_rows.read(file, reading))
+    whole = by_rows.read(file, reading)
+    design = by_rows.design(whole, sigma_columns(model, whole) if tls else ())
     table, remark = design.variables.table, ""
     if tls:
         comparison, method, remark = crosscheck_tls(model, design, exact or [])

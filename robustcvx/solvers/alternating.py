@@ -17,7 +17,6 @@ from scipy.sparse.linalg import splu
 from robustcvx.arrays import EPS, Array, Matrix
 from robustcvx.linalg.matrices import is_sparse
 from robustcvx.linalg.normal import cholesky_solve, regularised_cholesky
-from robustcvx.model.losses import Huber
 from robustcvx.model.parts import Piece
 from robustcvx.solvers.base import Control, Outcome, Solver, Stop, Task
 
@@ -58,7 +57,10 @@ class Alternating(Solver):
         problem, part = task.problem, task.form.plain_part
         is_soft = isinstance(part, Piece) and part.softness > 0 and part.low < 0 < part.high
         is_bare = not problem.constraints and problem.penalty is None
-        is_coupled = isinstance(problem.loss, Huber) and is_bare and task.form.lower is None
+        # Under `cov`, only Huber's loss has outlier variables with a cost of their own.
+        has_outliers = any(t.coupling is not None and t.curve is not None for t in task.terms)
+        is_own_form = problem.loss.takes_covariance and has_outliers
+        is_coupled = is_own_form and is_bare and task.form.lower is None
         if not task.obstacles and ((is_soft and not getattr(part, "knot", 0)) or is_coupled):
             return None
         return "it solves only Huber fits without constraints or penalties"

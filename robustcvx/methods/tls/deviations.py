@@ -24,7 +24,8 @@ def as_deviations(sigma: Any, problem: Problem, exact: Indices) -> Any:
     if len(given) != size:
         raise InputError(
             f"sigma has {len(given)} entries, but [A y] has {size} columns: give a number or an "
-            f"array for each column, exact ones included, a {count} × {size} array, or one number"
+            "array for each column of A, exact ones included, then one for y; or a "
+            f"{count} × {size} array; or one number for all"
         )
     noisy = np.setdiff1d(range(size), exact)
     if not any(np.ndim(entry) for entry in given):
