@@ -14,6 +14,7 @@ from robustcvx.aggregation.smoothing import KinkedSum, row_duals, solve_nearest
 from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
 from robustcvx.proof.certificate import Certificate, DualPoint, Evaluation
+from robustcvx.proof.limits import unwhitened_violation
 from robustcvx.solvers import duality
 from robustcvx.standardise.layout import Layout
 
@@ -72,7 +73,7 @@ def _violation(evaluation: Evaluation, scaling: Scaling) -> float:
     if form.lower is None or form.upper is None or scaling.criterion.exponent > 2:
         return evaluation.violation
     form = replace(form, noise=form.noise * unit, lower=form.lower * unit, upper=form.upper * unit)
-    return duality.violation(form, evaluation.t * unit)
+    return max(duality.violation(form, evaluation.t * unit), unwhitened_violation(evaluation.task))
 
 
 def _at_the_kinks(reduced: ReducedProblem) -> tuple[ReducedProblem, Array | None]:

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from robustcvx.arrays import Array
 from robustcvx.model.parts import INF, safe_exp
+from robustcvx.proof.limits import unwhitened_violation
 from robustcvx.solvers.base import Task
 from robustcvx.solvers.duality import duality_gap, feasible_dual, violation
+from robustcvx.solvers.form import Form
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.scale import Scale, estimate_scale, value_of
 
 if TYPE_CHECKING:
     from robustcvx.proof.conic import ConicBound, Verdict
+
+# The share of the tolerance by which a row may miss the flat bottom of its loss.
+_FLAT_SLACK = 1e-2
 
 
 @dataclass(frozen=True)
@@ -89,13 +94,17 @@ class Evaluation:
         self.task = layout.task(x, value_of(scale))
         form = self.task.form
         self.t = form.b if layout.lift is None else layout.lift.completed(form)
-        self.size = form.size(self.t)
-        self.violation = violation(form, self.t)
+        self.size = _capped(form, layout).size(self.t, floored=False)
+        self.violation = max(violation(form, self.t), unwhitened_violation(self.task))
         self._verdict: Verdict | None = None
 
-    def gap(self, dual: DualPoint | None) -> float:
-        """The relative gap that a dual proves; without one, that the slopes at x prove."""
+    def gap(self, dual: DualPoint | None, *, slack: float = 0.0) -> float:
+        """The relative gap that a dual proves; without one, that the slopes at x prove.
+
+        Each row may be off by `slack` typical residuals, beside its rounding.
+        """
         form = self.task.form
+        form = replace(form, noise=form.noise + slack) if slack else form
         if self.layout.obstacles:
             return math.nan
         with np.errstate(over="ignore", invalid="ignore"):
@@ -114,9 +123,10 @@ class Evaluation:
         if dual is not None and gap > tol:
             gap = min(gap, self.gap(None))
         if gap > tol:
-            # Zero is dual feasible for most losses, and proves a perfect fit.
+            # Zero is dual feasible for most losses, and proves a perfect fit. That has no size to
+            # measure a gap by, so the rows get the tolerance instead.
             nothing = DualPoint(np.zeros(len(self.t)), self.task.unit, self.task.log_factor, None)
-            gap = min(gap, self.gap(nothing))
+            gap = min(gap, self.gap(nothing, slack=_FLAT_SLACK * tol))
         return Certificate(gap, self.violation, tol)
 
     def _conic_certificate(self, bound: ConicBound, tol: float) -> Certificate:
@@ -159,3 +169,14 @@ class Evaluation:
             or (other.curve is not None and other.curve.high == 2 * one.curve.high < INF)
             for one, other in zip(terms, doubled, strict=True)
         )
+
+
+def _capped(form: Form, layout: Layout) -> Form:
+    """The form with the weights that count in its size. A few heavy rows must not hide the rest."""
+    cap = layout.weight_cap / layout.mean_weight
+    if cap == INF:
+        return form
+    weights = form.weights.copy()
+    for group in (group for group in form.groups if group.observed):
+        weights[group.rows] = np.minimum(weights[group.rows], cap)
+    return replace(form, weights=weights)

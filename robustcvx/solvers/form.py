@@ -187,7 +187,7 @@ class Form:
         """The size of each row, where ordinary residuals are one."""
         return np.maximum(self.with_lengths(np.ones(len(self.b))) - 1, 1.0)
 
-    def size(self, t: Array) -> float:
+    def size(self, t: Array, *, floored: bool = True) -> float:
         """A size of the objective at t that no outlier or offset can inflate.
 
         Gaps are measured against it: against the objective, one y of 1e12 would hide any error.
@@ -201,8 +201,8 @@ class Form:
             elif curve.exponent > 2 and len(curve.parts) == 1:
                 sizes = curve.magnitude(values)
             else:
-                # The floor serves losses that are zero on all rows, as in a wide dead zone.
-                floor = 1e-3 * safe_exp(min(part.log_size(1.0) for part in curve.parts))
+                # The floor lets a solver stop where the loss is zero on all rows.
+                floor = 1e-3 * floored * safe_exp(min(part.log_size(1.0) for part in curve.parts))
                 most = COUNTED_UNITS * (1.0 if self.cones is None else self._units[group.rows])
                 counted = np.minimum(np.maximum(values, -most), most)
                 sizes = curve.magnitude(counted) + floor

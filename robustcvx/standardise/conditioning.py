@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.linalg.basis import Basis, find_basis
 from robustcvx.linalg.matrices import (
     column_peaks,
@@ -18,10 +18,16 @@ from robustcvx.linalg.matrices import (
     scale_rows,
     stack_rows,
 )
+from robustcvx.linalg.normal import normal_equations
 from robustcvx.solvers.form import Design
 
 if TYPE_CHECKING:
     from robustcvx.standardise.layout import Layout
+
+# A limit whose row whitening stretches by less than this costs the solvers at most two digits.
+_MOST_STRETCH = 1e2
+# A limit binds where meeting it alone would move a column's part by this many typical residuals.
+_GROSS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +56,10 @@ def condition(layout: Layout, keep_all_unknowns: bool) -> Conditioning:
     dependent, normal = basis.dependent, None if has_limit_rows else basis.normal
     if len(dependent) and has_limit_rows:
         basis, dependent = _basis_with_limits(layout, dependent)
-    if len(basis.dependent) and keep_all_unknowns:
-        basis, normal = _basis_of_all_unknowns(layout), None
+    elif has_limit_rows and (binding := _binding_limits(layout, basis)).any():
+        basis = _with_limit_rows(layout, binding)
+    if (len(basis.dependent) and keep_all_unknowns) or _is_limited_unseen(layout, basis):
+        basis, normal = _basis_of_all_unknowns(layout, len(basis.dependent) > 0), None
         if any(penalty.is_custom for penalty in layout.problem.penalties):
             dependent = dependent[:0]
     G, row_scale = layout.helpers.widened(product(matrix, basis.transform)), None
@@ -71,6 +79,54 @@ def on_a_par(rows: Matrix, matrix: Matrix, weights: Array) -> Array:
     return _reciprocal_lengths(rows @ scaling)
 
 
+def _stretches(rows: Matrix, par: Array, basis: Basis) -> Array:
+    """How many times longer than an observation's row each of these becomes by the transform."""
+    size = max(basis.transform.shape[1], 1)
+    return par * np.sqrt(row_squares(product(rows, basis.transform)) / size)
+
+
+def _binding_limits(layout: Layout, basis: Basis) -> Mask:
+    """The rows of limits that must shape the basis, since they hold nearly dependent columns.
+
+    Whitening such columns turns x ≥ 0 into nearly parallel rows, and the feasible set into a
+    needle. So where least squares breaks those limits grossly, all that lie near count as rows.
+    """
+    first, matrix = layout.costed.stop, layout.matrix
+    rows, costed, weights = matrix[first:], matrix[:first], layout.weights[:first]
+    par = on_a_par(rows, costed, weights)
+    is_stretched = _stretches(rows, par, basis) > _MOST_STRETCH
+    if not is_stretched.any() or layout.lower is None or layout.upper is None:
+        return np.zeros(len(par), dtype=bool)
+    G, y = product(costed, basis.transform), layout.offset[:first]
+    (normal := normal_equations(G)).factor(weights)
+    step = normal.solve((weights * y) @ G)
+    typical = np.sqrt(weights @ (y - G @ step) ** 2 / weights.sum())
+    lower, upper = (side[first:] - layout.offset[first:] for side in (layout.lower, layout.upper))
+    t = -(rows @ (basis.transform @ step))
+    is_broken = par * np.maximum(lower - t, t - upper) > _GROSS * typical
+    is_near = par * np.minimum(np.abs(lower), np.abs(upper)) <= _MOST_STRETCH * np.abs(y).max()
+    return is_stretched & (is_broken | is_near) & (is_broken & is_stretched).any()
+
+
+def _with_limit_rows(layout: Layout, chosen: Mask) -> Basis:
+    matrix, first = layout.matrix, layout.costed.stop
+    rows, weights = first + np.flatnonzero(chosen), layout.weights[:first]
+    par = on_a_par(matrix[rows], matrix[:first], weights)
+    return find_basis(matrix[np.r_[:first, rows]], np.r_[weights, par**2])
+
+
+def _is_limited_unseen(layout: Layout, basis: Basis) -> bool:
+    """Whether nearly dependent columns meet a callable on x that could not be read."""
+    problem = layout.problem
+    if not layout.obstacles or not any(
+        item.is_custom for item in (*problem.constraints, *problem.penalties)
+    ):
+        return False
+    identity, costed = sp.eye_array(layout.matrix.shape[1], format="csr"), layout.costed
+    par = on_a_par(identity, layout.matrix[costed], layout.weights[costed])
+    return bool(_stretches(identity, par, basis).max() > _MOST_STRETCH)
+
+
 def _basis_with_limits(layout: Layout, dependent: Indices) -> tuple[Basis, Indices]:
     """Limits can see directions that the objective does not, and equalities can settle them."""
     matrix, first = layout.matrix, layout.costed.stop
@@ -88,13 +144,14 @@ def _basis_with_limits(layout: Layout, dependent: Indices) -> tuple[Basis, Indic
     return basis, dependent
 
 
-def _basis_of_all_unknowns(layout: Layout) -> Basis:
-    """A cvxpy expression may see any direction, so none can be dropped."""
+def _basis_of_all_unknowns(layout: Layout, is_dependent: bool) -> Basis:
+    """A cvxpy expression may see any direction, so none can be dropped, or stretched very far."""
     matrix, costed = layout.matrix, layout.costed
     identity = sp.eye_array(matrix.shape[1], format="csr")
     rows = stack_rows([matrix[costed], identity], sparse=is_sparse(matrix))
     weights = layout.weights[costed]
-    return find_basis(rows, np.r_[weights, on_a_par(identity, matrix[costed], weights) ** 2])
+    par = on_a_par(identity, matrix[costed], weights) / (1.0 if is_dependent else _MOST_STRETCH)
+    return find_basis(rows, np.r_[weights, par**2])
 
 
 def _reciprocal_lengths(rows: Matrix) -> Array:

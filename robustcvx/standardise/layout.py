@@ -21,7 +21,14 @@ from robustcvx.standardise.conditioning import condition, on_a_par
 from robustcvx.standardise.declared import declare, loss_terms, merge_shift_limits
 from robustcvx.standardise.lift import Lift
 from robustcvx.standardise.penalty_units import restated
-from robustcvx.standardise.sizes import ROUNDING, lower_median, noise_floor, spread, typical_size
+from robustcvx.standardise.sizes import (
+    ROUNDING,
+    lower_median,
+    noise_floor,
+    spread,
+    typical_size,
+    weight_cap,
+)
 
 # A sparse problem with no more cells than this is faster and more accurate as a dense one.
 _DENSE_CELLS = 20_000
@@ -57,6 +64,9 @@ class Layout:
     def _measure_observations(self) -> None:
         terms = self.terms[: self.losses]
         y, weights = _joined([t.offset for t in terms]), _joined([t.weights for t in terms])
+        #: No row counts for more than this in what is typical, or in the objective's size.
+        self.weight_cap = weight_cap(weights, self.problem.A.shape[1])
+        weights = np.minimum(weights, self.weight_cap)
         heaviest = float(weights.max())
         self.mean_weight = heaviest * float((weights / heaviest).mean())
         # Rows of negligible weight have no say in what is typical.

@@ -10,6 +10,8 @@ from robustcvx.arrays import EPS, Array
 NORMAL_MEDIAN = 0.6744897501960817
 # Bounds the rounding in y − a·x, relative to |y| + |a||x|.
 ROUNDING = 4 * EPS
+# A weight stands out from this many times the others'.
+_HEAVY = 1e2
 
 
 def lower_median(values: Array) -> float:
@@ -50,6 +52,19 @@ def spread(y: Array, unknowns: int = 0) -> float:
     parted = np.partition(distances, (low, middle))
     # Beside many ties, fill values such as 1e20 can outnumber the true values.
     return float(parted[middle] if parted[middle] < 1e10 * parted[low] else parted[low])
+
+
+def weight_cap(weights: Array, unknowns: int) -> float:
+    """A cap on the weights of the few heaviest rows; infinite if none stands out.
+
+    As many rows as there are `unknowns` may be fitted exactly, and then leave the rest to decide.
+    """
+    heaviest = weights.max()
+    if len(weights) <= unknowns or heaviest <= _HEAVY * weights.min():
+        return np.inf
+    place = len(weights) - 1 - unknowns
+    cap = _HEAVY * float(np.partition(weights, place)[place])
+    return cap if 0 < cap < heaviest else np.inf
 
 
 def noise_floor(y: Array) -> float:

@@ -36,6 +36,8 @@ _RESOLVED = 1e-5
 _NEXT_LEVEL = 1e-7
 # A slack above this many times the level spoils a back end's start.
 _SLACK = 1e2
+# Below this sum of slopes, a back end's absolute tolerance would decide when it stops.
+_FAINT = 1e-3
 # exp(−40) is less than rounding.
 _UNDERFLOW = 40.0
 # Each gains five digits or more.
@@ -71,14 +73,30 @@ def solve_near(
         if recentred is None:
             break
         near = _shrunk(recentred, 1.0)
-        found = near, (point := solve(near))
+        near, point = found = _solve_at_its_size(near, solve)
         # Variables that were not unique may have been left far from where the rest needs them.
         largest = float(np.abs(point.v).max())
         far = _resolved(point.v, largest)
         if largest < 10 * _NEAR or far[: near.links.size].any() or point.stop != "converged":
             break
-        programme = recentred.shifted(far)
+        programme = recentred.shifted(far * near.units / recentred.units)
     return found
+
+
+def _solve_at_its_size(
+    programme: Programme, solve: Callable[[Programme], Point]
+) -> tuple[Programme, Point]:
+    """Solve, and once more with a magnified objective if all its slopes turn out to be tiny.
+
+    In a dead zone, a faint penalty alone decides the fit.
+    """
+    point = solve(programme)
+    slopes = float(np.abs(point.z[: len(programme.links.columns)]).sum())
+    if point.stop != "converged" or not 0 < slopes < _FAINT:
+        return programme, point
+    magnified = programme.with_gain(1 / slopes)
+    again = solve(magnified)
+    return (magnified, again) if again.stop == "converged" else (programme, point)
 
 
 def _is_lost(point: Point) -> bool:
