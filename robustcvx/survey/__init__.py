@@ -4,6 +4,8 @@ from robustcvx.survey.alignment import Alignment, AlignmentWarning, align
 from robustcvx.survey.assessment.records import GlobalTest, Point
 from robustcvx.survey.formats.reading import read_network
 from robustcvx.survey.model.instrument import Instrument
+from robustcvx.survey.movement.comparison import Comparison, compare
+from robustcvx.survey.movement.helmert import Helmert, helmert
 from robustcvx.survey.network import Network
 from robustcvx.survey.result import Adjustment, NetworkWarning
 
@@ -11,11 +13,15 @@ __all__ = [
     "Adjustment",
     "Alignment",
     "AlignmentWarning",
+    "Comparison",
     "GlobalTest",
+    "Helmert",
     "Instrument",
     "Network",
     "NetworkWarning",
     "Point",
     "align",
+    "compare",
+    "helmert",
     "read_network",
 ]

@@ -24,6 +24,7 @@ from robustcvx.survey.estimation.groups import add_group
 from robustcvx.survey.model.covariance import inverse
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.records import LeftOut
+from robustcvx.survey.movement.datum_points import moved_datum_points
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -149,8 +150,10 @@ def _assessed(state: State, fit: Fit, findings: Findings) -> Adjustment:
     scale = test.ratio if test and is_rescaled(network.rescale, test) else 1.0
     residuals = equations.residuals(state.x)
     weights = system.weights if state.options.reject else inverse(equations.cov)
+    points = adjusted_points(state, system, scale)
+    screening.notes += moved_datum_points(state, system, points)
     return Adjustment(
-        points=adjusted_points(state, system, scale),
+        points=points,
         observations=observation_table(state, findings, residuals, scale, test),
         dof=system.dof if state.options.reject else len(residuals) - system.design.shape[1],
         sum_of_squares=network.sigma0**2 * float(residuals @ (weights @ residuals)),

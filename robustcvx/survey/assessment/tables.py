@@ -14,6 +14,7 @@ from robustcvx.survey.assessment.records import GlobalTest, Point
 from robustcvx.survey.estimation.adjusting import State
 from robustcvx.survey.estimation.blunders import Findings
 from robustcvx.survey.estimation.causes import doubtful_points
+from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.linearised import Linearised
 from robustcvx.survey.model.records import ANGLE_UNITS, AXES
 from robustcvx.survey.model.space import bearing_frame
@@ -41,6 +42,15 @@ def global_test(system: Linearised, confidence: float) -> GlobalTest | None:
     return GlobalTest(ratio, lower, upper, lower <= ratio <= upper, dof, confidence)
 
 
+def error_ellipses(cov: Array, network: NetworkData) -> Array:
+    """For each point's covariance, the semi-axes in plan and the major one's azimuth."""
+    frame = bearing_frame(network)
+    (uu, uv), (_, vv) = (frame @ cov[:, :2, :2] @ frame.T).transpose(1, 2, 0)
+    mean, swing = (uu + vv) / 2, np.hypot((uu - vv) / 2, uv)
+    azimuth = np.arctan2(2 * uv, uu - vv) / 2 % np.pi / ANGLE_UNITS[network.angle_unit].size
+    return np.column_stack([np.sqrt(np.clip([mean + swing, mean - swing], 0, None)).T, azimuth])
+
+
 def adjusted_points(state: State, system: Linearised, scale: float) -> dict[str, Point]:
     equations, network = state.screening.equations, state.screening.network
     cov = state.screening.datum.point_covariances(equations, state.x, system) * (1e3 * scale) ** 2
@@ -48,11 +58,7 @@ def adjusted_points(state: State, system: Linearised, scale: float) -> dict[str,
     position = np.where(equations.free | fixed, equations.positions(state.x), np.nan)
     deviations = np.where(equations.free, np.sqrt(np.einsum("kii->ki", cov).clip(0)), np.nan)
 
-    frame = bearing_frame(network)
-    (uu, uv), (_, vv) = (frame @ cov[:, :2, :2] @ frame.T).transpose(1, 2, 0)
-    mean, swing = (uu + vv) / 2, np.hypot((uu - vv) / 2, uv)
-    azimuth = np.arctan2(2 * uv, uu - vv) / 2 % np.pi / ANGLE_UNITS[network.angle_unit].size
-    ellipses = np.column_stack([np.sqrt(np.clip([mean + swing, mean - swing], 0, None)).T, azimuth])
+    ellipses = error_ellipses(cov, network)
     ellipses[~equations.free[:, :2].all(axis=1)] = np.nan
 
     points = {}

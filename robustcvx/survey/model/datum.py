@@ -69,7 +69,7 @@ class Datum:
             step = np.zeros(len(x))
             # A motion along the tangent changes the residuals in second order; take that back.
             step[self.solved] = system.estimate(system.misclosures - wanted)
-            motions = self._motions_at(equations, x, system)
+            motions = self.motions_at(equations, x, system)
             step -= motions @ np.linalg.lstsq(motions[self.defining], (x + step)[self.defining])[0]
             x += step
             if np.abs(equations.residuals(x) - wanted).max() < 1e-10 and np.abs(step).max() < 1e-2:
@@ -87,7 +87,7 @@ class Datum:
             blocks[present] = system.cofactors[i[present], j[present]]
         if self.defect:
             # The S-transformation (I − G H) Q (I − G H)ᵀ, block by block.
-            motions = self._motions_at(equations, x, system)
+            motions = self.motions_at(equations, x, system)
             measure = linalg.pinv(motions * self.defining[:, None])
             spread = np.zeros(motions.shape)
             spread[self.solved] = system.inverse.solve(measure.T[self.solved])
@@ -97,7 +97,8 @@ class Datum:
             blocks -= cross + cross.mT
         return blocks
 
-    def _motions_at(self, equations: Equations, x: Array, system: Linearised) -> Array:
+    def motions_at(self, equations: Equations, x: Array, system: Linearised) -> Array:
+        """The free motions of the network as it lies at x."""
         motions = np.zeros((equations.size, self.defect))
         motions[self.held] = np.eye(self.defect)
         motions[self.solved] = -system.estimate(equations.jacobian(x)[:, self.held].toarray())
