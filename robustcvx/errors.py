@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -104,7 +105,6 @@ def warn(notice: Warning) -> None:
 
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items for a message, and count the rest of a long list."""
-    words = [str(item) for item in items]
-    if len(words) <= most:
-        return ", ".join(words)
-    return f"{', '.join(words[:most])} and {len(words) - most} more"
+    every = items if isinstance(items, Collection) else list(items)
+    words = ", ".join(map(str, itertools.islice(every, most)))
+    return words if len(every) <= most else f"{words} and {len(every) - most} more"

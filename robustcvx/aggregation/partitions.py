@@ -15,6 +15,7 @@ from robustcvx.aggregation.rows import Rows, Source, Summary, add_up, scan_rows
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_floats
+from robustcvx.model.labels import shared_labels
 
 # How many partial sums one task adds up.
 _FAN_IN = 16
@@ -36,6 +37,7 @@ class Reader:
 
     def arrays(self, index: int, *pieces: Any) -> dict[str, Array]:
         arrays: dict[str, Array] = {}
+        shared_labels(**dict(zip(self.columns, pieces, strict=True)))
         for name, piece in zip(self.columns, pieces, strict=True):
             values = as_floats(piece, f"partition {index} of {name}")
             if name == "A":

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.engine.precision import precision_notices
 from robustcvx.errors import InputError, RankWarning, listing, warn
 from robustcvx.estimators.base import LinearEstimator, as_sample_weight
 from robustcvx.estimators.shortest import shortest, shortest_within
@@ -126,7 +125,7 @@ class RobustRegressor(LinearEstimator):
             else:
                 x = shortest(problem.A, problem.row_weights, x, has_intercept=has_intercept)
             result = dataclasses.replace(result, x=x, residuals=problem.y - problem.A @ x)
-        for notice in notices + precision_notices(problem, result.residuals):
+        for notice in notices + result._precision_notices():
             warn(notice)
         self._keep(result.x)
         self.result_, self.n_iter_ = result, max(result.iterations, 1)

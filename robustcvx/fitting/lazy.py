@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
+
+import numpy as np
 
 from robustcvx.aggregation.lazy import LazyProblem, refuse
 from robustcvx.aggregation.partitions import is_lazy
+from robustcvx.engine.precision import precision_notices
 from robustcvx.errors import InputError, listing
 from robustcvx.fitting.result import Fit
 from robustcvx.inference.passes import infer
+from robustcvx.inference.robustness import score_ratios
 from robustcvx.inference.summary import Summary, coefficient_table
+from robustcvx.model.problem import Problem
 from robustcvx.text import Text
 
 
@@ -26,10 +32,35 @@ class LazyFit(Fit):
 
     @property
     def _sample(self) -> NoReturn:
-        refuse("this kind of inference")
+        refuse("a figure that needs all rows at once")
 
     def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Any:
         return infer(self, self.problem, kind, clusters)
+
+    @property
+    def robustness_weights(self) -> Any:
+        """As in memory, but a Dask array that is not yet computed."""
+        import dask.array as da
+
+        problem, scale = self.problem, self.scale
+        if problem.loss.is_minimax or not scale:
+            refuse("a robustness weight under Minimax or a scale of 0")
+        loss = problem.loss.at_scale(scale) if problem.estimates_scale else problem.loss
+        ((_, curve),) = loss.row_curves(len(problem.stand_in.y))
+        t, sigma = self.residuals, 1.0 if problem.sigma is None else problem.sigma
+        sigma = sigma.to_dask_array(lengths=True) if hasattr(sigma, "to_dask_array") else sigma
+        t = t / (sigma if np.isscalar(sigma) else sigma.ravel())
+        ratios = da.map_blocks(partial(score_ratios, curve, scale=scale), t, meta=np.zeros(0))
+        return ratios / da.maximum(
+            ratios.max(), score_ratios(curve, np.array([-0.0, 0.0]), scale).max()
+        )
+
+    def _precision_notices(self) -> list[Warning]:
+        if not (self.problem.loss.has_free_scale and self.problem.has_known_precision):
+            return []
+        pilot = self.problem.sketch.pilot
+        some = Problem(pilot.A, pilot.y, self.problem.loss, sigma=pilot.sigma)
+        return precision_notices(some, pilot.y - pilot.A @ self.x)
 
     @property
     def leverage(self) -> NoReturn:

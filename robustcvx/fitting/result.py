@@ -10,6 +10,7 @@ from typing import Any, Self, overload
 import numpy as np
 
 from robustcvx.arrays import Array, Mask, Matrix
+from robustcvx.engine.precision import precision_notices
 from robustcvx.engine.solution import Solution
 from robustcvx.errors import InputError, listing
 from robustcvx.inference import determination
@@ -186,6 +187,9 @@ class Fit(Refittable):
         if options or sigma is not None or level != 0.95:
             raise InputError("these options need interval='confidence' or interval='prediction'")
         return with_gaps(rows @ self.x, is_complete)
+
+    def _precision_notices(self) -> list[Warning]:
+        return precision_notices(self.problem, self.residuals)
 
     def _new_rows(self, A: Any) -> tuple[Matrix, Mask | None]:
         """The checked rows, and for a formula which of a table's rows have all their values."""

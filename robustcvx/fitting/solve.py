@@ -5,10 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-import numpy as np
-
 from robustcvx.aggregation.lazy import LazyProblem, problem_class
-from robustcvx.engine.precision import precision_notices
 from robustcvx.engine.request import as_point, check_problem
 from robustcvx.engine.solve import find_certificate, find_solution
 from robustcvx.errors import warn
@@ -117,9 +114,7 @@ def solve(
     )
     for variable, value in result.variables:
         variable.save_value(copy.copy(value))
-    if isinstance(result.residuals, np.ndarray):
-        notices += precision_notices(problem, result.residuals)
-    for notice in notices:
+    for notice in notices + result._precision_notices():
         warn(notice)
     return result
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from robustcvx.aggregation.rows import multiply
 from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.errors import InputError
 from robustcvx.inference.covariance import (
@@ -51,15 +52,17 @@ class WeightedRows:
 
     def take(self, rows: Indices | slice) -> Matrix:
         """Some rows of G."""
-        return self.matrix[rows] @ self._inner if self._is_tall else self.G[rows]
+        return multiply(self.matrix[rows], self._inner) if self._is_tall else self.G[rows]
 
-    def _blocks(self, rows: Indices | None = None) -> Iterator[tuple[Any, Matrix]]:
-        """The rows in pieces that stay in the cache, each with its places."""
-        count, size = self.matrix.shape if rows is None else (len(rows), self.matrix.shape[1])
+    def _each_block(
+        self, work: Callable[[Any, Array], Array], rows: Indices | None = None
+    ) -> list[Array]:
+        """`work(places, G[places])` for all rows, or these, in pieces that stay in the cache."""
+        count, size = self.matrix.shape
         step = max(BLOCK_CELLS // size, 8 * size)
-        for first in range(0, count, step):
-            places = slice(first, first + step) if rows is None else rows[first : first + step]
-            yield places, self.take(places)
+        cuts = (slice(k, k + step) for k in range(0, count if rows is None else len(rows), step))
+        pieces = (cut if rows is None else rows[cut] for cut in cuts)
+        return [work(places, self.take(places)) for places in pieces]
 
     def times(self, move: Array) -> Array:
         """G move."""
@@ -76,14 +79,14 @@ class WeightedRows:
         if not self._is_tall:
             return normal_matrix(self.G, weighted)
         rows = np.flatnonzero(weighted) if 2 * np.count_nonzero(weighted) < len(weighted) else None
-        parts = (normal_matrix(block, weighted[places]) for places, block in self._blocks(rows))
+        parts = self._each_block(lambda places, G: normal_matrix(G, weighted[places]), rows)
         return sum(parts, np.zeros((self._inner.shape[1],) * 2))
 
     def variances(self, covariance: ParameterCovariance) -> Array:
         """The variance of each row's fitted value."""
         if not self._is_tall:
             return covariance.variances(self.G)
-        return np.concatenate([covariance.variances(block) for _, block in self._blocks()])
+        return np.concatenate(self._each_block(lambda _, G: covariance.variances(G)))
 
 
 class PreconditionedDesign(WeightedRows):
@@ -123,7 +126,7 @@ class PreconditionedDesign(WeightedRows):
     def leverage(self) -> Array:
         """The diagonal of the hat matrix."""
         if self._is_tall:
-            squares = np.concatenate([row_squares(block) for _, block in self._blocks()])
+            squares = np.concatenate(self._each_block(lambda _, G: row_squares(G)))
             return np.minimum(self.weights * squares / self.count, 1.0)
         return np.clip(self.weights * self.variances(self.inverse_gram), 0.0, 1.0)
 

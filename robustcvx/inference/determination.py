@@ -37,11 +37,12 @@ def r_squared(sample: Sample) -> float:
         t = t - centre
         weights, normal = weights * weigh(t), _DENSITY * weigh(scale * _GRID)
         consistency = float(normal.sum() / (normal @ _GRID**2))
-    used = weights > 0
-    y, t = (np.where(used, values, 0.0) for values in (sample.standardise(sample.problem.y), t))
+    # A rejected row may be so far out that its square overflows.
+    y, t = (values * (weights > 0) for values in (sample.standardise(sample.problem.y), t))
     if sample.constant_direction is not None:
         ones = sample.standardise(np.ones(len(sample.problem.y)))
-        y = y - ones * (weights @ (ones * y) / (weights @ ones**2))
+        weighted = weights * ones
+        y -= ones * (weighted @ y / (weighted @ ones))
     unit = float(np.abs(y).max())
     if unit <= sample.noise:
         return math.nan
@@ -64,7 +65,8 @@ def _weighting(sample: Sample) -> tuple[Callable[[Array], Array], float, float]:
         else:
             if not others and curve.is_robust:
                 return partial(weight_function, curve, scale=fit.scale), 0.0, fit.scale
-    weights = None if sample.problem.weights is None else sample.weights
+    rows = sample.some_rows
+    t, weights = t[rows], None if sample.problem.weights is None else sample.weights[rows]
     # A quantile leaves most residuals on one side on purpose.
     centre = weighted_median(t, weights) if sample.constant_direction is not None else 0.0
     scale = weighted_median(np.abs(t - centre), weights) / NORMAL_MEDIAN

@@ -19,13 +19,14 @@ _FALSE_ALARM = 0.01
 _HARMLESS = 0.1
 # Limits on the MM fit that keep a summary quick.
 _MOST_ROWS, _MOST_UNKNOWNS, _SAMPLES = 5000, 50, 200
+# From this many rows on, a look at some of them comes first.
+_TALL = 10 * _MOST_ROWS
 
 
 def leverage_lines(sample: Sample) -> list[str]:
     """The largest leverage, and a warning where it is high or a group of rows masks its own."""
     try:
-        design = sample.design
-        each = design.leverage / np.maximum(design.weights, 1.0)
+        design, each = sample.design, sample.own_leverage
     except InputError:
         return []
     mean = design.rank / max(design.count, len(each))
@@ -55,6 +56,8 @@ def _bad_leverage(sample: Sample) -> Indices:
     if sample.is_correlated or not 0 < design.rank <= min(_MOST_UNKNOWNS, len(sample.rows) / 3):
         return none
     try:
+        if len(sample.rows) > _TALL and not _has_far_rows(sample):
+            return none
         distances = robust_distances(problem.A, problem.row_weights)
         far = np.flatnonzero(distances.values[sample.rows] > distances.cutoff())
         if design.leverage[far].sum() < _HARMLESS:
@@ -70,3 +73,19 @@ def _bad_leverage(sample: Sample) -> Indices:
     misses = np.abs(sample.t[far] - design.take(far) @ resistant.x)
     bad = far[misses > critical_value(1 - _FALSE_ALARM / len(far), count / 2) * scale]
     return bad if design.leverage[bad].sum() >= _HARMLESS else none
+
+
+def _has_far_rows(sample: Sample) -> bool:
+    """Whether rows further out than normal ones hold enough leverage to matter.
+
+    A large group shows in a random draw, and a small one among the rows of most leverage.
+    """
+    leverage, count = sample.design.leverage, len(sample.rows)
+    peaks = np.argpartition(leverage, -_MOST_ROWS)[-_MOST_ROWS:]
+    drawn = np.random.default_rng(0).choice(count, _MOST_ROWS, replace=False)
+    rows, is_drawn = np.append(drawn, peaks), np.repeat([1.0, 0.0], [len(drawn), len(peaks)])
+    distances = robust_distances(sample.problem.A[sample.rows[rows]], is_drawn)
+    # Normal rows beyond this cutoff hold about a fifth of what is harmless.
+    is_far = distances.values > distances.cutoff(1 - _HARMLESS / 10 / sample.design.rank)
+    stands_for = np.where(is_drawn, count / len(drawn), 1.0)
+    return bool((leverage[rows] * stands_for) @ is_far >= _HARMLESS)

@@ -51,11 +51,15 @@ def robustness_weights(sample: Sample) -> Array:
 
 
 def weight_function(curve: Curve, t: Array, scale: float) -> Array:
-    """ψ(t)/t over its largest value. If it has no limit at 0, |t| counts as a scale or more."""
-    least = scale if has_unbounded_curvature(curve) else _NEAR_ZERO * scale
-    points = np.append(np.copysign(np.maximum(np.abs(t), least), t), [-least, least])
+    """ψ(t)/t over its largest value."""
     # In units of the largest residual, a high power cannot overflow.
-    unit = float(np.abs(points).max()) if curve.exponent > 2 else scale
-    scaled, points = curve.scaled(unit, -curve.log_size(unit)), points / unit
-    ratios = np.maximum(scaled.slope(points) / points, 0.0)
+    unit = max(float(np.abs(t).max(initial=0.0)), scale) if curve.exponent > 2 else scale
+    ratios = score_ratios(curve, np.append(t, [-0.0, 0.0]), scale, unit)
     return ratios[:-2] / (ratios.max() or 1.0)
+
+
+def score_ratios(curve: Curve, t: Array, scale: float, unit: float | None = None) -> Array:
+    """ψ(t)/t, up to a factor. If it has no limit at 0, |t| counts as a scale or more."""
+    least, unit = scale if has_unbounded_curvature(curve) else _NEAR_ZERO * scale, unit or scale
+    points = np.copysign(np.maximum(np.abs(t), least), t) / unit
+    return np.maximum(curve.scaled(unit, -curve.log_size(unit)).slope(points) / points, 0.0)

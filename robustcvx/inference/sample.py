@@ -30,6 +30,7 @@ from robustcvx.model.term import Term, Untranslatable
 from robustcvx.standardise.sizes import ROUNDING, lower_median, spread, typical_size
 
 _MOST_CELLS = 100_000_000
+_ROWS_FOR_A_SIZE = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -164,11 +165,19 @@ class Sample:
         sigma = 1.0 if problem.deviations is None else problem.deviations[rows]
         return 4 * ROUNDING * lower_median(sizes / sigma)
 
+    @property
+    def some_rows(self) -> Indices | slice:
+        """Enough of the sample's rows to show a typical size."""
+        count = len(self.rows)
+        if count <= _ROWS_FOR_A_SIZE:
+            return slice(None)
+        return np.random.default_rng(0).integers(count, size=_ROWS_FOR_A_SIZE)
+
     @cached_property
     def level(self) -> float:
         """The size of an ordinary t."""
-        y_spread = spread(self.standardise(self.problem.y))
-        return typical_size(self.t, self.noise, self.design.rank, y_spread)
+        y_spread = spread(self.standardise(self.problem.y)[self.some_rows])
+        return typical_size(self.t[self.some_rows], self.noise, self.design.rank, y_spread)
 
     @cached_property
     def constant_direction(self) -> Array | None:

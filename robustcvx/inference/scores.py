@@ -136,7 +136,8 @@ class Scores:
         deviation = robust_deviation(self.t[free], self.weights[free], self.closeness)
         # A quarter of the rows, wild on one side, would carry a quartile away with them.
         sizes = np.abs(self.t)
-        if (apart := sizes > self.closeness).any():
+        apart = sizes > self.closeness
+        if self.mean(apart & (3 * sizes < deviation)) >= self.mean(apart) / 3 > 0:
             weights = self.weights[apart]
             middle = np.array([max(weights.sum() - 1, 0.0) / 2])
             deviation = min(deviation, 3 * order_statistics(sizes[apart], weights, middle)[0])

@@ -47,8 +47,8 @@ def check_spare_rows(sample: Sample) -> None:
         return
     if len(sample.rows) > design.rank:
         raise InputError(
-            f"weights count rows, and they add up to {design.count:.4g} for {design.rank} unknowns, "
-            "which leaves no degree of freedom; scale them to add up to the number of "
+            f"weights count rows, and they add up to {design.count:.4g} for {design.rank} "
+            "unknowns, which leaves no degree of freedom; scale them to add up to the number of "
             "observations, or say weights='sampling', or give precisions as sigma"
         )
     remedy = "use kind='a-priori'" if sample.problem.has_known_precision else "give sigma"

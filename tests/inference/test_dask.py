@@ -1,11 +1,14 @@
 """Standard errors by passes equal those in memory."""
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import robustcvx as rc
+from robustcvx.inference import design
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustcvx.errors.InferenceWarning")
 
@@ -44,3 +47,44 @@ def test_what_needs_all_rows_is_refused_by_name():
         fit.covariance(clusters=np.arange(ROWS))
     with pytest.raises(rc.InputError, match=r"penalty.*in memory"):
         rc.fit(*LAZY, rc.L2(), penalty=rc.Ridge(1)).covariance()
+
+
+@pytest.mark.parametrize("loss", [rc.Huber(scale="estimate"), rc.L1(), rc.Tukey(), rc.Power(3)])
+def test_robustness_weights_and_sampling_weights_equal_those_in_memory(loss):
+    options = {"sigma": UNEVEN["sigma"], "weights": 700 * (1 + UNEVEN["weights"])}
+    lazy, loaded = rc.fit(*LAZY, loss, **options), rc.fit(A, Y, loss, **options)
+    assert_allclose(lazy.robustness_weights.compute(), loaded.robustness_weights, atol=1e-4)
+    assert "weights='sampling'" in " ".join(lazy.inference().notes)
+    ours, theirs = (fit.inference(weights="sampling").standard_errors for fit in (lazy, loaded))
+    assert_allclose(ours, theirs, rtol=0.05 if loss == rc.L1() else 1e-4)
+
+
+def test_the_warnings_are_those_in_memory():
+    fit = rc.fit(LAZY[0], Y * (1 + 5 * A[:, 2]), rc.Huber())
+    assert "Use kind='sandwich'" in " ".join(fit.inference().notes)
+    with pytest.warns(rc.InferenceWarning, match="scale='estimate'"):
+        rc.fit(*LAZY, rc.Huber(), sigma=100)
+    frame = dd.from_pandas(pd.DataFrame(A[:100, :1]), 2)
+    with pytest.raises(rc.InputError, match="y has other row labels than A"):
+        rc.fit(frame, dd.from_pandas(pd.Series(Y[:100], 1 + np.arange(100)), 2), rc.L2())
+
+
+@pytest.mark.parametrize("loss", [rc.L1(), rc.Huber()])
+def test_a_tall_design_in_blocks_gives_what_it_gives_whole(loss, monkeypatch):
+    def figures():
+        fit = rc.fit(A, Y, loss, **UNEVEN)
+        kinds = [fit.inference(kind).standard_errors for kind in ("classical", "sandwich")]
+        return np.concatenate([*kinds, fit.leverage])
+
+    whole = figures()
+    monkeypatch.setattr(design, "_DENSE_CELLS", 100)
+    assert_allclose(figures(), whole, rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [30, 9000])
+def test_a_masked_group_in_a_tall_design_is_named(count):
+    random = np.random.default_rng(1)
+    tall, y = np.c_[np.ones(60_000), random.normal(size=(60_000, 3))], random.normal(size=60_000)
+    tall[:count, 1] += 3e3 / count**0.6
+    y[:count] += 1e3
+    assert "A high-breakdown fit rejects" in " ".join(rc.fit(tall, y, rc.L1()).summary().split())

@@ -12,7 +12,6 @@ import numpy as np
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.driver.history import History
-from robustcvx.engine.precision import precision_notices
 from robustcvx.errors import ConvergenceWarning, InputError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import CERTIFY_TOL
@@ -111,7 +110,7 @@ def fit_nonlinear(
         keep_iterates=keep_iterates,
         **options,
     )
-    for notice in notices + precision_notices(result.problem, result.residuals):
+    for notice in notices + result._precision_notices():
         warn(notice)
     return result
 

@@ -14,7 +14,15 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InputError, listing
 from robustcvx.survey.formats.markup import Element
 from robustcvx.survey.model.earth import Ellipsoid, horizon, projection
-from robustcvx.survey.model.records import AXES, DEGREE, LeftOut, compass, number, point_id, unpacked
+from robustcvx.survey.model.records import (
+    AXES,
+    DEGREE,
+    LeftOut,
+    compass,
+    number,
+    point_id,
+    unpacked,
+)
 from robustcvx.survey.network import Network
 
 ROOT = "DnaXmlFormat"
@@ -81,7 +89,9 @@ class _Station:
         self.element, self.name = element, point_id(_text(element, "Name"))
         self.type, self.held = _text(element, "Type"), _text(element, "Constraints", "FFF").upper()
         if len(self.held) != 3 or set(self.held) - {"C", "F"}:
-            raise InputError(f"<Constraints> must be three of the letters C and F, not {self.held!r}")
+            raise InputError(
+                f"<Constraints> must be three of the letters C and F, not {self.held!r}"
+            )
         if not (found := _all(element, "StationCoord")):
             raise InputError(f"station {self.name} has no <StationCoord>")
         at, self.crs = found[0], None
@@ -167,7 +177,9 @@ class _Reader:
         plan = station.plan if is_own else self.system.plan(*station.angles[:, None])[0]
         z = station.height - (self._undulation(name) if station.type in ("LLh", "XYZ") else 0)
         height, *deflection = self.geoid.get(name, (None,))
-        self.network.add_point(name, *plan @ self.turn, z, geoid=height, deflection=deflection or None)
+        self.network.add_point(
+            name, *plan @ self.turn, z, geoid=height, deflection=deflection or None
+        )
         north, east = ("x", "y") if self.network.axes[0] in "ns" else ("y", "x")
         order = (east, north, "z") if station.type == "UTM" else (north, east, "z")
         held = [axis for axis, letter in zip(order, station.held, strict=True) if letter == "C"]
@@ -177,7 +189,11 @@ class _Reader:
     def add_measurement(self, element: Element) -> None:
         if _text(element, "Ignore", ""):
             return
-        network, letter, first = self.network, _text(element, "Type"), len(self.network._observations)
+        network, letter, first = (
+            self.network,
+            _text(element, "Type"),
+            len(self.network._observations),
+        )
         if letter in _KINDS:
             self._single(element, letter)
         elif letter == "D":
@@ -194,7 +210,11 @@ class _Reader:
 
     def _single(self, element: Element, letter: str) -> None:
         kind, station = _KINDS[letter], point_id(_text(element, "First"))
-        target = None if kind == "z" else point_id(_text(element, "Third" if letter == "A" else "Second"))
+        target = (
+            None
+            if kind == "z"
+            else point_id(_text(element, "Third" if letter == "A" else "Second"))
+        )
         is_angle = letter in "ABKVZ"
         value = _radians(element, "Value") if is_angle else _number(element, "Value")
         if letter == "Z":
@@ -220,7 +240,11 @@ class _Reader:
         if letter == "C":
             return 2 * radius * math.asin(min(value / (2 * radius), 1))
         if letter == "M":
-            return value * radius / (radius + (self._undulation(a.name) + self._undulation(b.name)) / 2)
+            return (
+                value
+                * radius
+                / (radius + (self._undulation(a.name) + self._undulation(b.name)) / 2)
+            )
         # Laplace's equation.
         xi, eta = np.multiply(self.geoid.get(a.name, (0, 0, 0))[1:], DEGREE.fine_size)
         line = _GRS80.geocentric(*b.angles, b.height) - _GRS80.geocentric(*a.angles, a.height)
@@ -240,8 +264,14 @@ class _Reader:
     def _cluster(self, element: Element, *, is_points: bool) -> None:
         """Baselines or positions, with their joint covariance."""
         members = _all(element, "Clusterpoint" if is_points else "GPSBaseline")
-        starts, ends = ([point_id(e.text) for e in _all(element, tag)] for tag in ("First", "Second"))
-        if not members or len(starts) != len(members) or len(ends) != len(members) * (not is_points):
+        starts, ends = (
+            [point_id(e.text) for e in _all(element, tag)] for tag in ("First", "Second")
+        )
+        if (
+            not members
+            or len(starts) != len(members)
+            or len(ends) != len(members) * (not is_points)
+        ):
             raise InputError("the cluster's stations do not match its members")
         cov = _joint_covariance(members, "PointCovariance" if is_points else "GPSCovariance")
         scales = np.array([_number(element, f"{letter}scale", "1") for letter in "PLHV"])
@@ -252,7 +282,9 @@ class _Reader:
             frame = horizon(*self._known(starts[at]).angles)
             scaled = frame.T @ stretch @ frame
             if is_points:
-                values, to_geocentric, to_grid = self._position(member, starts[at], _text(element, "Coords", "XYZ"))
+                values, to_geocentric, to_grid = self._position(
+                    member, starts[at], _text(element, "Coords", "XYZ")
+                )
                 maps.append(to_grid @ scaled @ to_geocentric)
                 sights = [(axis, starts[at], None) for axis in AXES]
             else:
@@ -263,14 +295,18 @@ class _Reader:
         whole = _MM * block_diag(*maps)
         self.network.correlate(rows, whole @ cov @ whole.T)
 
-    def _position(self, member: Element, name: str, coords: str) -> tuple[list[float], Array, Array]:
+    def _position(
+        self, member: Element, name: str, coords: str
+    ) -> tuple[list[float], Array, Array]:
         """x, y and z, with the Jacobians from the given coordinates to X, Y, Z and on to these."""
         if coords == "XYZ":
             *angles, height = _GRS80.geodetic(np.array([[_number(member, a) for a in "XYZ"]]))
             to_geocentric = np.eye(3)
         elif coords in ("LLH", "LLh"):
             angles = [np.array([_radians(member, axis)]) for axis in "XY"]
-            height = np.array([_number(member, "Z") + (self._undulation(name) if coords == "LLH" else 0)])
+            height = np.array(
+                [_number(member, "Z") + (self._undulation(name) if coords == "LLH" else 0)]
+            )
             # A metre along each of the three, near enough for a difference quotient.
             steps = np.diag([1e-7, 1e-7, 1.0])
             here = np.ravel([*angles, height])
@@ -288,7 +324,9 @@ def _joint_covariance(members: list[Element], tag: str) -> Array:
     """Each member holds its own block, and those with the members after it."""
     cov = np.zeros((len(members), 3, len(members), 3))
     for at, member in enumerate(members):
-        cov[at, :, at] = [[_number(member, f"Sigma{min(a, b)}{max(a, b)}") for b in "XYZ"] for a in "XYZ"]
+        cov[at, :, at] = [
+            [_number(member, f"Sigma{min(a, b)}{max(a, b)}") for b in "XYZ"] for a in "XYZ"
+        ]
         links = _all(member, tag)
         if links and len(links) != len(members) - at - 1:
             raise InputError(f"member {at + 1} needs a <{tag}> for each later member")

@@ -32,7 +32,9 @@ def default_stdev(network: Network, kind: str) -> None:
     if getattr(own, part) is None:
         ppm = own.ppm or _USUAL.ppm * (part == "distance")
         network.instrument = replace(own, ppm=ppm, **{part: getattr(_USUAL, part)})
-        network._notes.append(f"The file has no standard deviations; assumed is {_USUAL_IN_WORDS[part]}.")
+        network._notes.append(
+            f"The file has no standard deviations; assumed is {_USUAL_IN_WORDS[part]}."
+        )
 
 
 def complete(network: Network, source: str) -> None:
@@ -80,7 +82,9 @@ def _set_starts(directions: Sequence[Observation]) -> Iterator[Observation]:
     for at, given in enumerate(directions):
         turn = given.value - earlier.setdefault(given.target, given.value)
         if abs(math.remainder(turn, math.pi)) > _TURNED:
-            others = (o for o in directions[at:] if o.target != given.target and o.target in earlier)
+            others = (
+                o for o in directions[at:] if o.target != given.target and o.target in earlier
+            )
             if other := next(others, None):
                 difference = other.value - earlier[other.target] - turn
                 if abs(math.remainder(difference, math.pi)) < _ALIKE:
@@ -96,12 +100,18 @@ def _set_local_frame(network: Network) -> None:
         return
     for _, group in groupby(network._observations, lambda o: (o.station, o.line)):
         sight = {given.kind: given for given in group}
-        if "direction" in sight and ("distance" in sight or {"s-distance", "z-angle"} <= sight.keys()):
+        if "direction" in sight and (
+            "distance" in sight or {"s-distance", "z-angle"} <= sight.keys()
+        ):
             break
     else:
         raise InputError("no sight has a direction and a distance, so give some points (--points)")
     direction, zenith = sight["direction"], sight["z-angle"].value if "z-angle" in sight else 0.0
-    length = sight["distance"].value if "distance" in sight else sight["s-distance"].value * abs(math.sin(zenith))
+    length = (
+        sight["distance"].value
+        if "distance" in sight
+        else sight["s-distance"].value * abs(math.sin(zenith))
+    )
     azimuth = direction.value + math.pi * is_second_face(zenith)
     x, y = compass(network.axes).T @ [length * math.cos(azimuth), length * math.sin(azimuth)]
     network._marks[direction.station] = Mark([0.0, 0.0, math.nan], {"x": "datum", "y": "datum"})

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from robustcvx.errors import InputError
-from robustcvx.survey.formats.sheet import EAST_NAMES, HEIGHT_NAMES, ID_NAMES, NORTH_NAMES, Sheet, all_spellings, spellings
+from robustcvx.survey.formats.sheet import (
+    EAST_NAMES,
+    HEIGHT_NAMES,
+    ID_NAMES,
+    NORTH_NAMES,
+    Sheet,
+    all_spellings,
+    spellings,
+)
 from robustcvx.survey.network import Network
 from robustcvx.tables import ReadOptions, Table, read_table
 from robustcvx.tables.options import MissingHeaderError, tell
@@ -28,7 +36,16 @@ _COLUMNS = {
     "eta": spellings("eta", unit="arcsec"),
 }
 _YES, _NO = ("yes", "true", "1", "fixed"), ("", "no", "false", "0", "-")
-_HELD = {"en": "xy", "ne": "xy", "h": "z", "enh": "xyz", "neh": "xyz", "xy": "xy", "z": "z", "xyz": "xyz"}
+_HELD = {
+    "en": "xy",
+    "ne": "xy",
+    "h": "z",
+    "enh": "xyz",
+    "neh": "xyz",
+    "xy": "xy",
+    "z": "z",
+    "xyz": "xyz",
+}
 
 
 class PointsTable:
@@ -49,14 +66,18 @@ class PointsTable:
     def axes(self, given: str | None) -> str | None:
         """The axes that the columns' names or the user state."""
         if self.has_compass and given not in (None, "en"):
-            raise InputError(f"the columns east and north are x and y, which contradicts axes {given}")
+            raise InputError(
+                f"the columns east and north are x and y, which contradicts axes {given}"
+            )
         return "en" if self.has_compass else given
 
     def add_to(self, network: Network, *, fix_all: bool = False) -> None:
         sheet, plan = self.sheet, ("east", "north") if self.has_compass else ("x", "y")
         sheet.require("id", *(plan if any(sheet.columns[name] for name in plan) else ()))
         numbers = np.column_stack([sheet.numbers(n) for n in (*plan, "z", "geoid", "xi", "eta")])
-        cells = zip(sheet.text("id"), numbers.tolist(), sheet.text("fix"), sheet.text("datum"), strict=True)
+        cells = zip(
+            sheet.text("id"), numbers.tolist(), sheet.text("fix"), sheet.text("datum"), strict=True
+        )
         for row, (name, values, *words) in enumerate(cells):
             x, y, z, geoid, xi, eta = (None if math.isnan(value) else value for value in values)
             given = "xy" * (x is not None) + "z" * (z is not None)
@@ -64,7 +85,14 @@ class PointsTable:
             deflection = None if xi is None and eta is None else (xi or 0.0, eta or 0.0)
             with sheet.reading(row):
                 network.add_point(
-                    name, x, y, z, fix=given if fix_all else fix, datum=datum, geoid=geoid, deflection=deflection
+                    name,
+                    x,
+                    y,
+                    z,
+                    fix=given if fix_all else fix,
+                    datum=datum,
+                    geoid=geoid,
+                    deflection=deflection,
                 )
 
 

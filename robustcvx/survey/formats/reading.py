@@ -130,7 +130,9 @@ def _with_points(
     """A network of the table's points. The axes that the table states go into `settings`."""
     if points is None:
         # Leica's coordinates are east and north, and a local frame follows suit.
-        return Network(**({"axes": "en"} if is_field_file and "crs" not in settings else {}) | settings)
+        return Network(
+            **({"axes": "en"} if is_field_file and "crs" not in settings else {}) | settings
+        )
     table = PointsTable(points, options)
     if axes := table.axes(settings.get("axes")):
         settings["axes"] = axes
@@ -142,7 +144,11 @@ def _with_points(
 
 
 def _checked(
-    network: Network, settings: dict[str, Any], points: File | None, source: str, is_field_file: bool
+    network: Network,
+    settings: dict[str, Any],
+    points: File | None,
+    source: str,
+    is_field_file: bool,
 ) -> Network:
     is_oriented = points is None or settings.keys() & {"axes", "crs"}
     if not is_oriented and network.rows("direction", "angle", "azimuth"):

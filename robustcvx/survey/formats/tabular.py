@@ -28,7 +28,9 @@ _COMMON = {
     "setup": ("setup", "set"),
     "unit": ("unit",),
     "instrument_height": spellings("instrument_height", "from_dh", "hi", "ih"),
-    "target_height": spellings("target_height", "to_dh", "ht", "th", "hr", "reflector height", "prism height"),
+    "target_height": spellings(
+        "target_height", "to_dh", "ht", "th", "hr", "reflector height", "prism height"
+    ),
 }
 _LONG = _COMMON | {
     "kind": ("kind", "type"),
@@ -48,10 +50,25 @@ def _angle_column(*names: str) -> list[str]:
 
 
 _READINGS = {
-    "direction": _angle_column("direction", "dir", "hz", "ha", "hz angle", "horizontal angle", "horizontal direction"),
-    "z-angle": _angle_column("z-angle", "zenith", "zenith angle", "zen", "za", "v", "va", "vz", "v angle", "vertical angle"),
+    "direction": _angle_column(
+        "direction", "dir", "hz", "ha", "hz angle", "horizontal angle", "horizontal direction"
+    ),
+    "z-angle": _angle_column(
+        "z-angle",
+        "zenith",
+        "zenith angle",
+        "zen",
+        "za",
+        "v",
+        "va",
+        "vz",
+        "v angle",
+        "vertical angle",
+    ),
     "s-distance": spellings("s-distance", "slope distance", "slope dist", "slope", "sd"),
-    "distance": spellings("horizontal distance", "h-distance", "hz distance", "hd", "distance", "dist"),
+    "distance": spellings(
+        "horizontal distance", "h-distance", "hz distance", "hd", "distance", "dist"
+    ),
 }
 _WIDE = _COMMON | {"to": ("to", "target", "target id", "fs", "point"), **_READINGS}
 _KINDS = {loose(kind): kind for kind in (*NEEDS, "vector")} | {
@@ -67,7 +84,10 @@ _KINDS = {loose(kind): kind for kind in (*NEEDS, "vector")} | {
 def names_observations(names: Sequence[str]) -> bool:
     """Whether these are the columns of a table of observations."""
     given = set(map(loose, names))
-    return all(given & set(map(loose, _WIDE[end] + _LONG[end])) for end in ("from", "to")) or "kind" in given
+    return (
+        all(given & set(map(loose, _WIDE[end] + _LONG[end])) for end in ("from", "to"))
+        or "kind" in given
+    )
 
 
 def read_sheet(path: Any, options: ReadOptions) -> Sheet:
@@ -166,7 +186,9 @@ def add_sights(network: Network, sheet: Sheet, angle_unit: str | None) -> None:
         with sheet.reading(row):
             for kind, value in sight.items():
                 if kind in ANGULAR:
-                    _set_angle_unit(network, kind, value, text["unit"][row] or units[kind] or angle_unit)
+                    _set_angle_unit(
+                        network, kind, value, text["unit"][row] or units[kind] or angle_unit
+                    )
                 default_stdev(network, kind)
                 added = network.add(
                     kind,
@@ -193,7 +215,10 @@ def _check_distance_column(sheet: Sheet) -> None:
 
 def _unit_in(column: str) -> str | None:
     """The unit at the end of a column's name."""
-    return next((u for u in _ANGLE_UNITS if re.search(rf"(?i)\w[\s_(\[]*{re.escape(u)}[)\]]?$", column)), None)
+    return next(
+        (u for u in _ANGLE_UNITS if re.search(rf"(?i)\w[\s_(\[]*{re.escape(u)}[)\]]?$", column)),
+        None,
+    )
 
 
 def _set_angle_unit(network: Network, kind: str, value: Any, word: str | None) -> None:
