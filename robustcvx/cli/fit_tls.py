@@ -50,7 +50,8 @@ def _method(model: Model) -> dict[str, Any]:
     except InputError:
         raise InputError(f"--tls takes --loss mm, huber[:K] or l2, not {model.loss}") from None
     if loss.is_high_breakdown:
-        return {"method": "mm", "threshold": loss.final_loss.bisquare_threshold}
+        threshold = loss.final_loss.bisquare_threshold if ":" in model.loss else None
+        return {"method": "mm", "threshold": threshold}
     scale = getattr(loss, "scale", None)
     return {"threshold": getattr(loss, "threshold", math.inf), "scale": scale}
 

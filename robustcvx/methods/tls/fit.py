@@ -24,6 +24,9 @@ from robustcvx.model.redescending import Tukey
 from robustcvx.solvers.total_least_squares import Plane
 
 METHODS = ("huber", "mm")
+# A wrong cell with a small coefficient leaves its row only a few scales from the plane, where the
+# bisquare of 95% efficiency would still follow it.
+_EFFICIENCY = 0.85
 _PULLED = (
     "outliers have pulled the plane away from most rows. Huber's loss withstands gross errors only "
     "in the column with the largest |coefficient| · sigma; method='mm' withstands them in any"
@@ -98,7 +101,7 @@ def robust_tls(
     method : {"huber", "mm"}
     threshold : float, optional
         In units of `scale`: by default 1.345 for "huber", where infinity gives plain total least
-        squares, and 4.685 for "mm".
+        squares, and 3.444 for "mm", which keeps 85% efficiency.
     scale : float, optional
         For "huber", by default 1 where `sigma` is given. Otherwise it is the rows' median distance
         from the fitted plane over 0.67449, iterated with the fit to its fixed point. For "mm", by
@@ -148,7 +151,7 @@ def _loss(method: str, threshold: float | None, scale: Any) -> Any:
         raise InputError(f"method must be 'huber' or 'mm', not {method!r}")
     if method == "huber":
         return Huber(Huber.threshold if threshold is None else threshold, scale)
-    own = MM().final_loss.bisquare_threshold if threshold is None else threshold
+    own = MM(_EFFICIENCY).final_loss.bisquare_threshold if threshold is None else threshold
     return MM(loss=Tukey(own, scale=scale))
 
 
