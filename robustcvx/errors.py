@@ -93,6 +93,10 @@ class SpeedWarning(UserWarning):
     """A batch of fits is slow because the compiled kernels are not built. The results stand."""
 
 
+class Untranslatable(Exception):
+    """A declaration that cannot be written as terms. The message names what prevents it."""
+
+
 def warn(notice: Warning) -> None:
     """Raise a warning at the first line outside this package."""
     if isinstance(notice, _muted.get()):

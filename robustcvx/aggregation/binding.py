@@ -19,7 +19,6 @@ from robustcvx.arrays import Array
 from robustcvx.linalg.matrices import as_dense
 from robustcvx.model.constraints import Constraint, CustomConstraint, MaxShift
 from robustcvx.model.curve import Curve
-from robustcvx.model.helpers import NeedsHelpers
 from robustcvx.model.loss import Loss
 from robustcvx.model.observations import Observations
 from robustcvx.model.penalties import Penalty
@@ -184,17 +183,12 @@ class _Translation:
     """The terms of a callable on x. Every reduced problem asks for them, and they take 10 ms."""
 
     def __init__(self, item: Any, size: int) -> None:
-        self.terms: list[Term] | NeedsHelpers
         try:
             self.terms = item.terms(Observations(np.zeros((1, size)), [0.0]))
-        except NeedsHelpers as needed:
-            self.terms = needed
         except Untranslatable as obstacle:
             raise NotByRows(f"a declaration that only cvxpy can solve ({obstacle})") from None
 
     def __call__(self, data: Observations) -> list[Term]:
-        if isinstance(self.terms, NeedsHelpers):
-            raise self.terms.with_traceback(None)
         return self.terms
 
 

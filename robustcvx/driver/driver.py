@@ -14,7 +14,7 @@ from robustcvx.driver.history import Recorder
 from robustcvx.errors import SolverError
 from robustcvx.linalg.matrices import column_peaks, row_squares
 from robustcvx.model.constraints import Bounds
-from robustcvx.model.penalties import Lasso
+from robustcvx.model.penalties import GroupLasso, Lasso
 from robustcvx.proof.certificate import Certificate, DualPoint, Evaluation
 from robustcvx.solvers.base import Control, Outcome, Solver, Task
 from robustcvx.solvers.reference.backends import Clarabel
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 # Each round gains the solver's own accuracy again, or goes its full reach again.
 _MOST_ROUNDS = 12
+# A group that moves no residual by this many units is at the apex of its cone.
+_TINY_GROUP = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +165,7 @@ class _Run:
         self.scale = driver.start_scale if fixed_scale is None else fixed_scale.value
         self.dual: DualPoint | None = None
         self.bound: ConicBound | None = None
+        self.auxiliary: Array | None = None
         # The length of the last move, if it was so long that the optimum may lie further still.
         self.stride = 0.0
 
@@ -211,7 +214,7 @@ class _Run:
             self._run_once()
         else:
             settle(self._refit, self.scale, min(self.control.tol / 100, 1e-8))
-        evaluation = Evaluation(self.layout, self.x, self.fixed_scale)
+        evaluation = Evaluation(self.layout, self.x, self.fixed_scale, self.auxiliary)
         certificate, outcome = self._judge(evaluation), self.outcome
         if self._is_spent() and not certificate.ok:
             outcome = replace(outcome, stop="iteration_limit")
@@ -239,7 +242,7 @@ class _Run:
         task = (
             self.driver.first_task
             if is_first
-            else layout.task(self.x, self.scale, least_unit=self.stride)
+            else layout.task(self.x, self.scale, least_unit=self.stride, auxiliary=self.auxiliary)
         )
         left = None if control.max_iter is None else control.max_iter - self.iterations
         estimates = self.scale is not None and self.fixed_scale is None
@@ -254,6 +257,7 @@ class _Run:
         self.iterations, self.runs = self.iterations + outcome.iterations, self.runs + 1
         if not np.isfinite(outcome.x).all():
             raise SolverError(f"{self.solver.name} ran into numbers that are not finite")
+        self.auxiliary = task.restore_auxiliary(outcome.x)
         self.x = _tidied(task, task.restore(outcome.x), snap=not self.solver.is_reference)
         self.stride = 0.0
         self.dual = None
@@ -273,7 +277,7 @@ class _Run:
         if np.abs(self.layout.matrix @ self.x).max() < 1e-7 * task.unit:
             zero = Evaluation(self.layout, np.zeros(len(self.x)), self.fixed_scale)
             if self._judge(zero).ok:
-                self.x = zero.x
+                self.x, self.auxiliary = zero.x, zero.task.auxiliary
 
     def _judge(self, evaluation: Evaluation) -> Certificate:
         if self.bound is not None:
@@ -315,6 +319,20 @@ def _tidied(task: Task, x: Array, *, snap: bool) -> Array:
         close = task.unit * play + 8 * EPS * np.abs(task.centre)
         for target in targets:
             x = np.where(np.abs(x - target) <= close, target, x)
+    if snap:
+        x = _without_tiny_groups(task, x)
     for lower, upper in intervals:
         x = np.clip(x, lower, upper)
+    return x
+
+
+def _without_tiny_groups(task: Task, x: Array) -> Array:
+    """x with exact zeros in the penalised groups that an interior point has left next to zero."""
+    for penalty in task.problem.penalties:
+        if isinstance(penalty, GroupLasso):
+            groups, alpha = penalty.members(len(x))
+            moves = groups.lengths(x * column_peaks(task.terms[0].matrix)) / task.unit
+            steps = groups.lengths(x / (np.sqrt(row_squares(task.transform)) + 1e-300)) / task.unit
+            is_tiny = (np.maximum(moves, steps) < _TINY_GROUP) & (alpha > 0)
+            x[groups.members[is_tiny[groups.owners]]] = 0.0
     return x

@@ -6,47 +6,42 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from robustcvx.arrays import Array, Indices, Mask
+from robustcvx.arrays import Indices, Mask
 from robustcvx.driver.driver import Driver
 from robustcvx.errors import InfeasibleError, SolverError, listing
-from robustcvx.linalg.basis import find_basis
-from robustcvx.linalg.matrices import append_columns, is_sparse, product, scale_rows, stack_rows
 from robustcvx.model.constraints import Constraint, CustomConstraint, MaxShift
-from robustcvx.model.curve import Curve
 from robustcvx.model.losses import L1, Minimax
-from robustcvx.model.parts import Piece
 from robustcvx.model.problem import Problem
-from robustcvx.solvers.base import Control, Task
-from robustcvx.solvers.duality import is_dual_feasible
-from robustcvx.solvers.form import Design, Form, Group
-from robustcvx.solvers.interior_point import minimise
+from robustcvx.solvers.feasibility import least_widening
+from robustcvx.solvers.form import Form
 from robustcvx.standardise.layout import Layout
+from robustcvx.standardise.lift import LimitRows
 
 
 def diagnose(driver: Driver, back_end_agrees: bool) -> InfeasibleError | None:
     """The error that explains why no x meets the limits, or None if some x does."""
     layout, task = driver.layout, driver.first_task
     problem = layout.problem
-    is_shift = np.zeros(len(layout.offset), dtype=bool)
-    for term, span in zip(layout.terms, layout.spans, strict=True):
-        is_shift[span] = term.label == "MaxShift"
-    if layout.lower is not None:
+    count = len(task.form.b)
+    is_limit, shift_rates = np.zeros(count, dtype=bool), np.zeros(count)
+    for source in layout.limit_rows():
+        is_limit[source.span] = True
+        # A shift limit widens in y's units, whatever scale its row has in the form.
+        shift_rates[source.span] = source.rates if source.term.on == "residuals" else 0.0
+    is_shift = shift_rates > 0
+    if is_limit.any() and task.form.lower is not None:
         # Large residuals can hide a conflict that does not involve y, so look at y = 0 as well.
-        for seen in (task, _without_data(layout, task)):
-            _, conflict = _least_widening(seen, np.ones(len(is_shift)), ~is_shift)
+        others = is_limit & ~is_shift
+        for form in (task.form, _without_data(driver, others)):
+            _, conflict = least_widening(form, np.ones(count), others)
             if len(conflict):
                 return InfeasibleError(
                     f"no x meets the constraints: {_describe(layout, conflict)} conflict"
                 )
-        # A shift limit widens in y's units, whatever scale its row has in the form.
-        rates = is_shift * (1.0 if layout.row_scale is None else layout.row_scale)
-        if layout.terms[0].label == "MaxShift" and problem.sigma is not None:
-            rates[layout.observed] = 1 / problem.sigma
-        widening, conflict = _least_widening(task, rates, np.ones(len(rates), dtype=bool))
+        widening, conflict = least_widening(task.form, shift_rates, is_limit)
         if len(conflict):
-            return _shift_error(layout, conflict, is_shift, widening)
+            return _shift_error(layout, conflict, is_shift, widening * task.unit)
     if not (layout.obstacles and back_end_agrees):
         return None
     limits = (*problem.constraints, *_domain_limits(problem))
@@ -89,91 +84,38 @@ def _can_be_met(problem: Problem, limits: tuple[Constraint, ...]) -> bool:
         return False
 
 
-def _without_data(layout: Layout, task: Task) -> Task:
-    """The task around x = 0, in the unit of the limits that this point breaks."""
-    assert layout.lower is not None and layout.upper is not None
-    scale = 1.0 if layout.row_scale is None else layout.row_scale
-    t, noise = layout.residuals(np.zeros(len(task.centre)))
-    unit = (
-        float(
-            (scale * np.maximum(layout.lower - t, t - layout.upper))[layout.costed.stop :].max(
-                initial=0.0
-            )
-        )
-        or 1.0
-    )
+def _without_data(driver: Driver, considered: Mask) -> Form:
+    """The form around x = 0, in the unit of the limits that this point breaks."""
+    form = driver.layout.task(0 * driver.start, driver.start_scale).form
+    if form.lower is None or form.upper is None:
+        return driver.first_task.form
+    t = form.at_origin
+    unit = float(np.abs(t - form.within_limits(t))[considered].max(initial=0.0)) or 1.0
     with np.errstate(over="ignore"):
-        b, noise, lower, upper = (scale * v / unit for v in (t, noise, layout.lower, layout.upper))
-    return replace(task, rows=replace(task.rows, b=b, noise=noise, lower=lower, upper=upper))
+        b, noise, lower, upper = (v / unit for v in (form.b, form.noise, form.lower, form.upper))
+    return replace(form, b=b, noise=noise, lower=lower, upper=upper)
 
 
-def _least_widening(task: Task, rates: Array, considered: Mask) -> tuple[float, Indices]:
-    """The least s at which the limits, each widened by its rate times s, can all be met.
-
-    Also returns the rows that hold s up, which are none if s is zero.
-    """
-    form = task.rows
-    assert form.lower is not None and form.upper is not None
-    above, below = (np.flatnonzero(considered & np.isfinite(v)) for v in (form.upper, form.lower))
-    rows = np.r_[above, below]
-    if not rates[rows].any():
-        return 0.0, rows[:0]
-    typical = float(np.median(rates[rows][rates[rows] > 0]))
-    signs = np.r_[np.ones(len(above)), -np.ones(len(below))]
-    excess = signs * (form.b[rows] - np.r_[form.upper[above], form.lower[below]])
-    # The limits may see only a few directions of x.
-    seen = scale_rows(form.G[rows], signs)
-    seen = product(seen, find_basis(seen, np.ones(len(rows))).transform)
-    blocks = [seen, sp.csr_array((1, seen.shape[1]))]
-    G = append_columns(
-        stack_rows(blocks, sparse=is_sparse(form.G)), np.r_[rates[rows] / typical, -1.0][:, None]
-    )
-    count = len(rows)
-    # The last row is s + 1, which keeps the objective away from zero.
-    lower, upper = np.r_[np.full(count, -np.inf), 1.0], np.r_[np.zeros(count), np.inf]
-    line = (Group(slice(count, count + 1), Curve.of(Piece(1.0, 1.0))),)
-    noise = np.r_[form.noise[rows], 0.0]
-    phase = Form(
-        Design(G, np.ones(count + 1)),
-        np.r_[excess, 1.0],
-        np.r_[np.zeros(count), 1.0],
-        line,
-        noise,
-        lower,
-        upper,
-    )
-    outcome = minimise(phase, Control(1e-11), vertex=False)
-    assert outcome.z is not None
-    # Farkas' proof: a combination of the limits in which x cancels and a positive excess is left.
-    pressure = np.maximum(outcome.z[:count], 0.0)
-    widening = pressure @ excess
-    doubt = 1e-11 + pressure @ (noise[:count] + 1e-11 * np.abs(excess))
-    if widening <= doubt or not is_dual_feasible(
-        phase, np.r_[pressure, outcome.z[-1]], strictness=1e3
-    ):
-        return 0.0, rows[:0]
-    return widening * task.unit / typical, np.unique(rows[pressure > 1e-9 * pressure.max()])
-
-
-def _sources(layout: Layout, conflict: Indices) -> list[tuple[str, Indices]]:
-    """Each term in the conflict, with its own numbers for the rows."""
+def _sources(layout: Layout, conflict: Indices) -> list[tuple[LimitRows, Indices]]:
+    """Each of the user's limits in the conflict, with its own numbers for the rows."""
     found = []
-    for term, span in zip(layout.terms, layout.spans, strict=True):
+    for source in layout.limit_rows():
+        span = source.span
         rows = conflict[(conflict >= span.start) & (conflict < span.stop)] - span.start
-        if len(rows):
-            found.append((term.label, rows if term.rows is None else term.rows[rows]))
+        if len(rows) and source.entries is not None:
+            found.append((source, source.entries[rows]))
     return found
 
 
 def _describe(layout: Layout, conflict: Indices) -> str:
     words = []
-    for label, rows in _sources(layout, conflict):
-        if label == "Bounds":
-            words.append(f"Bounds on {listing(layout.problem.labels[row] for row in rows)}")
-        else:
-            words.append(
-                f"{label} {'on ' * (label == 'MaxShift')}row{'s' * (len(rows) > 1)} {listing(rows)}"
-            )
+    for source, rows in _sources(layout, conflict):
+        term, numbers = source.term, f"row{'s' * (len(rows) > 1)} {listing(rows)}"
+        if term.on == "coefficients":
+            numbers = listing(layout.problem.labels[row] for row in rows)
+        elif term.groups is not None:
+            numbers = f"the group{'s' * (len(rows) > 1)} of {numbers}"
+        words.append(f"{source.label} {'on ' * bool(term.on)}{numbers}")
     return " and ".join(words)
 
 
@@ -183,10 +125,13 @@ def _shift_error(
     problem = layout.problem
     found = [rows for _, rows in _sources(layout, conflict[is_shift[conflict]])]
     rows = np.unique(np.concatenate(found or [conflict[:0]]))
-    limit, _ = _smallest_limit(problem, rows)
     message = f"no x meets the limits: {_describe(layout, conflict)} conflict."
     shifts = [item for item in problem.constraints if isinstance(item, MaxShift)]
-    if len(shifts) > 1 or not isinstance(shifts[0].limit, float):
+    is_single = len(shifts) == 1 and isinstance(shifts[0].limit, float)
+    limit, _ = _smallest_limit(problem, rows)
+    if is_single and shifts[0].groups is not None:
+        limit = shifts[0].limit + widening
+    if not is_single:
         message += f" Widening each shift limit by {_rounded_up(widening)} would do."
     if limit is not None:
         message += f" The smallest limit that can be met is {_rounded_up(limit)}"
@@ -197,7 +142,7 @@ def _smallest_limit(problem: Problem, conflict: Indices | None) -> tuple[float |
     """The minimax fit on the rows of each MaxShift in the conflict, and the rows that set it."""
     limited, kept = np.zeros(len(problem.y), dtype=bool), []
     for item in problem.constraints:
-        if not isinstance(item, MaxShift):
+        if not isinstance(item, MaxShift) or item.groups is not None:
             kept.append(item)
             continue
         lower, upper = item.interval(problem)

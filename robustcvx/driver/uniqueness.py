@@ -21,7 +21,9 @@ def is_unique(problem: Problem) -> bool | None:
         return None
     layout = Layout(problem)
     driver = Driver(layout)
-    if layout.obstacles or layout.helpers.count or not driver.first_task.form.is_linear:
+    # An auxiliary unknown may be free where x is not.
+    has_loose_unknowns = any(t.stated is not None or t.tail is not None for t in layout.terms)
+    if layout.obstacles or has_loose_unknowns or not driver.first_task.form.is_linear:
         return None
     if layout.transform.shape[1] < problem.A.shape[1]:
         return False

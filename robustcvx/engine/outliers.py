@@ -190,7 +190,7 @@ def _correlated_outliers(problem: Problem, x: Array, sizes: Array) -> None:
     """Put Fuchs' outlier variables of the correlated rows, over their σ, into `sizes`."""
     evaluation = Evaluation(Layout(problem), x)
     lift, task = evaluation.layout.lift, evaluation.task
-    if lift is not None:
-        sizes[lift.term.rows] = (
-            0.0 if lift.term.curve is None else evaluation.t[lift.span] * task.unit
-        )
+    for index, term in enumerate(task.terms):
+        if lift is not None and term.coupling is not None:
+            outliers = evaluation.t[lift.spans[index]][: len(term.offset)] * task.unit
+            sizes[term.rows] = 0.0 if term.curve is None else outliers

@@ -103,7 +103,7 @@ def never(rows: Any) -> Any:
 
 def _doubts(sample: Sample) -> list[str]:
     problem = sample.problem
-    if problem.loss.is_minimax or "MaxShift" in sample.active_limits():
+    if problem.loss.is_minimax or any(term.on == "residuals" for term in sample.active_terms()):
         return [
             "The fit rests on its most extreme rows, and no resample holds more extreme ones, so "
             "the bootstrap is only a rough guide."

@@ -26,6 +26,7 @@ from robustcvx.linalg.matrices import (
     stack_rows,
 )
 from robustcvx.model.covariance import Covariance
+from robustcvx.model.groups import Groups
 from robustcvx.model.term import Term, Untranslatable
 from robustcvx.standardise.sizes import ROUNDING, lower_median, spread, typical_size
 
@@ -67,12 +68,15 @@ class Sample:
         self.has_opaque_limits = False
         for constraint in problem.constraints:
             try:
-                self.limits += constraint.terms(problem)
+                terms = constraint.terms(problem)
             except Untranslatable:
                 self.has_opaque_limits = True
+            else:
+                self.limits += [term for term in terms if term.stated is None]
+                self.has_opaque_limits |= any(term.stated is not None for term in terms)
         used = problem.row_weights > 0
         for term in self.limits:
-            if term.label == "MaxShift" and term.rows is not None:
+            if term.on == "residuals" and term.rows is not None:
                 # A row that is held exactly is a constraint, and says nothing of the noise.
                 used[term.rows[term.lower == term.upper]] = False
         self.rows: Indices = np.flatnonzero(used if used.any() else problem.row_weights)
@@ -194,18 +198,25 @@ class Sample:
 
     def active_limits(self) -> list[str]:
         """The names of the inequalities that the fit rests on."""
-        x, names = self.fit.x, []
+        return list(dict.fromkeys(term.label or "a constraint" for term in self.active_terms()))
+
+    def active_terms(self) -> list[Term]:
+        """The terms with an inequality that the fit rests on."""
+        x, active = self.fit.x, []
         for term in self.limits:
             assert term.lower is not None and term.upper is not None
             t = term.offset - term.matrix @ x
+            if term.groups is not None:
+                runs = Groups.of_runs(term.groups)
+                t = runs.lengths(t)[runs.owners]
             slack = np.minimum(t - term.lower, term.upper - t)
             moves = product(term.matrix, self.design.transform)
             # A solver leaves an active limit a little slack, in proportion to how far ξ moves it.
             play = 1e-6 * self.level * np.sqrt(row_squares(moves))
             rounding = 4 * ROUNDING * (np.abs(term.offset) + magnitudes(term.matrix, x))
             if ((slack <= play + rounding) & (term.lower < term.upper) & (play > 0)).any():
-                names.append(term.label or "a constraint")
-        return list(dict.fromkeys(names))
+                active.append(term)
+        return active
 
 
 def decorrelate(covariance: Covariance, weights: Array, values: Matrix) -> Matrix:

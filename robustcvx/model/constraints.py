@@ -210,24 +210,20 @@ class MaxShift(Constraint):
             rows = as_rows(slice(None) if self.rows is None else self.rows, "rows", len(known))
             check_labels("MaxShift", own, known[rows] if len(own) == len(rows) else known)
 
-    @property
-    def is_custom(self) -> bool:  # type: ignore[override]
-        return self.groups is not None
-
-    def snapshot(self, data: Observations) -> Constraint:
-        if self.groups is None:
-            return self
-        groups, limits = self.radii(data)
-        return CustomConstraint(lambda x, r: groups.stated_lengths(r) <= limits, "MaxShift")
-
-    def statement(self, data: Observations, x: Any, r: Any) -> list[Any]:
-        if self.groups is None:
-            return _between(r, *self.interval(data))
-        groups, limits = self.radii(data)
-        return [groups.stated_lengths(r) <= limits] if len(groups) else []
-
     def terms(self, data: Observations) -> list[Term]:
-        return [Term.limits(data.A, data.y, *self.interval(data), "MaxShift")]
+        if self.groups is None:
+            term = Term.limits(data.A, data.y, *self.interval(data), "MaxShift")
+            return [replace(term, on="residuals")]
+        groups, radii = self.radii(data)
+        rows, upper = groups.members, radii[groups.owners]
+        # A circle of no radius is a point, which is an equality on each row.
+        lower = np.where(upper > 0, -np.inf, 0.0)
+        term = Term.limits(data.A[rows], data.y[rows], lower, upper, "MaxShift")
+        term = replace(term, rows=rows, on="residuals")
+        circles = replace(term, groups=groups.owners).select(np.flatnonzero(upper > 0))
+        return [
+            one for one in (circles, term.select(np.flatnonzero(upper == 0))) if len(one.offset)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,7 +261,11 @@ class Bounds(Constraint):
     def terms(self, data: Observations) -> list[Term]:
         size = data.A.shape[1]
         rows = -sp.eye_array(size, format="csr")
-        return [Term.limits(rows, np.zeros(size), *self.interval(size), "Bounds")]
+        return [
+            replace(
+                Term.limits(rows, np.zeros(size), *self.interval(size), "Bounds"), on="coefficients"
+            )
+        ]
 
 
 @dataclass(frozen=True, eq=False)

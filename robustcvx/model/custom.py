@@ -77,7 +77,12 @@ class Custom(Loss):
     def curve(self) -> Curve:
         seen = Observations.blank(self._rows or 2).whitened
         first, *rest = self._terms(seen)
-        if rest or first.worst or not first.shares_rows(seen) or (first.weights != 1).any():
+        if (
+            rest
+            or not first.is_separable
+            or not first.shares_rows(seen)
+            or (first.weights != 1).any()
+        ):
             raise Untranslatable("the loss is not one function of each t")
         assert first.curve is not None
         return first.curve

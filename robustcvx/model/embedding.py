@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.model.constraints import Bounds, Constraint, CustomConstraint, Linear, MaxShift
-from robustcvx.model.penalties import CustomPenalty, Penalty
+from robustcvx.model.penalties import CustomPenalty, GroupLasso, Penalty
 from robustcvx.model.problem import Problem
 
 
@@ -34,6 +34,10 @@ def embed(
         if isinstance(item, MaxShift):
             if count == shape[0]:
                 return item
+            if item.groups is not None:
+                groups, radii = item.radii(part)
+                members = np.split(first_row + groups.members, groups.starts[1:])
+                return MaxShift(radii, groups=members) if len(groups) else MaxShift(np.inf)
             lower, upper = item.interval(part)
             return MaxShift(rows=rows, lower=lower, upper=upper)
         assert isinstance(item, CustomConstraint)
@@ -42,6 +46,9 @@ def embed(
     def penalty(item: Any) -> Penalty:
         if isinstance(item, CustomPenalty):
             return CustomPenalty(_OnPart(item.f, columns, rows))
+        if isinstance(item, GroupLasso):
+            groups, alpha = item.members(size)
+            return GroupLasso(alpha, np.split(first_column + groups.members, groups.starts[1:]))
         return type(item)(padded(item.alpha, 0.0))
 
     return [*map(constraint, part.constraints)], [*map(penalty, part.penalties)]

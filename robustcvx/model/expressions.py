@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -101,7 +102,8 @@ def _check_atoms(node: Any, label: str) -> None:
             raise InputError(f"{label} multiplies by a constant with infinity in it")
     if isinstance(node, Power) and not node.is_constant():
         exponent = float(node.p.value)
-        if exponent > 1 and node.domain and not node.args[0].is_nonneg():
+        # cvxpy takes the powers 2, 4, 8, … on the whole line, and any other from 0 up.
+        if exponent > 1 and math.log2(exponent) % 1 and not node.args[0].is_nonneg():
             raise InputError(
                 f"in {label}, cvxpy would read {node} as also requiring {node.args[0]} ≥ 0; "
                 "put cp.abs or cp.pos inside the power"

@@ -26,6 +26,12 @@ class Groups:
         """Consecutive entries, in runs of these sizes."""
         return cls(np.arange(sizes.sum()), sizes)
 
+    @classmethod
+    def of_runs(cls, labels: Indices) -> Groups:
+        """Consecutive entries, in runs of equal labels."""
+        ends = np.flatnonzero(labels[1:] != labels[:-1]) + 1
+        return cls.runs(np.diff(ends, prepend=0, append=len(labels)))
+
     def __len__(self) -> int:
         return len(self.sizes)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from robustcvx.model.checks import as_number
 from robustcvx.model.curve import Curve
 from robustcvx.model.groups import Groups, as_groups
 from robustcvx.model.loss import Loss, as_loss
+from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.observations import Observations
+from robustcvx.model.redescending import Reweighted
 from robustcvx.model.term import Term, Untranslatable
 
 
@@ -47,10 +49,6 @@ class CVaR(Loss):
         if not 0 <= self.level < 1:
             raise InputError(f"level must be at least 0 and below 1, but it is {self.level:g}")
 
-    @property
-    def is_custom(self) -> bool:
-        return True
-
     def curve(self) -> Curve:
         raise Untranslatable("CVaR is not one function of each t")
 
@@ -72,7 +70,9 @@ class CVaR(Loss):
         return quantile + shares @ cp.pos(sizes - quantile) / (1 - self.level)
 
     def terms(self, data: Observations) -> list[Term]:
-        raise Untranslatable("the loss is CVaR")
+        seen, share = data.whitened, 1 - self.level
+        weights = seen.weights / (share * seen.weights.sum())
+        return [replace(seen, weights=weights, curve=ABSOLUTE, tail=share if self.level else None)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,9 +109,13 @@ class Grouped(Loss):
 
     loss: Loss
     groups: Any
+    # The rows that have a weight, once it is bound to data in which some have none.
+    _used: Any = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         vars(self).update(loss=as_loss(self.loss), groups=copy.deepcopy(self.groups))
+        if self.loss.is_high_breakdown:
+            raise InputError(f"Grouped cannot take {self.loss!r}, which is a scale of single rows")
 
     def __repr__(self) -> str:
         return f"Grouped({self.loss!r}, {self.groups if np.isscalar(self.groups) else '…'})"
@@ -144,7 +148,9 @@ class Grouped(Loss):
         return Observations.blank(len(weights), weights)
 
     def bound(self, data: Observations) -> Loss:
-        return self._changed(lambda loss: loss.bound(self._lengths(data)))
+        twin = self._changed(lambda loss: loss.bound(self._lengths(data)))
+        vars(twin)["_used"] = None if data.row_weights.all() else data.row_weights > 0
+        return twin
 
     def snapshot(self, data: Observations) -> Loss:
         held = self.loss.snapshot(self._lengths(data))
@@ -152,6 +158,14 @@ class Grouped(Loss):
 
     @property
     def is_custom(self) -> bool:
+        return self.loss.is_custom
+
+    @property
+    def is_minimax(self) -> bool:
+        return self.loss.is_minimax
+
+    @property
+    def picks_rows(self) -> bool:
         return True
 
     @property
@@ -194,4 +208,41 @@ class Grouped(Loss):
         return self.loss.expression(groups.stated_lengths(t), shared)
 
     def terms(self, data: Observations) -> list[Term]:
-        raise Untranslatable("the loss is on groups")
+        groups, weights = self.members(data.row_weights)
+        lengths, seen = Observations.blank(len(groups), weights), data.whitened
+        if not np.array_equal(groups.members, seen.rows):
+            rows = groups.members
+            seen = Term(seen.matrix[rows], seen.offset[rows], seen.weights[rows], rows=rows)
+        terms = []
+        for term in self.loss.terms(lengths):
+            self._check_rising(term)
+            on_groups = np.bincount(term.rows, term.weights, len(groups))  # type: ignore[arg-type]
+            shape = {"curve": term.curve, "worst": term.worst, "tail": term.tail}
+            shape |= {"translated": term.translated, "groups": groups.owners}
+            terms.append(replace(seen, weights=on_groups[groups.owners], **shape))
+        return terms
+
+    def _check_rising(self, term: Term) -> None:
+        """A rising convex function of a length is convex, and no other need be."""
+        is_plain = term.stated is None and term.groups is None and term.rows is not None
+        if not is_plain or term.offset.any() or (term.matrix != 1).any():
+            raise InputError(
+                f"Grouped needs a loss that treats each length alike, which {self.loss!r} does "
+                "not; write the whole criterion as Custom, with cp.norm"
+            )
+        assert term.curve is not None
+        if term.curve.slope(np.zeros(1))[0] < -1e-12 * abs(term.curve.slope(np.ones(1))[0]):
+            raise InputError(f"Grouped needs a loss that rises from 0, but {self.loss!r} falls")
+
+    def majorant(self, t: Array) -> Loss:
+        """ρ(‖t‖) lies below the parabola in ‖t‖² that touches it, and that is a sum over rows."""
+        if self.is_convex:
+            return self
+        groups = as_groups(self.groups, "Grouped: groups", len(t))
+        counted = t if self._used is None else np.where(self._used, t, 0.0)
+        inner = self.loss.majorant(groups.lengths(counted))
+        if not isinstance(inner, Reweighted):
+            raise InputError(f"Grouped takes a redescending loss only alone, not {self.loss!r}")
+        owners = groups.owners[np.argsort(groups.members)]
+        sizes = groups.sizes if self._used is None else np.bincount(owners, self._used).clip(1)
+        return Reweighted(inner.factors[owners], t, (inner.values / sizes)[owners])

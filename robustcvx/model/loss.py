@@ -252,8 +252,6 @@ class Combined(Loss):
         return self._changed(lambda loss: loss.start())
 
     def _arranged(self, terms: list[Term]) -> list[Term]:
-        if sum(term.worst for term in terms) > 1:
-            raise InputError("a loss can hold only one Minimax")
         marked = [replace(term, translated=self.is_custom) for term in terms]
         return sorted(marked, key=lambda term: not term.worst)
 
@@ -330,7 +328,7 @@ class LossSum(Combined):
     def terms(self, data: Observations) -> list[Term]:
         if len(self.pairs) == 1:
             factor, loss = self.pairs[0]
-            return [_times(term, factor) for term in loss.terms(data)]
+            return [term.times(factor) for term in loss.terms(data)]
         seen = data if data.cov is None else data.on_rows(slice(None))
         # A curve holds its constants within about 1e±150, so a far common factor goes to the rows.
         top = max(factor for factor, _ in self.pairs)
@@ -339,20 +337,15 @@ class LossSum(Combined):
         for factor, loss in self.pairs:
             for term in loss.terms(seen):
                 is_plain = term.shares_rows(seen.whitened) and term.weights is seen.row_weights
-                if term.curve and is_plain and not term.worst:
+                if term.curve and is_plain and term.is_separable:
                     shared.append(term.curve.scaled(1.0, math.log(factor) - math.log(common)))
                 else:
-                    others.append(_times(term, factor))
+                    others.append(term.times(factor))
         first = [replace(seen.whitened, curve=reduce(add, shared).merged())] if shared else []
-        return self._arranged([t if common == 1 else _times(t, common) for t in first] + others)
+        return self._arranged([t if common == 1 else t.times(common) for t in first] + others)
 
 
 def _shared_rows(one: Any, other: Any) -> Indices | slice:
     if isinstance(one, slice) or isinstance(other, slice):
         return other if isinstance(one, slice) else one
     return np.intersect1d(one, other)
-
-
-def _times(term: Term, factor: float) -> Term:
-    coupling = None if term.coupling is None else term.coupling / math.sqrt(factor)
-    return replace(term, weights=factor * term.weights, coupling=coupling)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
+from robustcvx.model.affine import gather
 from robustcvx.model.checks import as_vector, require
 from robustcvx.model.curve import Curve
 from robustcvx.model.expressions import as_convex, call
@@ -209,13 +210,14 @@ class GroupLasso(Penalty):
         groups, alpha = self.members(x.size)
         return alpha @ groups.stated_lengths(x)
 
-    def snapshot(self, data: Observations) -> Penalty:
-        return CustomPenalty(self.expression)
-
-    is_custom = True
-
     def terms(self, data: Observations) -> list[Term]:
-        return CustomPenalty(self.expression).terms(data)
+        size = data.A.shape[1]
+        groups, alpha = self.members(size)
+        count, owners = len(groups.members), groups.owners
+        rows = gather(groups.members, size, -np.ones(count))
+        return [
+            Term(rows, np.zeros(count), alpha[owners], ABSOLUTE, label="GroupLasso", groups=owners)
+        ]
 
 
 @dataclass(frozen=True)

@@ -71,11 +71,6 @@ class Problem(Observations):
         vars(self).update(loss=loss.bound(self), constraints=constraints, penalty=penalty)
         for item in (*self.constraints, *self.penalties):
             item.check(self)
-        if any(
-            getattr(item, "groups", None) is not None for item in (*constraints, *self.penalties)
-        ):
-            # The lengths of groups are stated as cvxpy expressions.
-            vars(self).update(vars(self.snapshot()))
 
     def __repr__(self) -> str:
         extras = [type(item).__name__ for item in (*self.constraints, *self.penalties)]

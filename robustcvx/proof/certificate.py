@@ -14,6 +14,7 @@ from robustcvx.proof.limits import unwhitened_violation
 from robustcvx.solvers.base import Task
 from robustcvx.solvers.duality import duality_gap, feasible_dual, violation
 from robustcvx.solvers.form import Form
+from robustcvx.standardise.completion import completed
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.scale import Scale, estimate_scale, value_of
 
@@ -87,13 +88,14 @@ class DualPoint:
 class Evaluation:
     """One x, ready to be judged against any dual. An estimated scale comes from x itself."""
 
-    def __init__(self, layout: Layout, x: Array, scale: Scale | None = None) -> None:
+    def __init__(
+        self, layout: Layout, x: Array, scale: Scale | None = None, auxiliary: Array | None = None
+    ) -> None:
         if scale is None and layout.problem.estimates_scale:
             scale = estimate_scale(layout, x)
         self.layout, self.x, self.scale = layout, x, scale
-        self.task = layout.task(x, value_of(scale))
+        self.task, self.t = completed(layout, x, value_of(scale), auxiliary)
         form = self.task.form
-        self.t = form.b if layout.lift is None else layout.lift.completed(form)
         self.size = _capped(form, layout).size(self.t, floored=False)
         self.violation = max(violation(form, self.t), unwhitened_violation(self.task))
         self._verdict: Verdict | None = None
@@ -140,8 +142,12 @@ class Evaluation:
 
     @property
     def variables(self) -> tuple[tuple[Any, Any], ...]:
-        """The user's own cvxpy variables, each with its value, once a bound has been tried."""
-        return () if self._verdict is None else tuple(self._verdict.variables)
+        """The user's own cvxpy variables, each with its value."""
+        lift, values = self.layout.lift, self.task.auxiliary
+        if lift is None or values is None or self.layout.obstacles:
+            return () if self._verdict is None else tuple(self._verdict.variables)
+        found = lift.variables.values()
+        return tuple((v, values[own].reshape(v.shape, order="F")) for v, own in found)
 
     def objective(self) -> float:
         """The objective in the user's units."""
@@ -153,7 +159,7 @@ class Evaluation:
         if self.scale is not None and self.scale.is_zero and self._vanishes_with_scale():
             return 0.0
         with np.errstate(over="ignore", invalid="ignore"):
-            if layout.lift is not None or layout.helpers.count:
+            if layout.lift is not None:
                 return task.form.objective(self.t) * math.exp(task.log_factor)
             costed = ((term, term.offset - term.matrix @ self.x) for term in task.terms)
             return sum(

@@ -100,7 +100,8 @@ def points_of(fit: Any, x: Any = None) -> Points:
     problem, count, is_total = problem_of(fit), len(fit.residuals), isinstance(fit, TLSFit)
     flagged = np.zeros(count, dtype=bool)
     flagged[fit.outliers[:, 0] if is_total else fit.outliers] = True
-    limits = [c.interval(problem) for c in problem.constraints if isinstance(c, MaxShift)]
+    shifts = (c for c in problem.constraints if isinstance(c, MaxShift) and c.groups is None)
+    limits = [shift.interval(problem) for shift in shifts]
     points = Points(
         observed=problem.y,
         fitted=problem.A @ fit.x,  # y − r would lose the fit under a blunder of 1e20

@@ -31,10 +31,12 @@ class Task:
     rows : Form
         The terms' rows over the user's unknowns alone.
     form : Form
-        What a general solver minimises: `rows`, plus the unknowns and rows that a minimax or
-        coupled term needs. Otherwise it is `rows` itself.
+        What a general solver minimises: `rows`, plus the epigraphs of the terms that are not
+        separable. Without such terms it is `rows` itself.
     obstacles : tuple of str
         Why some declarations are missing from the terms. Only a reference can then solve it.
+    auxiliary, auxiliary_units : array or None
+        The form's last unknowns stand for ``auxiliary + unit * auxiliary_units * u``.
     """
 
     problem: Problem
@@ -47,10 +49,18 @@ class Task:
     transform: Matrix
     log_factor: float
     obstacles: tuple[str, ...] = ()
+    auxiliary: Array | None = None
+    auxiliary_units: Array | None = None
 
     def restore(self, x: Array) -> Array:
         """The user's unknowns, from the form's."""
         return self.centre + self.unit * (self.transform @ x[: self.transform.shape[1]])
+
+    def restore_auxiliary(self, x: Array) -> Array | None:
+        """The auxiliary unknowns in the user's units, if the form has some and x holds them."""
+        if self.auxiliary is None or len(x) < self.form.G.shape[1]:
+            return None
+        return self.auxiliary + self.unit * x[self.transform.shape[1] :] * self.auxiliary_units
 
 
 def _ignore(x: Array, t: Array) -> None:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import EPS, Array
 from robustcvx.model.curve import Curve
+from robustcvx.solvers.cones import ConeHessian, Cones
 from robustcvx.solvers.form import Form
 
 # Gᵀz counts as zero below this share of |G||z|, a few thousand roundings.
@@ -21,7 +22,25 @@ def dual_range(form: Form) -> tuple[Array, Array]:
     if form.lower is not None and form.upper is not None:
         low[form.lower > -np.inf] = -np.inf
         high[form.upper < np.inf] = np.inf
+    if form.cones is not None:
+        low[form.cones.tails], high[form.cones.tails] = -np.inf, np.inf
     return low, high
+
+
+def within_dual_cones(form: Form, z: Array, high: Array | None = None) -> Array:
+    """z with no tail longer than its head. A head that x does not move may rise, up to `high`."""
+    if (cones := form.cones) is None:
+        return z
+    z, lengths = z.copy(), cones.norms(z[cones.tails])
+    heads = np.maximum(z[cones.heads], 0.0)
+    if high is not None:
+        is_fixed = form.design.row_lengths[cones.heads] == 0
+        heads = np.maximum(heads, np.minimum(lengths, high[cones.heads]) * is_fixed)
+    z[cones.heads] = heads
+    z[cones.tails] *= np.divide(heads, lengths, out=np.ones(len(cones)), where=lengths > heads)[
+        cones.owners
+    ]
+    return z
 
 
 def is_dual_feasible(form: Form, z: Array, *, strictness: float = 1.0) -> bool:
@@ -53,14 +72,21 @@ def feasible_dual(form: Form, t: Array, z: Array) -> Array | None:
         exact = form.slopes(t)
         z = np.where(far & (np.abs(z - exact) <= 1e-6 * np.abs(exact)), exact, z)
     for attempt in range(6):
+        z = within_dual_cones(form, z, high)
         if is_dual_feasible(form, z):
             return z
         if attempt == 5 or not np.isfinite(z).all():
             break
         ease = _ease(form, t, z, np.minimum(z - low, high - z))
-        form.design.normal.factor(ease)
+        if form.cones is None:
+            form.design.normal.factor(ease)
+        else:
+            form.cone_normal.factor(blocks := _cone_ease(form.cones, t, z, ease))
         for _ in range(2):
-            z = z - ease * (form.G @ form.design.normal.solve(z @ form.G))
+            if form.cones is None:
+                z = z - ease * (form.G @ form.design.normal.solve(z @ form.G))
+            else:
+                z = z - blocks.times(form.G @ form.cone_normal.solve(z @ form.G))
         z = np.minimum(np.maximum(z, low), high)
     return None
 
@@ -80,6 +106,16 @@ def _ease(form: Form, t: Array, z: Array, room: Array) -> Array:
                 freedom[at_limit] = np.maximum(freedom[at_limit], 1e-3)
             ease = ease + np.nan_to_num(rise / step, posinf=0.0)
     return ease * freedom
+
+
+def _cone_ease(cones: Cones, t: Array, z: Array, ease: Array) -> ConeHessian:
+    """A tail's z turns freely where its v is short, and grows with its head or into its room."""
+    blocks, heads = ConeHessian.around(cones, ease), z[cones.heads]
+    lengths, blocks.direction[cones.tails] = cones.polar(z[cones.tails])
+    across = heads / np.maximum(cones.norms(t[cones.tails]), 1e-8)
+    blocks.diagonal[cones.tails] = across[cones.owners]
+    blocks.radial[cones.heads] = across * (1 - lengths / np.where(heads > 0, heads, 1.0)).clip(0)
+    return blocks
 
 
 def violation(form: Form, t: Array) -> float:
@@ -116,10 +152,26 @@ def duality_gap(form: Form, t: Array, z: Array) -> float:
         covered += len(weights)
     if covered < len(t) and form.lower is not None and form.upper is not None:
         pressed = (form.weights == 0) & (z != 0)
+        if form.cones is not None:
+            pressed[form.cones.tails] = False
         limit = np.where(z > 0, form.upper, form.lower)[pressed]
         slack = np.maximum(np.abs(limit - t[pressed]) - form.noise[pressed], 0.0)
         total += float(np.abs(z[pressed]) @ slack)
+    if form.cones is not None:
+        total += float(_cone_gaps(form.cones, t, z, form.noise).sum())
     return total if total >= 0 else np.inf
+
+
+def _cone_gaps(cones: Cones, t: Array, z: Array, noise: Array) -> Array:
+    """z_head ‖v‖ − z_tailᵀv, from the lengths and the angle, so that a huge v cancels nothing."""
+    lengths, along_v = cones.polar(t[cones.tails])
+    (sizes, along_z), heads = cones.polar(z[cones.tails]), z[cones.heads]
+    angles = np.maximum(cones.norms(along_v - along_z) - 16 * EPS, 0.0)
+    room = np.maximum(heads * (1 - 64 * EPS) - sizes, 0.0)
+    # The gap changes with v no faster than this.
+    rates = room + sizes * angles
+    gaps = lengths * (room + sizes * angles**2 / 2) - rates * cones.norms(noise[cones.tails])
+    return np.where(sizes <= heads * (1 + 64 * EPS), np.maximum(gaps, 0.0), np.inf)
 
 
 def row_gaps(

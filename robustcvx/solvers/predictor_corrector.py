@@ -189,10 +189,17 @@ class Iterate:
             self.decrement = float(change @ dt)
             for lengths in self._lengths:
                 lengths.follow(dt, model + change)
+            if self._lengths:
+                # The unknown lengths have moved as well.
+                self.decrement = max(self.decrement, self._bending(self.smooth, dt))
         for barrier in self.barriers:
             barrier.follow(dt)
         self.dx, self.dt = dx, dt
         return None
+
+    @staticmethod
+    def _bending(parts: list[Differentiable], dt: Array) -> float:
+        return sum(float(one.weights @ (one.hessian * dt[one.rows] ** 2)) for one in parts)
 
     def _longest_steps(self, fraction: float) -> tuple[float, float]:
         """The primal and dual step, at most 1, that go this fraction of the way to the boundary."""
@@ -214,7 +221,7 @@ class Iterate:
         predicted = sum(float(w @ side.products(primal, dual)) for w, side in self.sides)
         predicted += self.cone_barrier.complementarity(primal) if self.cone_barrier else 0.0
         # The products must not vanish before the smooth parts have settled.
-        unsettled = sum(float(c.weights @ (c.hessian * self.dt[c.rows] ** 2)) for c in self._curved)
+        unsettled = self._bending(self._curved, self.dt)
         unsettled += self.smooth_lengths.error if self.smooth_lengths else 0.0
         return min(max((predicted / self.gap) ** 3, 0.1 * unsettled / self.gap), 1.0)
 

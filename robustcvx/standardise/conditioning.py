@@ -62,7 +62,7 @@ def condition(layout: Layout, keep_all_unknowns: bool) -> Conditioning:
         basis, normal = _basis_of_all_unknowns(layout, len(basis.dependent) > 0), None
         if any(penalty.is_custom for penalty in layout.problem.penalties):
             dependent = dependent[:0]
-    G, row_scale = layout.helpers.widened(product(matrix, basis.transform)), None
+    G, row_scale = product(matrix, basis.transform), None
     if has_limit_rows:
         row_scale = np.r_[np.ones(costed.stop), _reciprocal_lengths(G[costed.stop :])]
         G = scale_rows(G, row_scale)

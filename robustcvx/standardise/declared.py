@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustcvx.model.helpers import NeedsHelpers
 from robustcvx.model.loss import Loss
 from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.problem import Problem
@@ -23,11 +22,8 @@ class Declared:
     obstacles: tuple[str, ...]
 
 
-def declare(problem: Problem, *, helpers: bool = False) -> Declared:
-    """Write everything that can be written as terms, without the rows that count for nothing.
-
-    With `helpers`, the terms may have unknowns beside x: see `model.helpers`.
-    """
+def declare(problem: Problem) -> Declared:
+    """Write everything that can be written as terms, without the rows that count for nothing."""
     obstacles = []
     try:
         loss = loss_terms(problem, problem.loss)
@@ -39,14 +35,11 @@ def declare(problem: Problem, *, helpers: bool = False) -> Declared:
         try:
             others += item.terms(problem)
         except Untranslatable as obstacle:
-            if helpers and isinstance(obstacle, NeedsHelpers):
-                others += obstacle.terms
-            else:
-                obstacles.append(str(obstacle))
+            obstacles.append(str(obstacle))
     if obstacles:
         # The references take every callable as it is written, so no translation is of use.
         others = [term for term in others if not term.translated]
-        if not loss or (loss[0].translated and loss[0].worst):
+        if not loss or any(term.translated and not term.is_separable for term in loss):
             # A stand-in, from which they get their start and their scaling.
             loss = _in_use([replace(problem.whitened, curve=ABSOLUTE, translated=True)])
     penalties = _in_use([term for term in others if not term.only_limits])
@@ -73,10 +66,10 @@ def merge_shift_limits(problem: Problem, declared: Declared) -> tuple[Term, ...]
     """
     first, *rest = declared.loss
     limits = list(declared.limits)
-    is_plain = not (first.worst or problem.cov is not None or declared.obstacles)
+    is_plain = first.is_separable and problem.cov is None and not declared.obstacles
     if is_plain and first.shares_rows(problem.standardised):
-        shifts = [term for term in limits if term.label == "MaxShift"]
-        limits = [term for term in limits if term.label != "MaxShift"]
+        shifts = [term for term in limits if term.on == "residuals" and term.is_separable]
+        limits = [term for term in limits if term not in shifts]
         if shifts:
             lower, upper = np.full(len(first.offset), -np.inf), np.full(len(first.offset), np.inf)
             for term in shifts:
@@ -84,7 +77,8 @@ def merge_shift_limits(problem: Problem, declared: Declared) -> tuple[Term, ...]
                 upper[term.rows] = np.minimum(upper[term.rows], term.upper)  # type: ignore[arg-type]
             if (lower <= upper).all():
                 factor = 1.0 if problem.sigma is None else 1 / problem.sigma
-                first = replace(first, lower=lower * factor, upper=upper * factor, label="MaxShift")
+                first = replace(first, lower=lower * factor, upper=upper * factor)
+                first = replace(first, label=shifts[0].label, on="residuals")
             else:
                 limits += shifts
     return (first, *rest, *declared.penalties, *limits)

@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.linalg.matrices import is_sparse, magnitudes, stack_rows
+from robustcvx.linalg.matrices import is_sparse, magnitudes, scale_rows, stack_rows
 from robustcvx.model.curve import Curve
-from robustcvx.model.helpers import HelperColumns
 from robustcvx.model.losses import SQUARE
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term
@@ -19,10 +18,11 @@ from robustcvx.solvers.base import Task
 from robustcvx.solvers.form import Form, Group
 from robustcvx.standardise.conditioning import condition, on_a_par
 from robustcvx.standardise.declared import declare, loss_terms, merge_shift_limits
-from robustcvx.standardise.lift import Lift
+from robustcvx.standardise.lift import Lift, LimitRows
 from robustcvx.standardise.penalty_units import restated
 from robustcvx.standardise.sizes import (
     ROUNDING,
+    in_units,
     lower_median,
     noise_floor,
     spread,
@@ -39,7 +39,7 @@ class Layout:
     """All of a problem's rows, stacked once: the loss's, the penalties', then the limits'."""
 
     def __init__(self, problem: Problem, *, keep_all_unknowns: bool = False) -> None:
-        declared = declare(problem, helpers=True)
+        declared = declare(problem)
         self.problem, self.obstacles = problem, declared.obstacles
         self.terms = merge_shift_limits(problem, declared)
         self.losses, self.costs = len(declared.loss), len(declared.loss) + len(declared.penalties)
@@ -48,10 +48,7 @@ class Layout:
         #: The rows of the loss, and those of the whole objective.
         self.observed, self.costed = slice(0, ends[self.losses]), slice(0, ends[self.costs])
         self._measure_observations()
-        if self.costs > self.losses:
-            self._restate_penalties()
-        #: Unknowns that a callable needs beside x. They are the last columns of `design`.
-        self.helpers = HelperColumns(self.terms, self.spans)
+        as_declared, stretch = self.terms, self._restate_penalties()
         self.matrix = stack_rows([term.matrix for term in self.terms], sparse=self._is_sparse())
         self.offset = _joined([term.offset for term in self.terms])
         self.weights = _joined([term.weights for term in self.terms]) / self.mean_weight
@@ -59,7 +56,12 @@ class Layout:
         found = condition(self, keep_all_unknowns or bool(self.obstacles))
         self.transform, self.dependent, self.design = found.transform, found.dependent, found.design
         self.row_scale = found.row_scale
-        self.lift = Lift.of(self.terms, self.spans, self.design)
+        #: What the terms that are not separable add to the form.
+        self.lift = None
+        if not all(term.is_separable for term in self.terms):
+            stretch = stretch if self.row_scale is None else stretch * self.row_scale
+            scaling = self.design, stretch, self.mean_weight, self._restate
+            self.lift = Lift(as_declared, self.spans, self.losses, *scaling)
 
     def _measure_observations(self) -> None:
         terms = self.terms[: self.losses]
@@ -76,15 +78,29 @@ class Layout:
         #: Zero where most of y is zero.
         self.noise_floor = noise_floor(y[self._telling])
 
-    def _restate_penalties(self) -> None:
-        first, terms = self.terms[0], list(self.terms)
-        unit = self.y_spread if self.y_spread < np.inf else float(np.abs(first.offset).max()) or 1.0
-        # The pull of a high power depends too much on the unit to be matched.
-        match = None if 2 < self.exponent < np.inf else (unit, self.log_size(self.terms, unit))
+    @cached_property
+    def _match(self) -> tuple[float, float] | None:
+        """A unit of the residuals, and the logarithm of an observation's cost over it."""
+        peak = float(np.abs(self.terms[0].offset).max()) or 1.0
+        unit = self.y_spread if self.y_spread < np.inf else peak
+        # The slope of a high power depends too much on the unit to be matched.
+        return None if 2 < self.exponent < np.inf else (unit, self.log_size(self.terms, unit))
+
+    def _restate(self, curve: Curve, weights: Array, lengths: Array) -> tuple[Array, Array, Curve]:
+        return restated(curve, weights, 1 / lengths, self.mean_weight, self._match)
+
+    def _restate_penalties(self) -> Array:
+        """Returns the factor by which each row has changed."""
+        first, terms, stretch = self.terms[0], list(self.terms), np.ones(self.spans[-1].stop)
         for index in range(self.losses, self.costs):
-            natural = on_a_par(terms[index].matrix, first.matrix, first.weights / self.mean_weight)
-            terms[index] = restated(terms[index], natural / 100, self.mean_weight, match)
+            term = terms[index]
+            natural = on_a_par(term.matrix, first.matrix, first.weights / self.mean_weight)
+            factors, weights, curve = self._restate(_curve(term), term.weights, 100 / natural)
+            matrix, offset = scale_rows(term.matrix, factors), term.offset * factors
+            terms[index] = replace(term, matrix=matrix, offset=offset, weights=weights, curve=curve)
+            stretch[self.spans[index]] = factors
         self.terms = tuple(terms)
+        return stretch
 
     def _is_sparse(self) -> bool:
         (count, size), total = self.problem.A.shape, self.spans[-1].stop
@@ -97,7 +113,7 @@ class Layout:
             return None, None
         lower, upper = np.full(len(self.offset), -np.inf), np.full(len(self.offset), np.inf)
         for term, span in zip(self.terms, self.spans, strict=True):
-            if term.lower is not None:
+            if term.lower is not None and term.is_separable:
                 lower[span], upper[span] = term.lower, term.upper
         return lower, upper
 
@@ -105,6 +121,20 @@ class Layout:
     def penalty_terms(self) -> list[tuple[Term, slice]]:
         """Each penalty's term and rows."""
         return list(zip(self.terms, self.spans, strict=True))[self.losses : self.costs]
+
+    def limit_rows(self) -> list[LimitRows]:
+        """Where the limits that an x can break stand in a task's form."""
+        found, spans = [], self.spans if self.lift is None else self.lift.spans
+        for index, term in enumerate(self.terms):
+            if term.is_separable and term.lower is not None:
+                rates = 1.0 if self.row_scale is None else self.row_scale[self.spans[index]]
+                if index < self.losses and self.problem.sigma is not None:
+                    rates = 1 / self.problem.sigma
+                entries = np.arange(len(term.offset)) if term.rows is None else term.rows
+                found.append(LimitRows(term, term.label, spans[index], entries, rates))
+            elif self.lift is not None and (term.lower is not None or term.stated is not None):
+                found += self.lift.limit_rows(index)
+        return found
 
     @cached_property
     def exponent(self) -> float:
@@ -132,17 +162,14 @@ class Layout:
         noise[self.observed] += self.noise_floor or ROUNDING * min(
             self.y_spread, products[self.observed].max()
         )
-        return self.helpers.settled(self.offset - fitted, noise)
+        return self.offset - fitted, noise
 
     def shortest(self, x: Array) -> Array:
         """An x with the same rows, but no part in the directions that were dropped."""
         design, rows = self.design, self.matrix @ x
         rows = rows if self.row_scale is None else rows * self.row_scale
         design.normal.factor(design.metric)
-        return (
-            self.transform
-            @ design.normal.solve((design.metric * rows) @ design.G)[: self.transform.shape[1]]
-        )
+        return self.transform @ design.normal.solve((design.metric * rows) @ design.G)
 
     @cached_property
     def _level_cap(self) -> float:
@@ -162,7 +189,7 @@ class Layout:
 
     def _unit(self, t: Array, noise: Array) -> float:
         if self.exponent <= 2:
-            return self.level(t, noise)
+            return max(self.level(t, noise), self.lift.level(t) if self.lift else 0.0)
         rows = self.observed
         # A row that x cannot move only adds a constant to a sum.
         counts = 1.0 if self.exponent == np.inf else self.design.row_lengths[rows] > 0
@@ -175,14 +202,6 @@ class Layout:
         if terms[self.losses - 1].coupling is not None:
             sizes[-1] = min(sizes[-1], SQUARE.log_size(unit))
         return max(sizes)
-
-    def _group(self, index: int, curve: Curve, unit: float, log_size: float) -> Group:
-        observed = index < self.losses
-        if not observed:
-            # Beside |t|^100 a penalty can be 1e-200 or 1e200. Beyond 1e±60 that changes nothing.
-            own = curve.log_size(unit)
-            log_size = min(max(log_size, own - 138), own + 138)
-        return Group(self.spans[index], curve.scaled(unit, -log_size), observed)
 
     def at_scale(self, scale: float | None) -> tuple[Problem, tuple[Term, ...]]:
         """The problem and its terms with an estimated scale set."""
@@ -198,11 +217,17 @@ class Layout:
         )
 
     def task(
-        self, x: Array, scale: float | None = None, *, least_unit: float | None = None
+        self,
+        x: Array,
+        scale: float | None = None,
+        *,
+        least_unit: float | None = None,
+        auxiliary: Array | None = None,
     ) -> Task:
         """The problem around x.
 
         A solver needs a `least_unit`, if only 0: the unit then also covers the way to the limits.
+        `auxiliary` has values for the user's own variables, as from `Task.restore_auxiliary`.
         """
         problem, terms = self.at_scale(scale)
         t, noise = self.residuals(x)
@@ -215,41 +240,38 @@ class Layout:
                 unit = max(unit, float(np.maximum(lower - t, t - upper).max()))
         unit = max(unit, least_unit or 0.0)
         if lower is not None and upper is not None:
-            lower, upper = _in_units(lower, unit), _in_units(upper, unit)
+            lower, upper = in_units(lower, unit), in_units(upper, unit)
         log_size = self.log_size(terms, unit)
+
+        def scaled(curve: Curve, observed: bool) -> Curve:
+            # Beside |t|^100 a penalty can be 1e-200 or 1e200. Beyond 1e±60 that changes nothing.
+            own = log_size if observed else curve.log_size(unit)
+            return curve.scaled(unit, -min(max(log_size, own - 138), own + 138))
+
         groups = tuple(
-            self._group(index, _curve(term), unit, log_size)
+            Group(self.spans[index], scaled(_curve(term), index < self.losses), index < self.losses)
             for index, term in enumerate(terms[: self.costs])
         )
         b = t / unit
-        if 2 < self.exponent < np.inf and self.lower is None:
+        if 2 < self.exponent < np.inf and self.lower is None and self.lift is None:
             b[self.observed] *= self.design.row_lengths[self.observed] > 0
         rows = Form(self.design, b, self.weights, groups, noise / unit, lower, upper)
         log_factor = log_size + math.log(self.mean_weight)
-        form = rows if self.lift is None else self.lift.form(rows, SQUARE.scaled(unit, -log_factor))
-        return Task(
-            problem,
-            terms,
-            self.spans,
-            rows,
-            form,
-            x,
-            unit,
-            self.transform,
-            log_factor,
-            self.obstacles,
-        )
+        place = x, unit, self.transform, log_factor, self.obstacles
+        task = Task(problem, terms, self.spans, rows, rows, *place)
+        if self.lift is None:
+            return task
+        form, origin = self.lift.form(rows, terms, unit, scaled, auxiliary)
+        if least_unit is not None:
+            at_origin = form.at_origin
+            if (excess := float(np.abs(at_origin - form.within_limits(at_origin)).max())) > 2:
+                return self.task(x, scale, least_unit=excess * unit, auxiliary=auxiliary)
+        return replace(task, form=form, auxiliary=origin, auxiliary_units=self.lift.units)
 
 
 def _curve(term: Term) -> Curve:
     """A term's curve. A coupled term without one is generalised least squares."""
     return term.curve or SQUARE
-
-
-def _in_units(limits: Array, unit: float) -> Array:
-    """Limits over a unit. One that no residual could come near is none."""
-    is_near = np.abs(limits) < 1e120 * unit
-    return np.divide(limits, unit, out=np.copysign(np.inf, limits), where=is_near)
 
 
 def _joined(vectors: list[Array]) -> Array:

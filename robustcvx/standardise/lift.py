@@ -1,107 +1,340 @@
-"""The extra unknowns that turn a minimax or a coupled term into plain rows."""
+"""Put the epigraphs of a problem's terms into its standard form, and read their unknowns back.
+
+The rows of a term that is not separable serve only to scale the problem. In the form that is solved
+they give way to the rows of its `Epigraph`, whose auxiliary unknowns become the last columns.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from robustcvx.arrays import Array, Matrix
-from robustcvx.linalg.matrices import append_columns, is_sparse, stack_rows
+from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.linalg.matrices import is_sparse, scale_rows
 from robustcvx.model.curve import Curve
-from robustcvx.model.parts import Piece
+from robustcvx.model.epigraph import Cost, Epigraph, Largest, Length, settled
 from robustcvx.model.term import Term
-from robustcvx.solvers.base import Control
+from robustcvx.solvers.cones import Cones
 from robustcvx.solvers.form import Design, Form, Group
-from robustcvx.solvers.interior_point import minimise
+from robustcvx.standardise.expansion import expand
+from robustcvx.standardise.sizes import ROUNDING, in_units, lower_median
+
+# Up to this many multiplications in GᵀDG, a dense matrix is quicker whatever its zeros.
+_DENSE_WORK = 2e7
+#: Maps a penalty's curve, weights and row lengths to factors for its rows, weights and a curve.
+Restate = Callable[[Curve, Array, Array], tuple[Array, Array, Curve]]
 
 
 @dataclass(frozen=True, eq=False)
-class Lift:
-    """The enlarged matrix for the one term that needs it. New rows and unknowns come last."""
+class LimitRows:
+    """Where the user's limits stand in a form, with the user's numbers for them, if any.
+
+    `rates` is how much a row's limit in the form widens when the user's widens by one unit.
+    """
 
     term: Term
+    label: str
     span: slice
-    design: Design
+    entries: Indices | None
+    rates: Array | float
 
-    @staticmethod
-    def of(terms: tuple[Term, ...], spans: tuple[slice, ...], design: Design) -> Lift | None:
-        G, (count, size) = design.G, design.G.shape
-        for term, span in zip(terms, spans, strict=True):
-            length = span.stop - span.start
-            if term.worst:
-                # With the bound s: t − s ≤ 0 in place, then t + s ≥ 0, then s itself.
-                below = stack_rows([G[span], sp.csr_array((1, size))], sparse=is_sparse(G))
-                column: Matrix = np.zeros((count + length + 1, 1))
-                column[span], column[count:] = 1, -1
-            elif term.coupling is not None:
-                below = sp.csr_array((length, size))
-                blocks = [sp.csr_array((span.start, length)), term.coupling]
-                blocks += [sp.csr_array((count - span.stop, length)), -sp.eye_array(length)]
-                column = sp.vstack(blocks, format="csr")
-            else:
+
+class _Expanded:
+    """One term's epigraph. Its rows in the form are `factors` times those of the expansion."""
+
+    def __init__(self, term: Term, span: slice, stretch: Array, is_loss: bool) -> None:
+        self.term, self.span, self.stretch, self.is_loss = term, span, stretch, is_loss
+        self.expansion, self.inputs = expand(term.epigraph), len(term.offset)
+        self.sizes = abs(self.expansion.rows.matrix)
+        is_auxiliary = np.zeros(term.epigraph.width, dtype=bool)
+        is_auxiliary[self.sizes.indices] = True
+        is_auxiliary[: self.inputs] = False
+        #: The entries of v that become unknowns of the form, and their columns among those.
+        self.unknowns = self.columns = np.flatnonzero(is_auxiliary)
+
+    def find_units(self, row_lengths: Array) -> Array:
+        """A unit for each entry of v, in which it moves its rows about as fast as x does."""
+        units = np.zeros(self.sizes.shape[1])
+        units[: self.inputs] = 1.0 if self.is_loss else row_lengths / self.stretch
+        cells = self.sizes.tocoo()
+        while self.term.coupling is None and not units[self.unknowns].all():
+            speeds, found = self.speeds(units), np.zeros(len(units))
+            if (cones := self.expansion.cones) is not None:
+                speeds[cones.tails] = speeds[cones.heads][cones.owners]
+            new = units[cells.col] == 0
+            np.maximum.at(found, cells.col[new], speeds[cells.row[new]] / cells.data[new])
+            if not found[self.unknowns].any():
+                break
+            units[self.unknowns] += found[self.unknowns]
+        return units
+
+    def speeds(self, units: Array) -> Array:
+        """How fast each row moves: a head as fast as the fastest row of its cone."""
+        speeds = np.sqrt(self.sizes.power(2) @ units**2)
+        if (cones := self.expansion.cones) is not None:
+            fastest = np.zeros(len(cones))
+            np.maximum.at(fastest, cones.owners, speeds[cones.tails])
+            speeds[cones.heads] = np.maximum(speeds[cones.heads], fastest)
+        return speeds
+
+    def scale(self, units: Array, weight: float, restate: Restate) -> None:
+        """Choose the rows' factors, and the weights that go with them."""
+        expansion, speeds = self.expansion, self.speeds(units)
+        speeds[speeds == 0] = 1.0
+        # The rows of a built-in loss are in the residuals' units already.
+        self.factors = np.ones(len(speeds)) if self.is_loss and not self.term.stated else 1 / speeds
+        self.weights, self.curves = np.zeros(len(speeds)), {}
+        for place, span in enumerate(expansion.spans):
+            if not isinstance(block := expansion.blocks[place], Cost):
                 continue
-            # Many small blocks of a covariance make the enlarged matrix sparse.
-            sparse = is_sparse(G) or (is_sparse(column) and column.nnz < 0.02 * length**2)
-            lifted = append_columns(stack_rows([G, below], sparse=sparse), column)
-            metric = np.r_[design.metric, np.ones(below.shape[0])]
-            return Lift(term, span, Design(lifted, metric))
-        return None
+            if self.is_loss:
+                self.factors[span] = self.factors[span].max()
+                self.weights[span] = block.weights / lower_median(block.weights)
+            else:
+                found = restate(block.curve, block.weights, speeds[span])
+                self.factors[span], self.weights[span] = found[0], found[1] / weight
+                self.curves[place] = found[2]
+        if (cones := expansion.cones) is not None:
+            self.factors[cones.tails] = self.factors[cones.heads][cones.owners]
 
-    def form(self, rows: Form, noise_curve: Curve) -> Form:
-        """The enlarged form. A minimax bound starts at its best value, and noise at zero."""
-        span, count, total = self.span, len(rows.b), self.design.G.shape[0]
+    def curve(self, place: int, epigraph: Epigraph, weight: float) -> Curve:
+        """A block's curve for its rows in the form. An estimated scale changes a loss's."""
+        span, cost = self.expansion.spans[place], epigraph.blocks[place]
+        assert isinstance(cost, Cost)
+        curve = self.curves.get(place) or cost.curve.scaled(
+            1 / self.factors[span.start], np.log(lower_median(cost.weights) / weight)
+        )
+        rows = self.expansion.rows
+        is_bare = rows.matrix.indptr[span.start] == rows.matrix.indptr[span.stop]
+        return curve.on_lengths() if is_bare and not rows.constant[span].any() else curve
 
-        def extended(values: Array | None, fill: float) -> Array:
-            whole = np.full(total, fill)
-            if values is not None:
-                whole[:count] = values
-            return whole
 
-        b, weights, noise = (extended(v, 0.0) for v in (rows.b, rows.weights, rows.noise))
-        lower, upper = extended(rows.lower, -np.inf), extended(rows.upper, np.inf)
-        others = tuple(group for group in rows.groups if group.rows != span)
-        if self.term.worst:
-            bound, mirror = float(np.abs(rows.b[span]).max()), slice(count, total - 1)
-            b[span], b[mirror], b[-1] = rows.b[span] - bound, rows.b[span] + bound, bound
-            upper[span] = lower[mirror] = weights[span] = 0.0
-            # The bound is no better known than the residuals that set it.
-            noise[span] = noise[mirror] = (
-                rows.noise[span] + rows.noise[span][np.abs(rows.b[span]).argmax()]
+class Lift:
+    """The enlarged matrix, and the enlarged form around any point.
+
+    Parameters
+    ----------
+    terms, spans
+        As declared, and their rows in `design`. The first `losses` of them are the loss's.
+    stretch : array
+        The factor by which each of those rows is longer in `design` than as declared.
+    weight : float
+        The user's weight that is one in the form.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        spans: Sequence[slice],
+        losses: int,
+        design: Design,
+        stretch: Array,
+        weight: float,
+        restate: Restate,
+    ) -> None:
+        self._sources, self._weight = spans, weight
+        self.expanded = {
+            index: _Expanded(term, span, stretch[span], index < losses)
+            for index, (term, span) in enumerate(zip(terms, spans, strict=True))
+            if not term.is_separable
+        }
+        self._number_unknowns()
+        units = {
+            k: one.find_units(design.row_lengths[one.span]) for k, one in self.expanded.items()
+        }
+        #: The user's auxiliary unknowns are these times the form's, in the unit of the residuals.
+        self.units = np.zeros(self.count)
+        for index, one in self.expanded.items():
+            self.units[one.columns] = np.maximum(
+                self.units[one.columns], units[index][one.unknowns]
             )
-            weights[-1] = rows.weights[span.start]
-            groups = (Group(slice(total - 1, total), Curve.of(Piece(1.0, 1.0))), *others)
-            return Form(self.design, b, weights, groups, noise, lower, upper)
-        weights[count:], noise[count:] = 1.0, rows.noise[span]
-        if self.term.curve is None:
-            lower[span] = upper[span] = weights[span] = 0.0
-        else:
-            others = rows.groups
-        groups = (*others, Group(slice(count, total), noise_curve))
-        limited = self.term.curve is None or rows.lower is not None
-        return Form(self.design, b, weights, groups, noise, *((lower, upper) if limited else ()))
+        self.units[self.units == 0] = 1.0
+        for index, one in self.expanded.items():
+            units[index][one.unknowns] = self.units[one.columns]
+            one.scale(units[index], weight, restate)
+        heights = [
+            len(self.expanded[k].factors) if k in self.expanded else span.stop - span.start
+            for k, span in enumerate(spans)
+        ]
+        ends = np.cumsum([0, *heights]).tolist()
+        #: Each term's rows in the enlarged form.
+        self.spans = tuple(map(slice, ends[:-1], ends[1:]))
+        self.cones = self._joined_cones()
+        self.design = self._enlarged(design)
 
-    def completed(self, form: Form) -> Array:
-        """The residuals of the enlarged form with the user's x held and the rest at their best."""
-        if self.term.worst:
-            return form.b
-        span, length = self.span, self.span.stop - self.span.start
-        count, size = form.G.shape
-        rows = np.r_[span, count - length : count]
-        curves = [group.curve for group in form.groups if group.rows == span]
-        groups = [Group(slice(0, length), curve) for curve in curves]
-        groups.append(replace(form.groups[-1], rows=slice(length, 2 * length)))
+    def _number_unknowns(self) -> None:
+        """Give each unknown a column. A variable of the user's has the same in all terms."""
+        #: The user's own variables, and their columns among the auxiliary unknowns.
+        self.variables: dict[int, tuple[Any, Indices]] = {}
+        self.count = 0
+        for one in self.expanded.values():
+            columns = np.full(one.term.epigraph.width, -1)
+            for variable, own in one.term.epigraph.variables:
+                if variable.id not in self.variables:
+                    self.variables[variable.id] = variable, self.count + np.arange(len(own))
+                    self.count += len(own)
+                columns[own] = self.variables[variable.id][1]
+            fresh = one.unknowns[columns[one.unknowns] < 0]
+            columns[fresh] = self.count + np.arange(len(fresh))
+            one.columns, self.count = columns[one.unknowns], self.count + len(fresh)
+
+    def _joined_cones(self) -> Cones | None:
+        found = [
+            (
+                cones.heads + self.spans[index].start,
+                cones.tails + self.spans[index].start,
+                cones.sizes,
+            )
+            for index, one in self.expanded.items()
+            if (cones := one.expansion.cones) is not None
+        ]
+        return Cones(*map(np.concatenate, zip(*found, strict=True))) if found else None
+
+    def _enlarged(self, design: Design) -> Design:
+        (count, size), height = design.G.shape, self.spans[-1].stop
+        blocks, metric = [], np.ones(height)
+        for index, (source, span) in enumerate(zip(self._sources, self.spans, strict=True)):
+            if (one := self.expanded.get(index)) is None:
+                shape = span.stop - span.start, count + self.count
+                blocks.append(sp.eye_array(*shape, k=source.start, format="csr"))
+                metric[span] = design.metric[source]
+                continue
+            rows = scale_rows(one.expansion.rows.matrix, one.factors)
+            targets, gains = np.zeros(rows.shape[1], np.intp), np.zeros(rows.shape[1])
+            targets[: one.inputs], gains[: one.inputs] = np.r_[source], 1 / one.stretch
+            targets[one.unknowns], gains[one.unknowns] = (
+                count + one.columns,
+                -self.units[one.columns],
+            )
+            cells = rows.data * gains[rows.indices], targets[rows.indices], rows.indptr
+            blocks.append(sp.csr_array(cells, (rows.shape[0], count + self.count)))
+        mixing = blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")
+        G, width = _beside(mixing[:, :count] @ design.G, mixing[:, count:]), 0
+        if is_sparse(G) and not is_sparse(design.G):
+            width = size
+        enlarged = Design(G, metric, dense_width=width)
+        for index, one in self.expanded.items():
+            own = np.where(one.weights > 0, one.weights, 1.0)
+            if not one.is_loss:
+                lengths = one.expansion.with_lengths(enlarged.row_lengths[self.spans[index]])
+                own = 1 / np.where(lengths > 0, lengths, 1.0) ** 2
+            if (cones := one.expansion.cones) is not None:
+                own[cones.tails] = own[cones.heads][cones.owners]
+            metric[self.spans[index]] = own
+        return enlarged
+
+    def level(self, t: Array) -> float:
+        """The size of the maxima, thresholds and lengths in the loss, as that of one residual."""
+        levels = [0.0]
+        for one in (one for one in self.expanded.values() if one.is_loss):
+            epigraph = one.term.epigraph
+            if not (epigraph.definitions and not epigraph.variables):
+                continue
+            v = np.abs(epigraph.at(t[one.span]))
+            units = settled(
+                [Largest(abs(d.arguments), d.runs, d.columns) for d in epigraph.definitions],
+                np.ones(len(v)),
+                0 * v,
+            )[0]
+            for d in epigraph.definitions:
+                ordinary = units[d.columns] * (
+                    np.sqrt(d.runs.sizes) if isinstance(d, Length) else 1
+                )
+                levels.append(lower_median(v[d.columns] / np.where(ordinary > 0, ordinary, np.inf)))
+        return max(levels)
+
+    def form(
+        self,
+        rows: Form,
+        terms: Sequence[Term],
+        unit: float,
+        scaled: Callable[[Curve, bool], Curve],
+        free: Array | None,
+    ) -> tuple[Form, Array]:
+        """The enlarged form, and the auxiliary unknowns at its origin.
+
+        There the defined ones are at their best, and the rest as in `free`, or zero. `scaled` takes
+        the curve of a loss or a penalty to the form's units.
+        """
+        height, groups = self.spans[-1].stop, []
+        b, weights, noise = (np.zeros(height) for _ in range(3))
+        lower, upper = np.full(height, -np.inf), np.full(height, np.inf)
+        origin = np.zeros(self.count)
+        for _, columns in self.variables.values() if free is not None else ():
+            origin[columns] = free[columns]  # type: ignore[index]
+        for index, (source, span) in enumerate(zip(self._sources, self.spans, strict=True)):
+            if (one := self.expanded.get(index)) is None:
+                b[span], weights[span] = rows.b[source], rows.weights[source]
+                noise[span] = rows.noise[source]
+                if rows.lower is not None and rows.upper is not None:
+                    lower[span], upper[span] = rows.lower[source], rows.upper[source]
+                groups += [
+                    replace(group, rows=span) for group in rows.groups if group.rows == source
+                ]
+                continue
+            epigraph, expansion = one.term.epigraph, one.expansion
+            v, rounding = np.zeros(epigraph.width), np.zeros(epigraph.width)
+            v[one.unknowns] = origin[one.columns]
+            rounding[one.unknowns] = ROUNDING * np.abs(origin[one.columns])
+            v[: one.inputs] = rows.b[source] * (unit / one.stretch)
+            rounding[: one.inputs] = rows.noise[source] * (unit / one.stretch)
+            v, rounding = settled(epigraph.definitions, v, rounding)
+            origin[one.columns] = v[one.unknowns]
+            rounding = one.sizes @ rounding + ROUNDING * np.abs(expansion.rows.constant)
+            b[span] = one.factors * expansion.rows.value(v) / unit
+            noise[span] = expansion.with_lengths(one.factors * rounding / unit)
+            weights[span] = one.weights
+            for place, (block, own) in enumerate(
+                zip(expansion.blocks, expansion.spans, strict=True)
+            ):
+                target = slice(span.start + own.start, span.start + own.stop)
+                if isinstance(block, Cost):
+                    present = terms[index].epigraph if one.is_loss else epigraph
+                    curve = one.curve(place, present, self._weight)
+                    groups.append(Group(target, scaled(curve, one.is_loss), one.is_loss))
+                else:
+                    lower[target] = in_units(one.factors[own] * block.lower, unit)
+                    upper[target] = in_units(one.factors[own] * block.upper, unit)
+        if self.cones is not None:
+            # By the rules of convexity, only the upper limit on a length can bind.
+            lower[self.cones.heads] = -np.inf
         limits = (
-            ()
-            if curves or form.lower is None or form.upper is None
-            else (form.lower[rows], form.upper[rows])
+            (lower, upper) if (lower > -np.inf).any() or (upper < np.inf).any() else (None, None)
         )
-        design = Design(form.G[rows][:, size - length :], form.design.metric[rows])
-        inner = Form(
-            design, form.b[rows], form.weights[rows], tuple(groups), form.noise[rows], *limits
-        )
-        t = form.residuals(np.r_[np.zeros(size - length), minimise(inner, Control(1e-12)).x])
-        # Outlier variables that are only rounding are zero, or a large threshold would cost.
-        t[span] *= np.abs(t[span]) > 1e-12 + form.noise[span]
-        return t
+        return Form(self.design, b, weights, tuple(groups), noise, *limits, self.cones), origin
+
+    def limit_rows(self, index: int) -> list[LimitRows]:
+        """The limits in one term's epigraph."""
+        one, start = self.expanded[index], self.spans[index].start
+        return [
+            LimitRows(
+                one.term,
+                block.label,
+                slice(start + span.start, start + span.stop),
+                block.entries,
+                one.factors[span],
+            )
+            for block, span in zip(one.expansion.blocks, one.expansion.spans, strict=True)
+            if not isinstance(block, Cost)
+        ]
+
+
+def _beside(G: Matrix, columns: Matrix) -> Matrix:
+    """[G columns]: sparse, if G is or if that saves work."""
+    (height, size), count = G.shape, columns.shape[1]
+    if not count and not is_sparse(G):
+        return G
+    is_full = columns.nnz >= height * (2 + count / 100)
+    if is_sparse(G) or not (
+        count <= size or is_full or height * (size + count) ** 2 <= _DENSE_WORK
+    ):
+        joined = sp.hstack([sp.csr_array(G), columns], format="csr")
+        joined.sort_indices()
+        return joined
+    joined = np.empty((height, size + count), order="F")
+    joined[:, :size], joined[:, size:] = G, columns.toarray()
+    return joined

@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.linalg.matrices import scale_rows
 from robustcvx.model.curve import Curve
-from robustcvx.model.helpers import HelpedTerm
 from robustcvx.model.parts import INF, Piece, PowerPiece
-from robustcvx.model.term import Term
 
 # No row is scaled by more than 1e30 from the length of an observation's.
 _MOST_LOG_STRETCH = 69.0
 
 
-def restated(term: Term, natural: Array, weight: float, match: tuple[float, float] | None) -> Term:
-    """The same penalty, with rows that count like observations of the given `weight`.
+def restated(
+    curve: Curve, weights: Array, natural: Array, weight: float, match: tuple[float, float] | None
+) -> tuple[Array, Array, Curve]:
+    """Factors for a penalty's rows, and the weights and curve that then give the same penalty.
 
-    `natural` holds the factors that would give each row an observation's length. With `match`, a
-    unit and the logarithm of an observation's cost over it, each row is scaled to cost that too.
+    The rows count like observations of the given `weight`. `natural` holds the factors that would
+    give each row an observation's length. With `match`, a unit and the logarithm of an
+    observation's cost over it, each row is scaled to cost that too.
     """
-    curve, log_weights = term.curve, np.log(term.weights / weight)
-    assert curve is not None
-    degree, logs = _degree(curve), np.log(natural)
+    log_weights, degree, logs = np.log(weights / weight), _degree(curve), np.log(natural)
     if match is not None:
         unit, log_cost = match
         wanted: Array | float
@@ -34,25 +31,15 @@ def restated(term: Term, natural: Array, weight: float, match: tuple[float, floa
             wanted = math.log(unit) - _log_unit(curve, log_cost - float(np.median(log_weights)))
         else:
             wanted = (log_weights + curve.log_size(unit) - log_cost) / degree
-        reach = INF if isinstance(term, HelpedTerm) else _MOST_LOG_STRETCH
-        logs = np.clip(wanted, logs - reach, logs + reach)
+        logs = np.clip(wanted, logs - _MOST_LOG_STRETCH, logs + _MOST_LOG_STRETCH)
     if degree is None:
         logs = np.full(len(logs), np.median(logs))
         curve = curve.scaled(math.exp(-logs[0]), 0.0)
     else:
         log_weights = log_weights - degree * logs
-    typical, factors = float(np.median(log_weights)), np.exp(logs)
-    if isinstance(term, HelpedTerm):
-        term = replace(term, extra=scale_rows(term.extra, factors))
-    return replace(
-        term,
-        matrix=scale_rows(term.matrix, factors),
-        offset=term.offset * factors,
-        weights=weight * np.exp(np.clip(log_weights - typical, -300, 300)),
-        curve=curve.scaled(1.0, typical),
-        lower=None if term.lower is None else term.lower * factors,
-        upper=None if term.upper is None else term.upper * factors,
-    )
+    typical = float(np.median(log_weights))
+    weights = weight * np.exp(np.clip(log_weights - typical, -300, 300))
+    return np.exp(logs), weights, curve.scaled(1.0, typical)
 
 
 def _degree(curve: Curve) -> float | None:

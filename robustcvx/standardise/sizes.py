@@ -85,3 +85,9 @@ def typical_size(t: Array, noise: float, unknowns: int, y_spread: float) -> floa
     zeros = int(sizes.searchsorted(noise, side="right"))
     nonzero = sizes[(zeros + last) // 2] if zeros <= last else 0.0
     return float(max(sizes[last // 2], min(max(high / 2, nonzero), y_spread), noise)) or 1.0
+
+
+def in_units(limits: Array, unit: float) -> Array:
+    """Limits over a unit. One that no residual could come near is none."""
+    is_near = np.abs(limits) < 1e120 * unit
+    return np.divide(limits, unit, out=np.copysign(np.inf, limits), where=is_near)

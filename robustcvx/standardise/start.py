@@ -45,7 +45,7 @@ def rough_fit(layout: Layout) -> Array:
                 t[observed] *= fade / np.maximum(fade, 1e-8) / np.maximum(ratio / 3, 1)
         if weights is not factored:
             normal.factor(factored := weights)
-        x = x + layout.transform @ normal.solve((weights * t) @ G)[: layout.transform.shape[1]]
+        x = x + layout.transform @ normal.solve((weights * t) @ G)
         t, previous = layout.offset - layout.matrix @ x, typical
     if not layout.noise_floor:
         # Where most of y is zero, the steps can shrink x for ever without reaching zero.

@@ -10,6 +10,7 @@ from robustcvx.driver.driver import Driver
 from robustcvx.engine.passes import by_rows
 from robustcvx.engine.redescending import is_bare
 from robustcvx.engine.request import check_problem
+from robustcvx.model.epigraph import Epigraph, Largest, Length, Threshold
 from robustcvx.model.parts import INF, Part, Piece, PowerPiece
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term
@@ -63,12 +64,12 @@ def explain(problem: Problem) -> Explanation:
     >>> dead_zone = rc.Custom(lambda t: cp.pos(cp.abs(t) - 0.5))
     >>> rc.explain(rc.Problem([1, 1, 1], [1, 2, 9], dead_zone))
     Native path: interior-point, with a certificate.
-    Every term is a convex function of one affine row, or a limit on one:
+    The terms, and the rows of each:
       loss  3 rows  kink at -0.5 + kink at 0.5  (translated and checked)
     Solvers that take it: interior-point, ...
-    >>> worst_two = rc.Custom(lambda t: cp.sum_largest(cp.abs(t), 2))
-    >>> rc.explain(rc.Problem([1, 1, 1], [1, 2, 9], worst_two)).obstacles
-    ('the loss has the atom sum_largest',)
+    >>> soft_maximum = rc.Custom(lambda t: cp.log_sum_exp(cp.abs(t)))
+    >>> rc.explain(rc.Problem([1, 1, 1], [1, 2, 9], soft_maximum)).obstacles
+    ('the loss has the atom log_sum_exp',)
     """
     check_problem(problem)
     if isinstance(problem, LazyProblem):
@@ -94,7 +95,7 @@ def explain(problem: Problem) -> Explanation:
     else:
         lines = [
             f"Native path: {solver}, with a certificate.",
-            "Every term is a convex function of one affine row, or a limit on one:",
+            "The terms, and the rows of each:",
             *(f"  {line}" for line in table(_term_rows(layout), left=4)),
         ]
     lines += _remarks(problem, layout)
@@ -106,8 +107,10 @@ def explain(problem: Problem) -> Explanation:
 
 def _remarks(problem: Problem, layout: Layout) -> list[str]:
     remarks = []
-    if layout.helpers.count:
-        remarks.append(f"Helper unknowns for maxima over several rows: {layout.helpers.count}.")
+    if layout.lift is not None and layout.lift.count:
+        remarks.append(
+            f"Auxiliary unknowns, for terms that tie rows together: {layout.lift.count}."
+        )
     if problem.estimates_scale:
         remarks.append("The scale is estimated with the fit.")
     if not problem.loss.is_convex:
@@ -131,15 +134,26 @@ def _term_rows(layout: Layout) -> list[list[str]]:
 
 
 def _shape(term: Term) -> str:
+    if term.stated is not None:
+        return _stated_shape(term.stated)
     words = [" + ".join(map(_describe, term.curve.parts))] if term.curve else []
     if term.worst:
         words = ["the largest absolute value"]
+    if term.tail is not None:
+        words = [f"the largest {100 * term.tail:g}% of the absolute values"]
     if term.coupling is not None:
         words.append("correlated noise")
     if term.lower is not None:
         limits = "equalities" if (term.lower == term.upper).all() else "limits"
         words.append(f"{term.label} {limits}" if term.curve else limits)
-    return ", with ".join(words)
+    return ", with ".join(words) + ", on the length of each group" * (term.groups is not None)
+
+
+def _stated_shape(epigraph: Epigraph) -> str:
+    names = {Largest: "maxima", Length: "lengths", Threshold: "sums of the largest"}
+    words = [names[type(one)] for one in epigraph.definitions]
+    words += [f"the variable {printable(variable.name())}" for variable, _ in epigraph.variables]
+    return f"{'curves' if epigraph.costs else 'limits'} with {', '.join(dict.fromkeys(words))}"
 
 
 def _describe(part: Part) -> str:

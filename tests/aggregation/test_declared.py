@@ -147,4 +147,6 @@ def test_one_objective_gives_one_scale_and_one_set_of_outliers(losses, count):
         assert fit.scale == pytest.approx(first.scale, rel=1e-9)
         np.testing.assert_array_equal(fit.outliers, first.outliers)
         np.testing.assert_allclose(fit.outlier_sizes, first.outlier_sizes, atol=1e-8)
-        np.testing.assert_allclose(fit.inference().standard_errors, first.inference().standard_errors, 1e-6)
+        np.testing.assert_allclose(
+            fit.inference().standard_errors, first.inference().standard_errors, 1e-6
+        )

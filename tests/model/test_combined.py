@@ -87,7 +87,6 @@ def test_blocks_give_each_row_its_own_value(data):
         (lambda: 0 * rc.L1(), "multiplied by 0"),
         (lambda: rc.L1() * rc.L2(), "must be a number"),
         (lambda: rc.L1() + rc.Lasso(1), "loss cannot be"),
-        (lambda: rc.Minimax() + rc.Minimax(), "only one Minimax"),
         (lambda: rc.Blocks([rc.L1()]), "pairs"),
         (lambda: rc.Blocks([(slice(38), rc.L1())]), "rows 38, 39 are in no block"),
         (lambda: rc.Blocks([(slice(16), rc.L1()), (REST, rc.L2())]), "rows 15 stand more"),

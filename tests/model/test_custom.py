@@ -193,7 +193,7 @@ def test_a_row_without_weight_has_no_say_at_all(data, f):
 
 def test_what_cannot_be_translated_goes_to_cvxpy_beside_what_can(data):
     def ball(x, r):
-        return [cp.norm(x) <= 2]
+        return [cp.norm(x, 3) <= 2]
 
     loss, penalty = LOSSES["minimax"], PENALTIES["fused"]
     fit = rc.fit(*data, rc.Custom(loss), penalty=penalty, constraints=[ball])

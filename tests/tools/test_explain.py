@@ -29,8 +29,8 @@ def test_it_names_the_solver_that_then_runs(data, loss, options):
 def test_every_obstacle_is_named_with_its_atom(data):
     problem = rc.Problem(
         *data,
-        rc.Custom(lambda t: cp.sum_largest(cp.abs(t), 3)),
-        penalty=lambda x: cp.norm(x[:2]) + cp.norm(x[2:]),
+        rc.Custom(lambda t: cp.sum_largest(cp.square(t), 3)),
+        penalty=lambda x: cp.norm(x[:2], 3) + cp.norm(x[2:]),
         constraints=[rc.Bounds(-9, 9), lambda x, r: cp.sqrt(x[0]) >= 1],
     )
     loss, penalty, constraint = rc.explain(problem).obstacles

@@ -138,7 +138,9 @@ def _trial_fit(rows: Design, count: int) -> tuple[Array, Array]:
 
     A symmetric loss would move towards them, and hide the very skew that is to be measured.
     """
-    problem = Problem(rows.A, rows.y, criterion(rows.rows, MOST_ASYMMETRIC, Huber()), sigma=rows.sigma)
+    problem = Problem(
+        rows.A, rows.y, criterion(rows.rows, MOST_ASYMMETRIC, Huber()), sigma=rows.sigma
+    )
     solution = find_solution(problem, tol=_TRIAL_TOL)[0]
     return solution.x[: count * len(STATES)].reshape(count, -1), solution.residuals / rows.sigma
 

@@ -83,10 +83,11 @@ class Linearisation:
         declared = declare(problem := problem.with_loss(loss))
         violation = _callable_violation(problem, x, residuals) if declared.obstacles else 0.0
         for term in declared.limits:
-            t = term.offset - term.matrix @ x
-            violation += float(np.maximum(np.maximum(term.lower - t, t - term.upper), 0).sum())
+            violation += (
+                0.0 if term.has_free_unknowns else term.excess(term.offset - term.matrix @ x)
+            )
         terms = (*declared.loss, *declared.penalties)
-        if declared.obstacles or any(term.coupling is not None for term in terms):
+        if declared.obstacles or any(term.has_free_unknowns for term in terms):
             objective = Evaluation(
                 Layout(self.through(x, residuals).with_loss(loss)), x
             ).objective()
@@ -99,10 +100,10 @@ class Linearisation:
         objective = size = 0.0
         for term in terms:
             assert term.curve is not None
-            costs = term.curve.value(term.offset - term.matrix @ x)
-            total = float(costs.max() if term.worst else term.weights @ costs)
+            costs = term.curve.value(t := term.offset - term.matrix @ x)
+            total = float(term.weights @ costs) if term.is_separable else term.cost(t)
             counted = abs(total)
-            if term.curve.is_robust and not term.worst:
+            if term.curve.is_robust and term.is_separable:
                 # A fit can pass through as many rows as it has unknowns; the rest set the level.
                 spare = np.sort(np.abs(costs))[min(len(x), len(costs) - 1) :]
                 counted = float(

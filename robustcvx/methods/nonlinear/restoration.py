@@ -18,11 +18,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import InfeasibleError, listing
 from robustcvx.methods.nonlinear.linearisation import Linearisation
 from robustcvx.methods.nonlinear.trust_region import MOST_ITERATIONS, TrustRegion
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
+from robustcvx.model.joint import Grouped
+from robustcvx.model.loss import Loss
 from robustcvx.model.losses import Minimax
 from robustcvx.model.problem import Problem
 
@@ -43,6 +45,10 @@ def run_with_restoration(search: TrustRegion, most: int) -> str:
         except InfeasibleError as error:
             if restorations == 0:
                 x = relaxed_fit(search.model, search.jacobian, search.here).x
+            elif any(item.groups is not None for item in _shifts(search.here.declared)):
+                if not error.rows or restorations >= _MOST_RESTORATIONS:
+                    raise
+                x = _least_widening_fit(search)
             elif error.rows and restorations < _MOST_RESTORATIONS:
                 x = _least_violation(search, *_shift_limits(search.here.declared))
             else:
@@ -59,8 +65,28 @@ def relaxed_fit(model: Callable, jacobian: Callable, start: Linearisation) -> Li
     return search.here
 
 
+def _shifts(problem: Problem) -> list[MaxShift]:
+    return [item for item in problem.constraints if isinstance(item, MaxShift)]
+
+
+def _least_widening_fit(search: TrustRegion) -> Array:
+    """The x at which the longest of the limited groups is shortest."""
+    here = search.here
+    found = [
+        item.radii(here.declared)[0] for item in _shifts(here.declared) if item.groups is not None
+    ]
+    rows, sizes = (
+        np.concatenate([getattr(g, name) for g in found]) for name in ("members", "sizes")
+    )
+    loss = Grouped(Minimax(), np.repeat(np.arange(len(sizes)), sizes))
+    pick = sp.csr_array(
+        (np.ones(len(rows)), (np.arange(len(rows)), rows)), (len(rows), len(here.residuals))
+    )
+    return _fit_of_rows(search, pick, here.declared.y[rows], loss)
+
+
 def _shift_limits(problem: Problem) -> tuple[Array, Array]:
-    sides = np.array([c.interval(problem) for c in problem.constraints if isinstance(c, MaxShift)])
+    sides = np.array([item.interval(problem) for item in _shifts(problem)])
     return sides[:, 0].max(axis=0), sides[:, 1].min(axis=0)
 
 
@@ -78,8 +104,14 @@ def _least_violation(search: TrustRegion, lower: Array, upper: Array) -> Array:
     offset = 2 * np.abs(here.residuals[rows] - limits).max()
     pick = sp.csr_array((signs, (np.arange(len(rows)), rows)), shape=(len(rows), len(lower)))
     target = signs * (here.declared.y[rows] - limits) + offset
+    return _fit_of_rows(search, pick, target, Minimax())
+
+
+def _fit_of_rows(search: TrustRegion, pick: Matrix, target: Array, loss: Loss) -> Array:
+    """The fit of `pick` times the model to a target, without the limits on the residuals."""
+    here = search.here
     slopes = pick @ here.jacobian
-    declared = Problem(slopes, target, Minimax(), constraints=_on_unknowns(here.declared))
+    declared = Problem(slopes, target, loss, constraints=_on_unknowns(here.declared))
     minimax = TrustRegion(
         lambda x: pick @ search.model(x),
         lambda x: pick @ search.jacobian(x),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any, TypeAlias
@@ -10,52 +10,40 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.model.affine import Affine
 from robustcvx.model.curve import Curve
+from robustcvx.model.epigraph import LINE, Cost
 from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.parts import Part, Piece, PowerPiece
 from robustcvx.model.term import Untranslatable
+from robustcvx.model.translate.alignment import align, cleaned_sum, squeezed
 from robustcvx.model.translate.linear import flat, is_affine_atom, kind, linear_maps
-from robustcvx.model.translate.patchwork import GRID, Patchwork, Ramp
 from robustcvx.model.translate.pieces import shared_shapes, take_apart
+from robustcvx.model.translate.piecewise import GRID, OneSidedPower, Piecewise
 from robustcvx.model.translate.probes import probes, require_agreement
 from robustcvx.model.translate.reader import Reader
-from robustcvx.model.translate.rows import Rows, align, cleaned_sum, squeezed
 from robustcvx.model.translate.separable import MINUS, Function, Separable, is_off_centre
 from robustcvx.model.translate.spline import Spline
 
 _ZERO = np.zeros(1)
 #: A function, its argument and its weights.
-_Item: TypeAlias = tuple[Function, Rows, Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Cost:
-    """weights @ curve(rows); with `worst`, the largest of those products."""
-
-    rows: Rows
-    weights: Array
-    curve: Curve
-    worst: bool = False
-
-    def total(self, values: Array) -> float:
-        weighted = (self.weights * values)[self.weights > 0]
-        return float(weighted.max() if self.worst else weighted.sum())
+_Item: TypeAlias = tuple[Function, Affine, Array]
 
 
 def read_costs(reader: Reader, expression: Any, *, minimax: bool = False) -> list[Cost]:
     """The costs that add up to the expression, checked against it. One may be `worst`."""
     worst: list[Cost] = []
     total = _without_worst(reader, expression, worst) if minimax else reader.read(expression)
-    ledger = _Ledger(total)
-    costs = [*worst, *ledger.costs]
-    if ledger.constant:
-        if not ledger.costs:
+    collector = _Collector(total)
+    costs = [*worst, *collector.costs]
+    if collector.constant:
+        if not collector.costs:
             raise Untranslatable("a constant with no sum to go with it")
-        first = ledger.costs[0]
-        constant = first.curve.constant + ledger.constant / first.weights.sum()
+        first = collector.costs[0]
+        constant = first.curve.constant + collector.constant / first.weights.sum()
         costs[len(worst)] = replace(first, curve=replace(first.curve, constant=constant))
-    corners = (corner for cost in costs for corner in cost.curve.breakpoints)
-    require_agreement(_trial(expression, costs, z) for z in probes(reader, corners))
+    breakpoints = (breakpoint for cost in costs for breakpoint in cost.curve.breakpoints)
+    require_agreement(_trial(expression, costs, z) for z in probes(reader, breakpoints))
     return costs
 
 
@@ -81,15 +69,15 @@ def _without_worst(reader: Reader, node: Any, worst: list[Cost], factor: float =
     is_peak = name == "norm_inf" or (name == "max" and kind(node.args[0]) == "abs")
     if is_peak and factor > 0 and not worst:
         inner = node.args[0] if name == "norm_inf" else node.args[0].args[0]
-        if inner.is_affine() and not inner.is_constant():
+        if inner.is_affine() and not inner.is_constant() and not reader.own_variables:
             worst.append(
                 Cost(reader.read(inner).linear, np.full(inner.size, factor), ABSOLUTE, True)
             )
-            return Separable(Rows.fixed(_ZERO, reader.width))
+            return Separable(Affine.fixed(_ZERO, reader.width))
     return reader.read(node).take(np.zeros(1, np.intp), np.array([factor]))
 
 
-class _Ledger:
+class _Collector:
     """Turns a scalar into `costs`, and keeps count of the line and the constant left over."""
 
     def __init__(self, total: Separable) -> None:
@@ -111,14 +99,14 @@ class _Ledger:
             self._add_bundle(bundle)
         if len(index := np.flatnonzero(self.gradient)):
             slopes = self.gradient[index]
-            rows = Rows.unknowns(index, len(self.gradient)).times(np.sign(slopes))
-            self.costs.append(Cost(rows, np.abs(slopes), Curve.of(Piece(1.0, 1.0))))
+            rows = Affine.unknowns(index, len(self.gradient)).times(np.sign(slopes))
+            self.costs.append(Cost(rows, np.abs(slopes), LINE))
 
-    def _leave_line(self, rows: Rows, slopes: Array) -> None:
+    def _leave_line(self, rows: Affine, slopes: Array) -> None:
         self.gradient = cleaned_sum(self.gradient, slopes @ rows.matrix)
         self.constant += float(slopes @ rows.constant)
 
-    def _take_line(self, rows: Rows, weights: Array) -> float:
+    def _take_line(self, rows: Affine, weights: Array) -> float:
         """Take c · weights @ rows out of the line, if it has that form there, and return c."""
         own = weights @ rows.matrix
         slopes = squeezed(self.gradient[own != 0] / own[own != 0])
@@ -127,7 +115,7 @@ class _Ledger:
         self._leave_line(rows, -slopes[0] * weights)
         return float(slopes[0])
 
-    def _add_by_row(self, spline: Spline, rows: Rows, weights: Array) -> None:
+    def _add_by_row(self, spline: Spline, rows: Affine, weights: Array) -> None:
         found, rest = take_apart(spline)
         self._leave_line(rows, weights * rest)
         at_zero = spline.value(_ZERO) - sum(pieces.value_at_zero() for pieces in found)
@@ -168,7 +156,7 @@ def _can_merge(bundle: list[_Item], item: _Item) -> bool:
 
 def curve_of(functions: list[Function]) -> Curve | None:
     """The sum of functions that all rows share, or None if it is a constant."""
-    origin = _bottom(functions) if any(isinstance(f, Patchwork) for f in functions) else _ZERO
+    origin = _bottom(functions) if any(isinstance(f, Piecewise) for f in functions) else _ZERO
     parts, level = _parts(functions, origin), sum(f.value(origin)[0] for f in functions)
     constant = float(cleaned_sum(level, -sum(part.value(origin)[0] for part in parts)))
     return Curve(tuple(parts), constant) if parts else None
@@ -177,24 +165,26 @@ def curve_of(functions: list[Function]) -> Curve | None:
 def _parts(functions: list[Function], origin: Array) -> list[Part]:
     """The fewest parts whose sum is that of the functions, up to a constant."""
     spline = reduce(add, [f for f in functions if isinstance(f, Spline)] or [Spline.line(0.0)])
-    patches = [function for function in functions if isinstance(function, Patchwork)]
-    if patches:
-        patch = reduce(Patchwork.__add__, patches)
-        kinks = patch.kinks()
+    curved = [function for function in functions if isinstance(function, Piecewise)]
+    if curved:
+        smooth_sum = reduce(Piecewise.__add__, curved)
+        kinks = smooth_sum.kinks()
         spline += kinks
     found, rest = take_apart(spline)
     parts: list[Part] = []
-    if patches:
-        patch += Patchwork.of(kinks.times(MINUS) + Spline.line(rest))
+    if curved:
+        smooth_sum += Piecewise.of(kinks.times(MINUS) + Spline.line(rest))
         # Gaps are measured against the parts' sizes, which a constant must not inflate.
-        parts.append((patch + Patchwork.of(Spline.line(0.0, -patch.value(origin)))).smooth())
+        parts.append(
+            (smooth_sum + Piecewise.of(Spline.line(0.0, -smooth_sum.value(origin)))).smooth()
+        )
     elif found:
-        found[0] = found[0].tilted(rest)
+        found[0] = found[0].plus_line(rest)
     elif rest[0]:
         parts.append(Piece(float(rest[0]), float(rest[0])))
     powers: dict[tuple[float, float], PowerPiece] = {}
     for part in (
-        f.part for f in functions if isinstance(f, Ramp) and (f.part.left or f.part.right)
+        f.part for f in functions if isinstance(f, OneSidedPower) and (f.part.left or f.part.right)
     ):
         twin = powers.get((part.exponent, part.knot), PowerPiece(part.exponent, 0.0, 0.0))
         powers[part.exponent, part.knot] = replace(

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.model.affine import MOST_CELLS, gather, tidy
 from robustcvx.model.term import Untranslatable
-from robustcvx.model.translate.rows import MOST_CELLS, gather, tidy
 
 _REARRANGING = {"index", "special_index", "reshape", "transpose", "Promote", "broadcast_to"}
 _JOINING = {"Hstack", "Vstack", "Concatenate"}

@@ -8,7 +8,7 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.model.parts import INF, Piece
-from robustcvx.model.translate.rows import SAME, cleaned_sum, squeezed
+from robustcvx.model.translate.alignment import SAME, cleaned_sum, squeezed
 from robustcvx.model.translate.spline import Spline
 
 
@@ -29,7 +29,7 @@ class Pieces:
         slope = self.slope_at_zero()
         return -slope * (self.knot + self.softness * slope / 2)
 
-    def tilted(self, slope: Array) -> Pieces:
+    def plus_line(self, slope: Array) -> Pieces:
         """The pieces plus a line, up to a constant."""
         low, high = cleaned_sum(self.low, slope), cleaned_sum(self.high, slope)
         return Pieces(low, high, cleaned_sum(self.knot, -self.softness * slope), self.softness)
@@ -51,7 +51,7 @@ def take_apart(spline: Spline) -> tuple[list[Pieces], Array]:
         is_whole = (pieces.low == -INF) & (pieces.high == INF)
         share = np.clip(rest, -pieces.high, 0.0) * (pieces.high < INF)
         share = np.where(is_whole, rest, share * (pieces.low == 0))
-        found[index], rest = pieces.tilted(share), cleaned_sum(rest, -share)
+        found[index], rest = pieces.plus_line(share), cleaned_sum(rest, -share)
     return found, rest
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from robustcvx.arrays import Array
 from robustcvx.model.term import Untranslatable
+from robustcvx.model.translate.linear import flat
 from robustcvx.model.translate.reader import Reader
 
 
@@ -16,13 +18,32 @@ def probes(reader: Reader, sizes: Iterable[float] = ()) -> Iterator[Array]:
     own = {float(f"{abs(size):.0e}") for size in sizes if 0 < abs(size) < np.inf}
     scales = sorted({1e-4, 0.03, 1.0, 30.0, 1e4, *sorted(own)[:: len(own) // 8 + 1]})
     generator = np.random.default_rng(0)
+    ranges = [*map(declared_range, reader.variables)]
     # Each entry is a trial of its own, so a long vector needs fewer points.
     for scale in scales * (1 + min(3, 40 // reader.size)):
         point = scale * generator.uniform(-2.5, 2.5, reader.size)
-        ends = np.cumsum([variable.size for variable in reader.variables])
-        for variable, values in zip(reader.variables, np.split(point, ends), strict=False):
-            variable.save_value(values)
+        for variable, (lower, upper) in zip(reader.variables, ranges, strict=True):
+            columns = reader.columns(variable)
+            point[columns] = point[columns].clip(lower, upper)
+            variable.save_value(point[columns].reshape(variable.shape, order="F"))
         yield reader.completed(point)
+
+
+def declared_range(variable: Any) -> tuple[Array, Array]:
+    """The bounds that a variable was declared with."""
+    lower, upper = np.full(variable.size, -np.inf), np.full(variable.size, np.inf)
+    for name, value in variable.attributes.items():
+        if name in ("nonneg", "pos") and value:
+            lower = np.maximum(lower, 0.0)
+        elif name in ("nonpos", "neg") and value:
+            upper = np.minimum(upper, 0.0)
+        elif name == "bounds" and value is not None:
+            sides = (getattr(side, "value", side) for side in variable.bounds)
+            low, high = (flat(np.broadcast_to(side, variable.shape)) for side in sides)
+            lower, upper = np.maximum(lower, low), np.minimum(upper, high)
+        elif value is not None and value is not False:
+            raise Untranslatable(f"the variable {variable.name()}, which is declared as {name}")
+    return lower, upper
 
 
 def require_agreement(trials: Iterable[tuple[Array, Array, Array]]) -> None:

@@ -12,8 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices
+from robustcvx.model.affine import Affine, gather, tidy
+from robustcvx.model.epigraph import Length, Unknowns, settled
 from robustcvx.model.term import Untranslatable
-from robustcvx.model.translate import patchwork, separable
+from robustcvx.model.translate import piecewise, separable
+from robustcvx.model.translate.alignment import align, squeezed
 from robustcvx.model.translate.linear import (
     diagonal_of,
     flat,
@@ -24,40 +27,43 @@ from robustcvx.model.translate.linear import (
     spread,
     summing,
 )
-from robustcvx.model.translate.patchwork import Patchwork
-from robustcvx.model.translate.rows import Rows
-from robustcvx.model.translate.separable import Function, Separable, univariate
-from robustcvx.model.translate.spline import Spline
+from robustcvx.model.translate.piecewise import Piecewise
+from robustcvx.model.translate.separable import Function, Separable, Summand, univariate
+from robustcvx.model.translate.spline import POSITIVE, Spline
 
 # A reduction over no more entries than this may be an elementwise function in disguise.
 _FEW = 12
+# Each different weight of a dotsort takes a row for each entry.
+_MOST_ORDERED = 50_000
 
 
-class Reader:
+class Reader(Unknowns):
     """Reads expressions in some variables, whose entries come first in z.
 
-    A maximum over several rows is no function of one. With `helpers` it becomes a further unknown
-    that lies above each row, which convexity presses down onto the largest. `layers` holds those
-    rows, and the helper above each, in the order in which they can be worked out.
+    With `auxiliary`, the user's own variables come next. After them come the unknowns that stand
+    for a maximum, a length or a threshold of several rows: see `model.epigraph`.
     """
 
-    def __init__(self, variables: Sequence[Any], roots: Sequence[Any], *, helpers: bool) -> None:
-        self.variables, self.helpers = variables, helpers
-        ends = np.cumsum([0, *(variable.size for variable in variables)]).tolist()
-        self._starts = {v.id: start for v, start in zip(variables, ends, strict=False)}
-        self.size = self.used = ends[-1]
-        self.width = self.size + (sum(map(_room, roots)) if helpers else 0)
-        self.layers: list[tuple[Rows, Indices]] = []
+    def __init__(self, variables: Sequence[Any], roots: Sequence[Any], *, auxiliary: bool) -> None:
+        found = {v.id: v for root in roots for v in root.variables()} if auxiliary else {}
+        self.own_variables = [v for v in found.values() if all(v is not w for w in variables)]
+        self.variables = [*variables, *self.own_variables]
+        ends = np.cumsum([0, *(variable.size for variable in self.variables)]).tolist()
+        self._starts = {v.id: start for v, start in zip(self.variables, ends, strict=False)}
+        #: The number of entries in the given variables, and in all variables.
+        self.given, self.size = ends[len(variables)], ends[-1]
+        super().__init__(self.size, self.size + (sum(map(_room, roots)) if auxiliary else 0))
+
+    def columns(self, variable: Any) -> Indices:
+        return self._starts[variable.id] + np.arange(variable.size)
 
     def read(self, node: Any) -> Separable:
         if node.is_constant():
-            return Separable(Rows.fixed(flat(node.value), self.width))
+            return Separable(Affine.fixed(flat(node.value), self.width))
         if isinstance(node, cp.Variable):
             if node.id not in self._starts:
                 raise Untranslatable(f"the extra variable {node.name()}")
-            return Separable(
-                Rows.unknowns(self._starts[node.id] + np.arange(node.size), self.width)
-            )
+            return Separable(Affine.unknowns(self.columns(node), self.width))
         if is_affine_atom(node):
             return reduce(add, (self.read(a).mapped(matrix) for a, matrix in linear_maps(node)))
         rule = getattr(self, f"_read_{kind(node).lower()}", None)
@@ -68,15 +74,11 @@ class Reader:
         return Separable.of(outer(function), argument)
 
     def completed(self, point: Array) -> Array:
-        """z at a point of the variables, with every helper on its largest row."""
-        z = np.r_[point, np.zeros(self.width - self.size)]
-        for rows, above in self.layers:
-            values = rows.value(z)
-            z[above] = -np.inf
-            np.maximum.at(z, above, values)
-        return z
+        """z at a point of the variables, with every defined unknown at its best."""
+        z = np.concatenate([point, np.zeros(self.width - self.size)])
+        return settled(self.definitions, z, np.zeros(len(z)))[0]
 
-    def lines(self, vector: Separable, node: Any) -> list[Rows]:
+    def lines(self, vector: Separable, node: Any) -> list[Affine]:
         """Affine vectors whose maximum, entry by entry, is a convex piecewise linear vector."""
         if not vector.summands:
             return [vector.linear]
@@ -85,25 +87,20 @@ class Reader:
             return [self._linearised(vector, node)]
         return [line + vector.linear for line in _segments(found[1][0], found[0], node)]
 
-    def _linearised(self, vector: Separable, node: Any) -> Rows:
+    def _linearised(self, vector: Separable, node: Any) -> Affine:
         total = vector.linear
         for summand in vector.summands:
             index = np.unique(summand.mix.indices)
             lines = _segments(summand.function.take(index), summand.argument.take(index), node)
-            above = self._above(lines, np.arange(len(index)), node)
+            above = self.largest(lines, np.arange(len(index)))
             total += above.mapped(summand.mix[:, index])
         return total
 
-    def _above(self, lines: list[Rows], owners: Indices, node: Any) -> Rows:
-        """New helpers, each above the entries of the lines that it owns."""
-        count = int(owners.max()) + 1
-        if not self.helpers or self.used + count > self.width:
-            raise Untranslatable(f"the atom {kind(node)}, which ties several rows together")
-        first, self.used = self.used, self.used + count
-        self.layers.append((Rows.stacked(lines), first + np.tile(owners, len(lines))))
-        return Rows.unknowns(first + np.arange(count), self.width)
+    def _single_line(self, vector: Separable, node: Any) -> Affine:
+        lines = self.lines(vector, node)
+        return lines[0] if len(lines) == 1 else self.largest(lines, np.arange(len(vector)))
 
-    def _inner(self, node: Any) -> tuple[Function, Rows]:
+    def _inner(self, node: Any) -> tuple[Function, Affine]:
         """An elementwise atom's argument, as a function of one affine vector."""
         vector = self.read(node.args[0])
         found = univariate([vector])
@@ -153,30 +150,38 @@ class Reader:
         turned = sp.csr_array(vectors[:, kept].T * units) @ cp.vec(vector, order="F")
         return self.read(values[kept] @ cp.square(turned))
 
-    def _lanes(self, node: Any) -> list[Separable]:
+    def _components(self, node: Any) -> list[Separable]:
         """A reduced argument as several vectors, if there are few of them."""
         members = groups(node)
         if members.shape[1] > _FEW:
             return []
         vector = self.read(node.args[0])
-        return [vector.take(lane) for lane in members.T]
+        return [vector.take(column) for column in members.T]
 
     def _read_pnorm(self, node: Any) -> Separable:
-        """√(c² + f²) entry by entry, as in the pseudo-Huber loss."""
-        lanes = self._lanes(node) if node.p == 2 else []
-        fixed = (v.linear.constant for v in lanes if not (v.summands or v.linear.matrix.nnz))
-        found = univariate(lanes) if any(constant.all() for constant in fixed) else None
-        if found is None:
+        """A length; or √(c² + f²) entry by entry, as in the pseudo-Huber loss."""
+        if node.p != 2:
             raise Untranslatable(f"the atom norm (p = {float(node.p):g}) over several rows")
+        members, inner = groups(node), node.args[0]
+        # cvxpy's rules leave a curved argument only one sign.
+        vector = self.read(inner if inner.is_convex() else -inner)
+        components = [
+            vector.take(column) for column in members.T[: _FEW * (members.shape[1] <= _FEW)]
+        ]
+        fixed = (v.linear.constant for v in components if not (v.summands or v.linear.matrix.nnz))
+        found = univariate(components) if any(constant.all() for constant in fixed) else None
+        if found is None:
+            tails = self._single_line(vector, node).take(members.ravel())
+            return Separable(self.define(Length, tails, np.full(len(members), members.shape[1])))
         total = reduce(separable.plus, map(separable.squared, found[1]))
-        return Separable.of(Patchwork.of(total).through(patchwork.power(0.5)), found[0])
+        return Separable.of(Piecewise.of(total).through(piecewise.power(0.5)), found[0])
 
     def _read_log_sum_exp(self, node: Any) -> Separable:
-        lanes = self._lanes(node)
-        if len(lanes) != 2 or lanes[0].summands or lanes[1].summands:
+        components = self._components(node)
+        if len(components) != 2 or components[0].summands or components[1].summands:
             raise Untranslatable("the atom log_sum_exp")
-        bend = Patchwork.of(Spline.line(1.0)).through(patchwork.logistic)
-        return lanes[0] + Separable.of(bend, (lanes[1] + -lanes[0]).linear)
+        bend = Piecewise.of(Spline.line(1.0)).through(piecewise.logistic)
+        return components[0] + Separable.of(bend, (components[1] + -components[0]).linear)
 
     def _read_maximum(self, node: Any) -> Separable:
         return self._largest([self.read(a).take(spread(a, node)) for a in node.args], node)
@@ -193,14 +198,50 @@ class Reader:
                 result = Separable.of(separable.largest(found[1]), found[0])
                 return result if common is None else result + common
         lines = [line for vector in vectors for line in self.lines(vector, node)]
-        return Separable(self._above(lines, np.arange(len(first)), node))
+        return Separable(self.largest(lines, np.arange(len(first))))
 
     def _peak(self, entries: Any, node: Any) -> Separable:
         vector, members = self.read(entries), groups(node)
         if members.shape[1] <= _FEW:
-            return self._largest([vector.take(lane) for lane in members.T], node)
+            return self._largest([vector.take(column) for column in members.T], node)
         owners = np.repeat(np.arange(len(members)), members.shape[1])
-        return Separable(self._above(self.lines(vector.take(members.ravel()), node), owners, node))
+        return Separable(self.largest(self.lines(vector.take(members.ravel()), node), owners))
+
+    def _largest_sums(
+        self, vector: Separable, members: Indices, counts: Array, node: Any
+    ) -> Separable:
+        """For each line of `members`, the sum of the `counts` largest of those entries."""
+        lines = self.lines(vector, node)
+        if not _take_turns(lines):
+            lines = [self.largest(lines, np.arange(len(vector)))]
+        owners = np.repeat(np.arange(len(members)), members.shape[1])
+        lines = [line.take(members.ravel()) for line in lines]
+        level, excesses = self.threshold(lines, owners, np.ones(members.size), counts)
+        stacked = Affine.stacked(excesses)
+        adding = gather(np.tile(owners, len(lines)), len(members)).T.tocsr()
+        return Separable(level.times(counts), (Summand(POSITIVE, stacked, adding),))
+
+    def _read_sum_largest(self, node: Any) -> Separable:
+        members = groups(node)
+        if node.k >= members.shape[1]:
+            return self._summed(node.args[0], node)
+        counts = np.full(len(members), float(node.k))
+        return self._largest_sums(self.read(node.args[0]), members, counts, node)
+
+    def _read_dotsort(self, node: Any) -> Separable:
+        """Ordered weights are a sum of sums of the largest, one for each fall in the weights."""
+        inner, given = node.args[0], flat(node.args[1].value)
+        weights = np.sort(np.concatenate([given, np.zeros(inner.size - len(given))]))[::-1]
+        vector = self.read(inner if inner.is_convex() else -inner)
+        weights = weights if inner.is_convex() else -weights[::-1]
+        total = vector.mapped(tidy(sp.csr_array(np.full((1, inner.size), weights[-1]))))
+        if not len(falls := np.flatnonzero(np.diff(weights))):
+            return total
+        if len(falls) * inner.size > _MOST_ORDERED:
+            raise Untranslatable("the atom dotsort with many different weights")
+        members = np.tile(np.arange(inner.size), (len(falls), 1))
+        sums = self._largest_sums(vector, members, falls + 1.0, node)
+        return total + sums.mapped(sp.csr_array(-np.diff(weights)[None, falls]))
 
     def _read_max(self, node: Any) -> Separable:
         return self._peak(node.args[0], node)
@@ -212,14 +253,32 @@ class Reader:
         return self._peak(cp.abs(node.args[0]), node)
 
 
-def _segments(function: Function, argument: Rows, node: Any) -> list[Rows]:
+def _take_turns(lines: list[Affine]) -> bool:
+    """Whether at most one line in each entry can lie above a level that some entry is below.
+
+    So it is for |t| and the like, whose lines are mirror images, or flat, around one common floor.
+    """
+    sloped = [line for line in lines if line.matrix.nnz]
+    floors = [line.constant for line in lines if not line.matrix.nnz]
+    if len(sloped) == 2 and (aligned := align(sloped)) is not None:
+        (a, b), (c, d) = aligned[1]
+        if not (a * c < 0).all():
+            return False
+        crossing = (a * d - b * c) / (a - c)
+        floors = [reduce(np.maximum, floors, crossing)] if len(floors) < 2 else floors
+    elif len(sloped) > 1:
+        return False
+    return len(floors) < 2 and all(len(squeezed(floor)) == 1 for floor in floors)
+
+
+def _segments(function: Function, argument: Affine, node: Any) -> list[Affine]:
     if not (isinstance(function, Spline) and function.is_linear):
         raise Untranslatable(f"the atom {kind(node)} over several curved terms")
     return [argument.times(c[:, 1], c[:, 0]) for c in function.coefficients.transpose(1, 0, 2)]
 
 
 def _room(node: Any) -> int:
-    """A generous count of the helpers that an expression may need."""
+    """A generous count of the auxiliary unknowns that an expression may need."""
     if node.is_affine():
         return 0
     own = 0 if is_affine_atom(node) else 2 * max(node.size, *(a.size for a in node.args))

@@ -11,24 +11,22 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from robustcvx.arrays import Array, Indices, Matrix
+from robustcvx.model.affine import Affine, first_entries, gather, is_gather, tidy
 from robustcvx.model.parts import INF, PowerPiece
 from robustcvx.model.term import Untranslatable
+from robustcvx.model.translate.alignment import SAME, align, squeezed
 from robustcvx.model.translate.linear import flat, kind
-from robustcvx.model.translate.patchwork import Patchwork, Ramp, exponential, logistic, power
 from robustcvx.model.translate.pieces import take_apart
-from robustcvx.model.translate.rows import (
-    SAME,
-    Rows,
-    align,
-    first_entries,
-    gather,
-    is_gather,
-    squeezed,
-    tidy,
+from robustcvx.model.translate.piecewise import (
+    OneSidedPower,
+    Piecewise,
+    exponential,
+    logistic,
+    power,
 )
 from robustcvx.model.translate.spline import ABS, SQUARED, Spline, huber
 
-Function: TypeAlias = Spline | Ramp | Patchwork
+Function: TypeAlias = Spline | OneSidedPower | Piecewise
 MINUS = -np.ones(1)
 # A curved function that a shift makes this much larger at zero loses digits where it is small.
 _FAR = 1e4
@@ -40,7 +38,7 @@ class Summand:
     """mix @ function(argument), for a convex function."""
 
     function: Function
-    argument: Rows
+    argument: Affine
     mix: Matrix
 
 
@@ -48,14 +46,14 @@ class Summand:
 class Separable:
     """linear + the summands."""
 
-    linear: Rows
+    linear: Affine
     summands: tuple[Summand, ...] = ()
 
     @classmethod
-    def of(cls, function: Function, argument: Rows, weights: Any = 1.0) -> Separable:
+    def of(cls, function: Function, argument: Affine, weights: Any = 1.0) -> Separable:
         count, width = argument.matrix.shape
         mix = tidy(gather(np.arange(count), count, weights * np.ones(count)))
-        return cls(Rows.fixed(np.zeros(count), width), (Summand(function, argument, mix),))
+        return cls(Affine.fixed(np.zeros(count), width), (Summand(function, argument, mix),))
 
     def __len__(self) -> int:
         return len(self.linear)
@@ -79,7 +77,7 @@ class Separable:
         return sum(parts, self.linear.value(z))
 
 
-def univariate(vectors: Sequence[Separable]) -> tuple[Rows, list[Function]] | None:
+def univariate(vectors: Sequence[Separable]) -> tuple[Affine, list[Function]] | None:
     """One vector s, and each given vector as a function of it; or None if there is none."""
     if not all(np.isfinite(vector.linear.constant).all() for vector in vectors):
         raise Untranslatable("a constant that is not finite")
@@ -121,14 +119,14 @@ def is_off_centre(function: Function, shift: Array) -> bool:
 def plus(first: Function, second: Function) -> Function:
     if isinstance(first, Spline) and isinstance(second, Spline):
         return first + second
-    return Patchwork.of(first) + Patchwork.of(second)
+    return Piecewise.of(first) + Piecewise.of(second)
 
 
 def largest(functions: Sequence[Function]) -> Function:
     splines = [function for function in functions if isinstance(function, Spline)]
     if len(splines) == len(functions):
         return reduce(Spline.maximum, splines)
-    return reduce(lambda a, b: a.choose(b, a, b), map(Patchwork.of, functions))
+    return reduce(lambda a, b: a.choose(b, a, b), map(Piecewise.of, functions))
 
 
 def absolute(function: Function) -> Function:
@@ -141,17 +139,17 @@ def squared(function: Function) -> Function:
     if isinstance(function, Spline):
         with contextlib.suppress(OverflowError):
             return SQUARED.of_spline(function)
-    return Patchwork.of(function).through(Patchwork.of(SQUARED).jets[0])
+    return Piecewise.of(function).through(Piecewise.of(SQUARED).jets[0])
 
 
 def hubered(function: Function, threshold: float) -> Function:
     if isinstance(function, Spline):
         with contextlib.suppress(OverflowError):
             return huber(threshold).of_spline(function)
-    size, outer = Patchwork.of(absolute(function)), Patchwork.of(huber(threshold))
+    size, outer = Piecewise.of(absolute(function)), Piecewise.of(huber(threshold))
     if not len(outer.breaks):
         return size.through(outer.jets[0])
-    level = Patchwork.of(Spline.line(0.0, threshold))
+    level = Piecewise.of(Spline.line(0.0, threshold))
     return size.choose(level, size.through(outer.jets[2]), size.through(outer.jets[1]))
 
 
@@ -163,23 +161,27 @@ def outer_atom(node: Any) -> Callable[[Function], Function]:
     if name == "huber":
         return lambda inner: hubered(inner, float(flat(node.M.value)[0]))
     if name in _SMOOTH:
-        return lambda inner: Patchwork.of(inner).through(_SMOOTH[name])
+        return lambda inner: Piecewise.of(inner).through(_SMOOTH[name])
     raise Untranslatable(f"the atom {name}")
 
 
 def powered(function: Function, exponent: float) -> list[tuple[Function, Array, Array]]:
     """|f(s)|^exponent as a sum of weight · g(s − knot), for each g, knot and weight.
 
-    Where |f| rises straight from zero, each side is a `Ramp`.
+    Where |f| rises straight from zero, each side is a `OneSidedPower`.
     """
     if exponent == 2:
         return [(squared(function), np.zeros(1), np.ones(1))]
     size = absolute(function)
     sides = _straight_sides(size) if isinstance(size, Spline) and size.is_linear else None
     if not sides:
-        return [(Patchwork.of(size).through(power(exponent)), np.zeros(1), np.ones(1))]
+        return [(Piecewise.of(size).through(power(exponent)), np.zeros(1), np.ones(1))]
     return [
-        (Ramp(PowerPiece(exponent, float(sign < 0), float(sign > 0))), knot, slope**exponent)
+        (
+            OneSidedPower(PowerPiece(exponent, float(sign < 0), float(sign > 0))),
+            knot,
+            slope**exponent,
+        )
         for sign, slope, knot in sides
     ]
 

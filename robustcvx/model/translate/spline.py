@@ -10,7 +10,7 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.model.parts import INF
-from robustcvx.model.translate.rows import SAME, cleaned_sum, squeezed
+from robustcvx.model.translate.alignment import SAME, cleaned_sum, squeezed
 
 
 def polynomial(coefficients: Array, s: Any) -> Array:
@@ -172,6 +172,7 @@ def _built(cuts: list[Array], formula: Callable[[Array], Array]) -> Spline:
 
 
 ABS = Spline.of([0.0], (0, -1, 0), (0, 1, 0))
+POSITIVE = Spline.of([0.0], (0, 0, 0), (0, 1, 0))
 SQUARED = Spline.of([], (0, 0, 1))
 
 

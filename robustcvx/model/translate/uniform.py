@@ -45,7 +45,7 @@ def uniform_curve(expression: Any, t: Any) -> Curve | None:
 
 
 def _points(curve: Curve) -> Array:
-    """Points around each corner, and of all sizes."""
+    """Points around each breakpoint, and of all sizes."""
     near = np.outer([0.97, 1.03, 0.6, 1.7], curve.breakpoints[curve.breakpoints != 0]).ravel()
     sizes = np.r_[np.geomspace(0.05, 20, 150), np.geomspace(1e-6, 1e6, 50)]
     return np.r_[near, sizes, -sizes]

@@ -15,7 +15,7 @@ from scipy.special import expit
 from robustcvx.arrays import Array, Indices
 from robustcvx.model.parts import INF, PowerPiece, Smooth
 from robustcvx.model.term import Untranslatable
-from robustcvx.model.translate.rows import SAME, cleaned_sum
+from robustcvx.model.translate.alignment import SAME, cleaned_sum
 from robustcvx.model.translate.spline import Spline
 
 #: Maps s to the value, the slope and the curvature there.
@@ -30,7 +30,7 @@ def _one(values: Array) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Ramp:
+class OneSidedPower:
     """A power of the distance beyond a knot, which the interior point has a barrier for."""
 
     part: PowerPiece
@@ -38,33 +38,33 @@ class Ramp:
     def value(self, s: Array) -> Array:
         return self.part.value(s)
 
-    def take(self, index: Indices) -> Ramp:
+    def take(self, index: Indices) -> OneSidedPower:
         return self
 
-    def times(self, factors: Array) -> Ramp:
+    def times(self, factors: Array) -> OneSidedPower:
         part, factor = self.part, _one(factors)
-        return Ramp(replace(part, left=part.left * factor, right=part.right * factor))
+        return OneSidedPower(replace(part, left=part.left * factor, right=part.right * factor))
 
-    def after(self, slope: Array, intercept: Array) -> Ramp:
+    def after(self, slope: Array, intercept: Array) -> OneSidedPower:
         part, stretch = self.part, _one(slope)
         gain = abs(stretch) ** part.exponent
         left, right = (part.left, part.right) if stretch > 0 else (part.right, part.left)
         knot = float(cleaned_sum(part.knot, -_one(intercept)) / stretch)
-        return Ramp(PowerPiece(part.exponent, gain * left, gain * right, knot))
+        return OneSidedPower(PowerPiece(part.exponent, gain * left, gain * right, knot))
 
 
 @dataclass(frozen=True, eq=False)
-class Patchwork:
+class Piecewise:
     """`jets[j]` holds between break j − 1 and break j. All rows share it."""
 
     breaks: Array
     jets: tuple[Jet, ...]
 
     @classmethod
-    def of(cls, function: Spline | Ramp | Patchwork) -> Patchwork:
-        if isinstance(function, Patchwork):
+    def of(cls, function: Spline | OneSidedPower | Piecewise) -> Piecewise:
+        if isinstance(function, Piecewise):
             return function
-        if isinstance(function, Ramp):
+        if isinstance(function, OneSidedPower):
             p = function.part
             sides = ((-1.0, p.left), (1.0, p.right))
             distances = ((_quadratic(-sign * p.knot, sign, 0.0), c) for sign, c in sides)
@@ -84,36 +84,36 @@ class Patchwork:
     def value(self, s: Array) -> Array:
         return self.derivative(0, s)
 
-    def take(self, index: Indices) -> Patchwork:
+    def take(self, index: Indices) -> Piecewise:
         return self
 
-    def times(self, factors: Array) -> Patchwork:
-        return Patchwork(self.breaks, tuple(_scaled(_one(factors), jet) for jet in self.jets))
+    def times(self, factors: Array) -> Piecewise:
+        return Piecewise(self.breaks, tuple(_scaled(_one(factors), jet) for jet in self.jets))
 
-    def after(self, slope: Array, intercept: Array) -> Patchwork:
+    def after(self, slope: Array, intercept: Array) -> Piecewise:
         """f(slope · s + intercept)."""
         stretch, shift = _one(slope), _one(intercept)
         if (stretch, shift) == (1, 0):
             return self
         jets = tuple(_chained(jet, _quadratic(shift, stretch, 0.0)) for jet in self.jets)
         order = 1 if stretch > 0 else -1
-        return Patchwork((cleaned_sum(self.breaks, -shift) / stretch)[::order], jets[::order])
+        return Piecewise((cleaned_sum(self.breaks, -shift) / stretch)[::order], jets[::order])
 
-    def through(self, outer: Jet) -> Patchwork:
+    def through(self, outer: Jet) -> Piecewise:
         """outer(f(s)), for a smooth outer."""
-        return Patchwork(self.breaks, tuple(_chained(outer, jet) for jet in self.jets))
+        return Piecewise(self.breaks, tuple(_chained(outer, jet) for jet in self.jets))
 
     def _jet(self, start: float, end: float) -> Jet:
         inside = (start + end) / 2 if start > -INF else start
         return self.jets[np.searchsorted(self.breaks, inside, side="right")]
 
-    def __add__(self, other: Patchwork) -> Patchwork:
+    def __add__(self, other: Piecewise) -> Piecewise:
         breaks = _distinct(self.breaks, other.breaks)
-        return Patchwork(
+        return Piecewise(
             breaks, tuple(_sum(self._jet(*span), other._jet(*span)) for span in _spans(breaks))
         )
 
-    def choose(self, level: Patchwork, above: Patchwork, below: Patchwork) -> Patchwork:
+    def choose(self, level: Piecewise, above: Piecewise, below: Piecewise) -> Piecewise:
         """`above` where f exceeds `level`, and `below` elsewhere."""
         known = _distinct(self.breaks, level.breaks, above.breaks, below.breaks)
         gaps = [(_gap(self._jet(*span), level._jet(*span)), span) for span in _spans(known)]
@@ -123,11 +123,11 @@ class Patchwork:
             signs = np.sign(_gap(self._jet(*span), level._jet(*span))(0, _samples(*span)))
             jets.append((above if signs.sum() > 0 else below)._jet(*span))
         needed = [first is not second for first, second in pairwise(jets)]
-        return Patchwork(breaks[needed], (jets[0], *np.array(jets[1:], object)[needed]))
+        return Piecewise(breaks[needed], (jets[0], *np.array(jets[1:], object)[needed]))
 
     def sublevel(self) -> tuple[Array, Array]:
         """The interval on which a convex f is at most zero. Its ends cross if there is none."""
-        zero, one = (Patchwork.of(Spline.line(0.0, level)) for level in (0.0, 1.0))
+        zero, one = (Piecewise.of(Spline.line(0.0, level)) for level in (0.0, 1.0))
         test = self.choose(zero, one, zero)
         spans = zip(_spans(test.breaks), test.jets, strict=True)
         span = next((span for span, jet in spans if jet is zero.jets[0]), (INF, -INF))
@@ -159,7 +159,7 @@ class Patchwork:
         )
 
 
-def _within(function: Patchwork, order: int, ends: tuple[float, float], s: Array) -> Array:
+def _within(function: Piecewise, order: int, ends: tuple[float, float], s: Array) -> Array:
     return np.clip(function.derivative(order, s), *ends)
 
 
