@@ -14,11 +14,32 @@ from robustcvx.errors import InputError
 
 def call(function: Callable[..., Any], label: str, *arguments: Any) -> Any:
     try:
-        return function(*arguments)
+        return _with_whole_exponents(function(*arguments))
     except Exception as error:
         names = ", ".join(f"a cvxpy vector of {argument.size}" for argument in arguments)
         cause = " ".join(str(error).split())
         raise InputError(f"{label} failed on {names}: {type(error).__name__}: {cause}") from error
+
+
+def _with_whole_exponents(node: Any) -> Any:
+    """The same with t**2 for t**2.0, which cvxpy solves alike but reports the domain t ≥ 0 for."""
+    from cvxpy.atoms.elementwise.power import Power
+
+    if isinstance(node, list | tuple):
+        items = [*map(_with_whole_exponents, node)]
+        return node if all(a is b for a, b in zip(items, node, strict=True)) else items
+    if not hasattr(node, "tree_copy") or not node.args:
+        return node
+    arguments = _with_whole_exponents(node.args)
+    if isinstance(node, Power) and not node.p.parameters():
+        exponent, *rest = node.get_data()
+        if not isinstance(exponent, int) and _is_power_of_two(float(node.p.value)):
+            return type(node)(*arguments, int(node.p.value), *rest)
+    return node if arguments is node.args else node.copy(arguments)
+
+
+def _is_power_of_two(exponent: float) -> bool:
+    return exponent > 1 and math.log2(exponent).is_integer()
 
 
 def as_convex(expression: Any, label: str) -> Any:
@@ -103,7 +124,7 @@ def _check_atoms(node: Any, label: str) -> None:
     if isinstance(node, Power) and not node.is_constant():
         exponent = float(node.p.value)
         # cvxpy takes the powers 2, 4, 8, … on the whole line, and any other from 0 up.
-        if exponent > 1 and math.log2(exponent) % 1 and not node.args[0].is_nonneg():
+        if exponent > 1 and not _is_power_of_two(exponent) and not node.args[0].is_nonneg():
             raise InputError(
                 f"in {label}, cvxpy would read {node} as also requiring {node.args[0]} ≥ 0; "
                 "put cp.abs or cp.pos inside the power"

@@ -10,7 +10,6 @@ from __future__ import annotations
 import numpy as np
 
 from robustcvx.linalg.matrices import magnitudes
-from robustcvx.model.term import Term
 from robustcvx.solvers.base import Task
 from robustcvx.standardise.conditioning import on_a_par
 from robustcvx.standardise.sizes import ROUNDING
@@ -26,7 +25,7 @@ def unwhitened_violation(task: Task) -> float:
     residual, whichever is more.
     """
     x, loss, worst = task.centre, task.terms[0], 0.0
-    for term in (term for term in task.terms if type(term) is Term):
+    for term in task.terms:
         if not (term.only_limits and term.is_separable) or term.lower is None or term.upper is None:
             continue
         t, sizes = term.offset - term.matrix @ x, magnitudes(term.matrix, x)

@@ -201,7 +201,9 @@ def _with_column(table: Table, name: str, given: Any) -> tuple[Table, str]:
 def _leave_out_dropped(loss: Loss, options: dict[str, Any], is_kept: Mask, labels: Any) -> None:
     """Take the dropped rows out of `cov`, and refuse whatever else numbers the rows."""
     constraints = options["constraints"] = as_constraints(options.get("constraints"))
-    if loss.picks_rows or any(getattr(item, "rows", None) is not None for item in constraints):
+    if loss.picks_rows or any(
+        getattr(item, name, None) is not None for item in constraints for name in ("rows", "groups")
+    ):
         raise InputError(
             "rows with missing values were dropped, so the rows that the loss or a constraint "
             "picks would be other ones; drop them from the data first"

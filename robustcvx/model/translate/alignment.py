@@ -7,26 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.arrays import Array, Matrix
+from robustcvx.arrays import EPS, Array, Matrix
 from robustcvx.linalg.matrices import scale_rows
 from robustcvx.model.affine import Affine, tidy
 
 #: Numbers this close, relatively, differ only by the rounding in a few operations.
 SAME = 1e-13
+#: Places this close are one. Around a Unix time, places that differ by `SAME` are far apart.
+SAME_PLACE = 4 * EPS
 
 
-def squeezed(values: Array) -> Array:
+def squeezed(values: Array, tolerance: Any = SAME) -> Array:
     """The first row alone, if all rows are the same."""
     first = values[:1]
     with np.errstate(invalid="ignore"):
-        same = (values == first) | (np.abs(values - first) < SAME * np.abs(first))
+        same = (values == first) | (np.abs(values - first) < tolerance * np.abs(first))
     return first if same.all() else values
 
 
-def cleaned_sum(first: Any, second: Any) -> Array:
+def cleaned_sum(first: Any, second: Any, tolerance: Any = SAME) -> Array:
     """The sum, with exact zeros where the terms cancel."""
     total = first + second
-    return np.where(np.abs(total) < SAME * np.abs(first), 0.0, total)
+    return np.where(np.abs(total) < tolerance * np.abs(first), 0.0, total)
 
 
 def align(
@@ -51,7 +53,7 @@ def align(
             return None
     scale, shift = np.ones(len(first)), np.zeros(len(first))
     if first.lead.all():
-        shifts = [squeezed(v.constant / v.lead) for v in moving if v.lead.all()]
+        shifts = [squeezed(v.constant / v.lead, SAME_PLACE) for v in moving if v.lead.all()]
         # Rows keep the first vector's own scale and shift, unless all lie around the plain ones.
         uniform = np.concatenate(shifts) if all(len(one) == 1 for one in shifts) else None
         if keep_shift or uniform is None or uniform.min() > 0 or uniform.max() < 0:
@@ -67,10 +69,10 @@ def align(
 
 
 def _intercept(constant: Array, explained: Array) -> Array:
-    rest = cleaned_sum(constant, -explained)
+    rest = cleaned_sum(constant, -explained, SAME_PLACE)
     # Row by row, the difference carries the rounding of its terms.
     rounding = 1e-15 * (np.abs(explained) + np.abs(explained[:1]))
-    return rest[:1] if (np.abs(rest - rest[:1]) <= rounding).all() else squeezed(rest)
+    return rest[:1] if (np.abs(rest - rest[:1]) <= rounding).all() else squeezed(rest, SAME_PLACE)
 
 
 def _is_same(first: Matrix, second: Matrix) -> bool:

@@ -10,7 +10,10 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.model.parts import INF
-from robustcvx.model.translate.alignment import SAME, cleaned_sum, squeezed
+from robustcvx.model.translate.alignment import SAME, SAME_PLACE, cleaned_sum, squeezed
+
+# A constant coefficient tells where a segment lies, so it is held to the closeness of places.
+_ALIKE = np.array([SAME_PLACE, SAME, SAME])
 
 
 def polynomial(coefficients: Array, s: Any) -> Array:
@@ -79,10 +82,12 @@ class Spline:
 
     def __add__(self, other: Spline) -> Spline:
         if not other.breaks.size:
-            coefficients = cleaned_sum(self.coefficients, other.coefficients)
+            coefficients = cleaned_sum(self.coefficients, other.coefficients, _ALIKE)
             breaks = np.broadcast_to(self.breaks, (len(coefficients), self.breaks.shape[1]))
             return Spline(breaks, coefficients)._squeezed()
-        return _built([self.breaks, other.breaks], lambda s: cleaned_sum(self.at(s), other.at(s)))
+        return _built(
+            [self.breaks, other.breaks], lambda s: cleaned_sum(self.at(s), other.at(s), _ALIKE)
+        )
 
     def maximum(self, other: Spline) -> Spline:
         lead = self + other.times(-np.ones(1))
@@ -102,7 +107,9 @@ class Spline:
             if (r * c).any():
                 raise OverflowError
             slope = cleaned_sum(q, 2 * r * a)
-            return np.stack([cleaned_sum(p, a * (q + r * a)), slope * b, slope * c + r * b**2], -1)
+            return np.stack(
+                [cleaned_sum(p, a * (q + r * a), SAME_PLACE), slope * b, slope * c + r * b**2], -1
+            )
 
         return _built([inner.breaks, *map(inner.crossings, self.breaks.T)], composed)
 
@@ -123,19 +130,22 @@ class Spline:
         high = np.where(bend > 0, np.maximum(one, other), high)
         low, high = np.maximum(low, start), np.minimum(high, end)
         # A set of one point may come out empty by rounding.
-        found = (low <= high + SAME * np.abs(high)) & (start < INF)
+        found = (low <= high + 2 * SAME_PLACE * np.abs(high)) & (start < INF)
         low, high = np.where(found, np.minimum(low, high), INF), np.where(found, high, -INF)
         return low.min(axis=1), high.max(axis=1)
 
     def _squeezed(self) -> Spline:
-        breaks, coefficients = squeezed(self.breaks), squeezed(self.coefficients)
+        breaks, coefficients = (
+            squeezed(self.breaks, SAME_PLACE),
+            squeezed(self.coefficients, _ALIKE),
+        )
         return Spline(breaks, coefficients) if len(breaks) == len(coefficients) == 1 else self
 
 
 def _roots(coefficients: Array, level: Array) -> tuple[Array, Array]:
     """Each polynomial's roots, or NaN. A line's root comes first."""
     c, b, a = np.moveaxis(coefficients, -1, 0)
-    c = cleaned_sum(c, -level)
+    c = cleaned_sum(c, -level, SAME_PLACE)
     half = -(b + np.copysign(np.sqrt(cleaned_sum(b * b, -4 * a * c)), b)) / 2
     return np.where((half == 0) & (a != 0), 0.0, c / half), np.where(a != 0, half / a, np.nan)
 
@@ -163,10 +173,10 @@ def _built(cuts: list[Array], formula: Callable[[Array], Array]) -> Spline:
     count = max(map(len, cuts))
     breaks = np.hstack([np.broadcast_to(cut, (count, cut.shape[1])) for cut in cuts])
     breaks = _compacted(breaks, True)
-    breaks = _compacted(breaks, ~(np.diff(_edges(breaks)[0]) < 100 * SAME * np.abs(breaks)))
+    breaks = _compacted(breaks, ~(np.diff(_edges(breaks)[0]) < 2 * SAME_PLACE * np.abs(breaks)))
     coefficients = formula(_inside(breaks))
     fine = Spline(np.broadcast_to(breaks, (len(coefficients), breaks.shape[1])), coefficients)
-    changes = cleaned_sum(coefficients[:, 1:], -coefficients[:, :-1]).any(axis=2)
+    changes = cleaned_sum(coefficients[:, 1:], -coefficients[:, :-1], _ALIKE).any(axis=2)
     breaks = _compacted(fine.breaks, changes)
     return Spline(breaks, fine.at(_inside(breaks)))._squeezed()
 
