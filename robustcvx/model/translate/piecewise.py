@@ -15,7 +15,7 @@ from scipy.special import expit
 from robustcvx.arrays import Array, Indices
 from robustcvx.model.parts import INF, PowerPiece, Smooth
 from robustcvx.model.term import Untranslatable
-from robustcvx.model.translate.alignment import SAME, cleaned_sum
+from robustcvx.model.translate.alignment import SAME, SAME_PLACE, cleaned_sum
 from robustcvx.model.translate.spline import Spline
 
 #: Maps s to the value, the slope and the curvature there.
@@ -49,7 +49,7 @@ class OneSidedPower:
         part, stretch = self.part, _one(slope)
         gain = abs(stretch) ** part.exponent
         left, right = (part.left, part.right) if stretch > 0 else (part.right, part.left)
-        knot = float(cleaned_sum(part.knot, -_one(intercept)) / stretch)
+        knot = float(cleaned_sum(part.knot, -_one(intercept), SAME_PLACE) / stretch)
         return OneSidedPower(PowerPiece(part.exponent, gain * left, gain * right, knot))
 
 
@@ -97,7 +97,9 @@ class Piecewise:
             return self
         jets = tuple(_chained(jet, _quadratic(shift, stretch, 0.0)) for jet in self.jets)
         order = 1 if stretch > 0 else -1
-        return Piecewise((cleaned_sum(self.breaks, -shift) / stretch)[::order], jets[::order])
+        return Piecewise(
+            (cleaned_sum(self.breaks, -shift, SAME_PLACE) / stretch)[::order], jets[::order]
+        )
 
     def through(self, outer: Jet) -> Piecewise:
         """outer(f(s)), for a smooth outer."""
@@ -229,7 +231,7 @@ def _spans(breaks: Array) -> list[tuple[float, float]]:
 
 def _distinct(*lists: Any) -> Array:
     points = np.unique(np.concatenate(lists))
-    return points[np.diff(points, prepend=-INF) > 100 * SAME * np.abs(points)]
+    return points[np.diff(points, prepend=-INF) > 4 * SAME_PLACE * np.abs(points)]
 
 
 def _samples(start: float, end: float) -> Array:
