@@ -52,7 +52,8 @@ class Model:
         if self.scale is None:
             return loss
         if not hasattr(loss, "scale"):
-            raise InputError(f"--scale does not apply to --loss {self.loss}, which has no scale")
+            own = "finds its own" if loss.is_high_breakdown else "has no"
+            raise InputError(f"--scale does not apply to --loss {self.loss}, which {own} scale")
         if self.scale.strip().lower() == ESTIMATE:
             return dataclasses.replace(loss, scale=ESTIMATE)
         return dataclasses.replace(loss, scale=positive_number(self.scale, "--scale"))

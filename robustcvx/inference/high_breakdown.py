@@ -52,6 +52,8 @@ def high_breakdown_inference(
         raise InputError(
             "a trimmed fit has no reliable formula; fit MM, which has one, or use kind='bootstrap'"
         )
+    if kind == "a-priori" and loss.has_free_scale:
+        raise InputError("this fit estimates its scale, so kind='a-priori' does not apply")
     if kind != "bootstrap" and kind not in _SANDWICH_KINDS:
         return None
     try:

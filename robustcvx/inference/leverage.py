@@ -19,6 +19,7 @@ _FALSE_ALARM = 0.01
 _HARMLESS = 0.1
 # Limits on the MM fit that keep a summary quick.
 _MOST_ROWS, _MOST_UNKNOWNS, _SAMPLES = 5000, 50, 200
+_MOST_NAMED = 12
 # From this many rows on, a look at some of them comes first.
 _TALL = 10 * _MOST_ROWS
 
@@ -37,10 +38,13 @@ def leverage_lines(sample: Sample) -> list[str]:
     high = np.flatnonzero(each > min(max(2 * mean, 0.2), max(4 * mean, 0.02), 0.999))
     bad = _bad_leverage(sample)
     high = np.setdiff1d(high, bad)
-    named = np.concatenate([rows[np.argsort(-each[rows], kind="stable")] for rows in (bad, high)])
+    bad, high = (rows[np.argsort(-each[rows], kind="stable")] for rows in (bad, high))
+    named = np.concatenate([np.sort(bad) if len(bad) <= _MOST_NAMED else bad, high])
     if not len(named):
         return [line]
-    rows = listing(sample.fit._row_names(sample.rows[named]), 12 if len(bad) else 6)
+    rows = listing(
+        sample.fit._row_names(sample.rows[named]), _MOST_NAMED if len(bad) else _MOST_NAMED // 2
+    )
     note = (
         f"High leverage in row{'s' * (len(named) > 1)} {rows}. This fit does not resist outliers "
         "in A: a wrong row there can pull it without being flagged."
