@@ -18,6 +18,8 @@ COMMANDS: list[str] = [
     "gnss",
     "trajectory",
     "adjust",
+    "compare",
+    "helmert",
     "align",
 ]
 _NO_KERNELS = (

@@ -12,7 +12,7 @@ import typer
 from robustcvx.arrays import Array
 from robustcvx.cli.guard import UNPROVEN
 from robustcvx.cli.losses import loss_forms, parse_loss
-from robustcvx.cli.options import AsJson, reads_tables
+from robustcvx.cli.options import AsJson, option, reads_tables
 from robustcvx.cli.terminal import note, print_json, print_table, say
 from robustcvx.errors import InputError
 from robustcvx.tables import ReadOptions, Table
@@ -24,35 +24,31 @@ if TYPE_CHECKING:
 _MOST_LINES = 200
 
 
-def _option(metavar: str, meaning: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=meaning)
-
-
 def _limit_option(side: str) -> Any:
     meaning = f"The room to the {side}. By default the column named {side}, if there is one."
-    return _option("COLUMN|METRES", meaning)
+    return option("COLUMN|METRES", meaning)
 
 
 @reads_tables
 def align(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A table with id, x and y.")],
-    shape: Annotated[str, _option("line|arc|curve", "What to fit.")] = "line",
-    loss: Annotated[str, _option("LOSS", f"One of {loss_forms()}.", "--loss")] = "l2",
-    max_shift: Annotated[str | None, _option("COLUMN|METRES", "The room to either side.")] = None,
+    shape: Annotated[str, option("line|arc|curve", "What to fit.")] = "line",
+    loss: Annotated[str, option("LOSS", f"One of {loss_forms()}.", "--loss")] = "l2",
+    max_shift: Annotated[str | None, option("COLUMN|METRES", "The room to either side.")] = None,
     left: Annotated[str | None, _limit_option("left")] = None,
     right: Annotated[str | None, _limit_option("right")] = None,
-    radius: Annotated[float | None, _option("METRES", "Hold the radius.")] = None,
+    radius: Annotated[float | None, option("METRES", "Hold the radius.")] = None,
     transitions: Annotated[
-        str | None, _option("L|IN:OUT", "Hold the transitions' lengths; 60: holds the first.")
+        str | None, option("L|IN:OUT", "Hold the transitions' lengths; 60: holds the first.")
     ] = None,
     through: Annotated[
-        list[str] | None, _option("ID|X,Y", "A point to pass through; may be repeated.")
+        list[str] | None, option("ID|X,Y", "A point to pass through; may be repeated.")
     ] = None,
-    axes: Annotated[str | None, _option("en|ne|...", "Where x and y point; en if unsaid.")] = None,
+    axes: Annotated[str | None, option("en|ne|...", "Where x and y point; en if unsaid.")] = None,
     as_json: AsJson = False,
-    output: Annotated[str | None, _option("FILE", "Write the shifts.", "-o", "--output")] = None,
-    plot: Annotated[str | None, _option("FILE.png", "Draw the shifts and limits.")] = None,
-    solver: Annotated[str, _option("NAME", "The solver of each linearisation.")] = "auto",
+    output: Annotated[str | None, option("FILE", "Write the shifts.", "-o", "--output")] = None,
+    plot: Annotated[str | None, option("FILE.png", "Draw the shifts and limits.")] = None,
+    solver: Annotated[str, option("NAME", "The solver of each linearisation.")] = "auto",
     *,
     reading: ReadOptions,
 ) -> None:
@@ -121,7 +117,7 @@ def align(
         raise typer.Exit(UNPROVEN)
 
 
-def _room(table: Table, given: str | None, option: str) -> Array:
+def _room(table: Table, given: str | None, flag: str) -> Array:
     """A limit for each point; an empty cell is none."""
     if given is None:
         return np.full(len(table), np.inf)
@@ -130,7 +126,7 @@ def _room(table: Table, given: str | None, option: str) -> Array:
     except ValueError:
         return np.nan_to_num(table.numbers(given), nan=np.inf)
     if math.isnan(limit):
-        raise InputError(f"{option} must be a column or a length, not {given}")
+        raise InputError(f"{flag} must be a column or a length, not {given}")
     return np.full(len(table), limit)
 
 

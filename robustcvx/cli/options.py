@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -23,6 +23,11 @@ _READER_OPTIONS = {
 }
 
 
+def option(metavar: str, meaning: str, *names: str) -> Any:
+    """An option that takes a value."""
+    return typer.Option(*names, metavar=metavar, help=meaning)
+
+
 def reads_tables(command: Callable[..., Any]) -> Callable[..., Any]:
     """Give a command the table reader's options, gathered into its parameter `reading`.
 
@@ -32,19 +37,30 @@ def reads_tables(command: Callable[..., Any]) -> Callable[..., Any]:
     >>> count(file="a.csv", decimal="comma")
     a.csv ,
     """
-
-    @functools.wraps(command)
-    def with_reading(**arguments: Any) -> Any:
-        given = {name: arguments.pop(name, None) for name in _READER_OPTIONS}
-        return command(**arguments, reading=ReadOptions(**given))
-
-    own = inspect.signature(command, eval_str=True).parameters
-    parameters = [parameter for name, parameter in own.items() if name != "reading"]
+    parameters = []
     for name, (kind, metavar, meaning) in _READER_OPTIONS.items():
-        option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=meaning)
-        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+        flag = option(metavar, meaning, f"--{name.replace('_', '-')}")
+        annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
         keyword = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
-    with_reading.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    with_reading.__annotations__ = {p.name: p.annotation for p in parameters}
-    return with_reading
+    return gathering(command, "reading", ReadOptions, parameters)
+
+
+def gathering(
+    command: Callable[..., Any],
+    into: str,
+    build: Callable[..., Any],
+    parameters: Sequence[inspect.Parameter],
+) -> Callable[..., Any]:
+    """The command with more options, which reach it as one argument, `into`, made by `build`."""
+
+    @functools.wraps(command)
+    def gathered(**arguments: Any) -> Any:
+        given = {p.name: arguments.pop(p.name, p.default) for p in parameters}
+        return command(**arguments, **{into: build(**given)})
+
+    own = inspect.signature(command, eval_str=True).parameters
+    whole = [*(parameter for name, parameter in own.items() if name != into), *parameters]
+    gathered.__signature__ = inspect.Signature(whole)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {p.name: p.annotation for p in whole}
+    return gathered

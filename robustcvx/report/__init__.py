@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from robustcvx.report.alignment import plot_alignment
+    from robustcvx.report.comparison import plot_comparison
     from robustcvx.report.fit_plots import plot_fit, plot_residuals
     from robustcvx.report.method_plots import plot_convergence, plot_crosscheck, plot_loss
     from robustcvx.report.outlier_map import plot_outlier_map
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "plot_alignment",
+    "plot_comparison",
     "plot_convergence",
     "plot_crosscheck",
     "plot_fit",
@@ -26,6 +28,7 @@ __all__ = [
 ]
 _MODULES = {
     "plot_alignment": "alignment",
+    "plot_comparison": "comparison",
     "plot_fit": "fit_plots",
     "plot_outlier_map": "outlier_map",
     "plot_quantiles": "quantile_plot",

@@ -33,7 +33,7 @@ _MARGIN, _FOOT = 46, 26
 _CROWD = 150
 
 
-def _round_down(value: float) -> float:
+def round_down(value: float) -> float:
     """The largest of 1, 2 or 5 times a power of ten that does not exceed the value."""
     power = 10.0 ** math.floor(math.log10(value))
     return max(step * power for step in (1, 2, 5) if step * power <= value * 1.000001)
@@ -214,14 +214,14 @@ class NetworkMap:
         )
         y, bars = top + _FOOT / 2, []
         if self.to_scale:
-            metres = _round_down(width / 7 / zoom)
+            metres = round_down(width / 7 / zoom)
             bars.append((metres * zoom, f"{metres:,g} m", "rule"))
             north, foot = 9 * (1j * turn).conjugate(), complex(width - 36, y)
             arrow = foot + north * np.array([-1, 1, 0.3 + 0.4j, 1, 0.3 - 0.4j])
             yield Markup('<path class="rule" d="{}"/>').format(_path(arrow))
             yield _text(width - 20, y + 4, "N")
         if per_mm:
-            mm = _round_down(50 / per_mm)
+            mm = round_down(50 / per_mm)
             bars.append(
                 (
                     mm * per_mm,
