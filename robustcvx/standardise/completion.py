@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from robustcvx.arrays import Array
 from robustcvx.solvers.base import Task
 from robustcvx.solvers.feasibility import best_auxiliary
 from robustcvx.standardise.layout import Layout
+
+# A solve that moves the unknowns by more typical residuals than this is repeated from its end.
+_NEAR, _MOST_ROUNDS = 1e2, 6
 
 
 def completed(
@@ -25,12 +26,13 @@ def completed(
     if lift is None or not (coupled or (lift.variables and auxiliary is None)):
         return task, task.form.at_origin
     step = _best_step(task)
-    if lift.variables:
+    for _ in range(_MOST_ROUNDS if lift.variables else 0):
         # Around their values, a gross outlier that they have taken up no longer costs digits.
         task = layout.task(x, scale, auxiliary=task.restore_auxiliary(step))
-        step = _best_step(task)
-        task = replace(task, auxiliary=task.restore_auxiliary(step), form=task.form.moved(step))
-        step = 0 * step
+        is_near = np.abs(step).max() < _NEAR
+        step = 0 * step if is_near and not coupled else _best_step(task)
+        if is_near:
+            break
     t = task.form.residuals(step)
     for index in coupled:
         # Outlier variables that are only rounding are zero, or a large threshold would cost.

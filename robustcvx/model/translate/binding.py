@@ -85,7 +85,10 @@ def loss_terms(expression: Any, t: Any, seen: Term) -> list[Term]:
         weights = slopes if slopes.any() else seen.weights
         inputs = np.flatnonzero(weights)
         stated = _epigraph(reader, tied, inputs, originals)
-        terms.append(replace(seen, weights=weights, curve=ABSOLUTE, stated=stated).select(inputs))
+        # Variables of the user's may take up any outlier, however steep the curves are.
+        steep = [] if originals else [cost.curve for cost in tied if not cost.curve.is_robust]
+        curve = steep[0].scaled(1.0, -steep[0].log_size(1.0)) if steep else ABSOLUTE
+        terms.append(replace(seen, weights=weights, curve=curve, stated=stated).select(inputs))
     return [replace(term, translated=True) for term in terms]
 
 
