@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NoReturn, Self
 
 import numpy as np
 from scipy.optimize import brentq
@@ -19,6 +19,7 @@ from robustcvx.arrays import Array
 from robustcvx.model.loss import Loss
 from robustcvx.model.losses import L2
 from robustcvx.model.redescending import Reweighted, Tukey
+from robustcvx.model.term import Untranslatable
 
 # Larger residuals are cut to this, so that their squares stay finite.
 _LARGEST = 1e150
@@ -61,6 +62,9 @@ class ResidualScale(Loss):
     def total(self, t: Array) -> float:
         """The criterion."""
         return float(self.weights @ (self.factors(t) * _sizes(t) ** 2)) / 2
+
+    def row_curves(self, count: int) -> NoReturn:
+        raise Untranslatable("a scale of the residuals is no sum of a function of each")
 
     def start(self) -> Loss:
         return L2()

@@ -146,7 +146,7 @@ def test_fits_follow_any_change_of_basis_and_units(seed, loss):
 
 
 @pytest.mark.parametrize("loss", LOSSES, ids=repr)
-@pytest.mark.parametrize("shape", [(200, 5), (5000, 8)])
+@pytest.mark.parametrize("shape", [(200, 5), (12_000, 6)])
 def test_a_cluster_of_bad_leverage_is_rejected(loss, shape):
     A, y = clustered(*shape)
     fit = rc.fit(A, y, loss)
