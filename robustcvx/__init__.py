@@ -23,9 +23,13 @@ from robustcvx.methods.tls.result import TLSFit
 from robustcvx.model.breakdown import LTS, MM, S
 from robustcvx.model.combined import Blocks
 from robustcvx.model.constraints import Bounds, Linear, MaxShift
+from robustcvx.model.curve import Curve
 from robustcvx.model.custom import Custom
+from robustcvx.model.functions import RedescendingLoss, SmoothLoss
 from robustcvx.model.joint import CVaR, Grouped
+from robustcvx.model.loss import Loss
 from robustcvx.model.losses import L1, L2, Huber, Minimax, Power, Quantile
+from robustcvx.model.parts import Piece, PowerPiece
 from robustcvx.model.penalties import GroupLasso, Lasso, Ridge
 from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import IGG3, Cauchy, Danish, Hampel, Tukey
@@ -33,6 +37,8 @@ from robustcvx.model.shapes import Berhu, DeadZone, Expectile, LogCosh
 from robustcvx.proof.certificate import Certificate
 from robustcvx.tables.fit import fit_formula
 from robustcvx.tables.options import TableWarning
+from robustcvx.tools.benchmark import Benchmark, benchmark
+from robustcvx.tools.catalogue import catalogue
 from robustcvx.tools.crosscheck import Comparison, crosscheck
 from robustcvx.tools.explain import explain
 from robustcvx.tools.handover import to_cvxpy
@@ -46,6 +52,7 @@ __all__ = [
     "L2",
     "LTS",
     "MM",
+    "Benchmark",
     "Berhu",
     "Blocks",
     "Bounds",
@@ -54,6 +61,7 @@ __all__ = [
     "Certificate",
     "Comparison",
     "ConvergenceWarning",
+    "Curve",
     "Custom",
     "Danish",
     "DeadZone",
@@ -71,21 +79,28 @@ __all__ = [
     "Lasso",
     "Linear",
     "LogCosh",
+    "Loss",
     "MaxShift",
     "Minimax",
+    "Piece",
     "Power",
+    "PowerPiece",
     "Problem",
     "Quantile",
     "QuantileFits",
     "RankWarning",
     "RecursiveL1",
+    "RedescendingLoss",
     "Ridge",
     "S",
+    "SmoothLoss",
     "SolverError",
     "SpeedWarning",
     "TLSFit",
     "TableWarning",
     "Tukey",
+    "benchmark",
+    "catalogue",
     "certify",
     "crosscheck",
     "explain",

@@ -8,6 +8,7 @@ from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
 from robustcvx.engine.breakdown.fit import solve_high_breakdown
 from robustcvx.engine.convex import solve_convex
+from robustcvx.engine.functions import solve_by_function
 from robustcvx.engine.passes import certify_in_passes
 from robustcvx.engine.redescending import descend
 from robustcvx.engine.request import Request
@@ -18,6 +19,7 @@ from robustcvx.linalg.threads import threads_for
 from robustcvx.model.problem import Problem
 from robustcvx.progress import progress
 from robustcvx.proof.certificate import Certificate, Evaluation
+from robustcvx.solvers.base import FunctionSolver
 from robustcvx.standardise.layout import Layout
 
 
@@ -31,6 +33,8 @@ def find_solution(problem: Problem, **options: Any) -> tuple[Solution, list[Warn
 
 
 def _solve(problem: Problem, request: Request) -> tuple[Solution, list[Warning]]:
+    if isinstance(request.solver, FunctionSolver):
+        return solve_by_function(problem, request.solver, request)
     if problem.loss.is_high_breakdown:
         return solve_high_breakdown(problem, request, _solve)
     return (solve_convex if problem.loss.is_convex else descend)(problem, request)

@@ -77,11 +77,13 @@ def solve(
     Parameters
     ----------
     problem : Problem
-    solver : str or solver object
+    solver : str, solver object or callable
         "auto" takes the fastest native path that fits, and "cvxpy" a reference that suits the
         problem. Any other solver runs that very method, or refuses with a list of those that can.
+        A callable ``problem -> x`` is your own solver: its x is certified, and never altered.
     tol : float, optional
-        What the certificate must meet: by default 1e-9 natively, and 1e-6 for a reference.
+        What the certificate must meet: by default 1e-9 natively, and 1e-6 for a reference or a
+        callable.
     max_iter : int, optional
         The most steps to take in all.
     x0 : array, optional

@@ -20,7 +20,19 @@ _DUAL_ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Curve:
-    """φ(t) = constant + the sum of the parts. There is at least one part."""
+    """φ(t) = constant + the sum of the parts. There is at least one part.
+
+    Examples
+    --------
+    A quantile loss that is rounded off near zero, and a dead zone:
+
+    >>> import numpy as np
+    >>> import robustcvx as rc
+    >>> rc.Curve.of(rc.Piece(-0.2, 0.8, softness=0.1)).slope(np.array([-1, 0.01, 1]))
+    array([-0.2,  0.1,  0.8])
+    >>> rc.Curve.of(rc.Piece(-1, 0, knot=-1), rc.Piece(0, 1, knot=1)).value(np.array([0.5, 3]))
+    array([0., 2.])
+    """
 
     parts: tuple[Part, ...]
     constant: float = 0.0
@@ -51,6 +63,11 @@ class Curve:
     def is_convex(self) -> bool:
         """Only a convex curve can be solved for or certified."""
         return all(not isinstance(part, Smooth) or part.is_convex for part in self.parts)
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether cvxpy can state it."""
+        return not any(isinstance(part, Smooth) and not part.statement for part in self.parts)
 
     @cached_property
     def by_convexity(self) -> tuple[Curve | None, Curve | None]:

@@ -17,15 +17,30 @@ from robustcvx.errors import InputError
 from robustcvx.model.checks import as_number, as_positive
 from robustcvx.model.curve import Curve
 from robustcvx.model.observations import Observations
+from robustcvx.model.parts import Part
 from robustcvx.model.term import Term
 
 ESTIMATE = "estimate"
 
 
 class Loss:
-    """A criterion ρ. A new built-in loss only defines `curve`.
+    """A criterion Σ weightsᵢ ρ(tᵢ). To add one, subclass this and define `curve`.
+
+    The loss then has the native solvers, tall data, Dask, standard errors and the certificate.
+    Define `formula` too, and `crosscheck` tests the curve against it. Those two, `value` and
+    `influence` are the methods to rely on; the others are the library's own.
 
     Losses add, and scale by positive numbers: ``L1() + 0.1 * L2()``.
+
+    Examples
+    --------
+    >>> import robustcvx as rc
+    >>> class QuantileHuber(rc.Loss):
+    ...     def curve(self):
+    ...         return rc.Curve.of(rc.Piece(-0.25, 0.75, softness=1))
+    >>> fit = rc.fit([1, 1, 1], [1, 2, 9], QuantileHuber())
+    >>> fit.x.round(9), fit.status
+    (array([8.5]), 'optimal')
     """
 
     # NumPy's numbers must leave ``number * loss`` to `__rmul__`.
@@ -53,7 +68,7 @@ class Loss:
 
     def curve(self) -> Curve:
         """ρ as a sum of parts."""
-        raise NotImplementedError
+        raise NotImplementedError(f"the loss {type(self).__name__} defines no curve")
 
     def row_curves(self, count: int) -> list[tuple[Indices | slice, Curve]]:
         """The groups of `count` rows that share a curve. Raises `Untranslatable` if none."""
@@ -125,7 +140,18 @@ class Loss:
 
     def terms(self, data: Observations) -> list[Term]:
         """The loss on a problem's observations."""
-        return [replace(data.whitened, curve=self.curve())]
+        curve = self.curve()
+        if not (
+            isinstance(curve, Curve)
+            and curve.parts
+            and all(isinstance(p, Part) for p in curve.parts)
+        ):
+            name = type(self).__name__
+            raise InputError(f"{name}.curve must return Curve.of(Piece(...), ...), not {curve!r}")
+        return [replace(data.whitened, curve=curve)]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
     @property
     def has_free_scale(self) -> bool:

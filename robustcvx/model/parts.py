@@ -10,13 +10,22 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.errors import InputError
 
 INF = math.inf
+# The step of a central difference, as a share of t: about the cube root of the rounding.
+_DIFFERENCE = 1e-6
 
 
 def safe_exp(logarithm: float) -> float:
     """exp, held within the range in which products of a few such numbers stay finite."""
     return math.exp(min(max(logarithm, -340.0), 340.0))
+
+
+def central_difference(f: Callable[[Array], Array], t: Array, least: float = 1e-8) -> Array:
+    """f′(t), over a step that grows with |t| beyond `least`."""
+    step = _DIFFERENCE * np.maximum(np.abs(t), least)
+    return (f(t + step) - f(t - step)) / (2 * step)
 
 
 def _log(value: float) -> float:
@@ -30,12 +39,26 @@ class Piece:
     So the slope is (t − knot)/softness, clipped to [low, high]. |t| is ``Piece(-1, 1)``, Huber's
     function ``Piece(-h, h, softness=1)``, t²/2 ``Piece(-inf, inf, softness=1)`` and the line
     c t ``Piece(c, c)``. With no softness, low and high must be finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import robustcvx as rc
+    >>> rc.Piece(-1, 1, softness=1).value(np.array([0.5, 3]))
+    array([0.125, 2.5  ])
     """
 
     low: float
     high: float
     knot: float = 0.0
     softness: float = 0.0
+
+    def __post_init__(self) -> None:
+        has_range = self.low <= self.high and self.low < INF and self.high > -INF
+        if not (has_range and 0 <= self.softness < INF and abs(self.knot) <= INF):
+            raise InputError(f"{self} is not convex: it needs low ≤ high and softness ≥ 0")
+        if not self.softness and INF in (-self.low, self.high):
+            raise InputError(f"{self} has an infinite slope; give it a softness, or use MaxShift")
 
     @property
     def is_kink(self) -> bool:
@@ -111,12 +134,24 @@ class Piece:
 
 @dataclass(frozen=True)
 class PowerPiece:
-    """left (knot − t)^p below the knot and right (t − knot)^p above it, for an exponent p > 1."""
+    """left (knot − t)^p below the knot and right (t − knot)^p above it, for an exponent p > 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import robustcvx as rc
+    >>> rc.PowerPiece(3, left=0).value(np.array([-2.0, 2.0]))
+    array([0., 8.])
+    """
 
     exponent: float
     left: float = 1.0
     right: float = 1.0
     knot: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (1 < self.exponent < INF and self.left >= 0 and self.right >= 0):
+            raise InputError(f"{self} needs an exponent above 1, and factors of zero or more")
 
     @property
     def low(self) -> float:
@@ -166,15 +201,15 @@ class PowerPiece:
 class Smooth:
     """weight · f(stretch · t), for a convex f on the whole line with a continuous slope.
 
-    `function`, `derivative` and `second_derivative` work on arrays, and `statement` on cvxpy
-    vectors. `slopes` holds the limits of f′ at −∞ and +∞. A redescending loss is the one f
-    that is not convex; it is never stated, and is fitted through its majorants.
+    `function`, `derivative` and `second_derivative` work on arrays, and `statement`, if there is
+    one, on cvxpy vectors. `slopes` holds the limits of f′ at −∞ and +∞. A redescending loss is the
+    one f that is not convex; it is never stated, and is fitted through its majorants.
     """
 
     function: Callable[[Array], Array]
     derivative: Callable[[Array], Array]
     second_derivative: Callable[[Array], Array]
-    statement: Callable[[Any], Any]
+    statement: Callable[[Any], Any] | None
     slopes: tuple[float, float] = (-INF, INF)
     weight: float = 1.0
     stretch: float = 1.0
@@ -221,6 +256,8 @@ class Smooth:
         return replace(self, weight=weight, stretch=self.stretch * stretch)
 
     def expression(self, t: Any) -> Any:
+        if self.statement is None:
+            raise InputError("a loss that is given as NumPy functions cannot be stated in cvxpy")
         return self.weight * self.statement(self.stretch * t)
 
 

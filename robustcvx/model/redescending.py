@@ -19,13 +19,11 @@ from robustcvx.model.curve import Curve
 from robustcvx.model.loss import Loss, ScaledLoss
 from robustcvx.model.losses import SQUARE, Huber
 from robustcvx.model.observations import Observations
-from robustcvx.model.parts import Smooth
+from robustcvx.model.parts import Smooth, central_difference
 from robustcvx.model.term import Term
 
 # Rows of less weight only hold x still, in the directions that no other row determines.
 LEAST_WEIGHT = 1e-8
-# The step, in scales, of the central difference for ρ″: about the cube root of the rounding.
-_DIFFERENCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -80,13 +78,11 @@ class Redescending(ScaledLoss):
         return Reweighted(self.weight(t), t, self.value(t))
 
     def curve(self) -> Curve:
-        unstated: Any = None
         shape = self.value, self.influence, self._curvature
-        return Curve.of(Smooth(*shape, unstated, (0.0, 0.0), is_convex=False))
+        return Curve.of(Smooth(*shape, None, (0.0, 0.0), is_convex=False))
 
     def _curvature(self, t: Array) -> Array:
-        step = _DIFFERENCE * (self.given_scale or 1.0)
-        return (self.influence(t + step) - self.influence(t - step)) / (2 * step)
+        return central_difference(self.influence, t, self.given_scale or 1.0)
 
     def terms(self, data: Observations) -> list[Term]:
         raise InputError(

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.model.problem import Problem
+from robustcvx.model.snapshot import name_of
 from robustcvx.model.term import Term
 from robustcvx.solvers.form import Form
 
@@ -120,7 +121,33 @@ class Outcome:
 
 
 class Solver(ABC):
-    """One algorithm. Its options are the fields of its subclass."""
+    """One algorithm. Subclass it to run your own on standardised problems.
+
+    A subclass has a `name`, and its options are its fields. `run` gets a problem whose columns are
+    well conditioned and whose residuals are about 1, and the library does the rest: the user's
+    units, the estimated scale, another run if the answer falls short, and the certificate.
+
+    Examples
+    --------
+    Huber's modified residuals, which repeat least squares on clipped residuals:
+
+    >>> import numpy as np
+    >>> import robustcvx as rc
+    >>> class ModifiedResiduals(rc.solvers.Solver):
+    ...     name = "modified-residuals"
+    ...     def refusal(self, task):
+    ...         part = task.form.plain_part
+    ...         return None if getattr(part, "softness", 0) else "it solves only Huber fits"
+    ...     def run(self, task, control):
+    ...         form, x = task.form, np.zeros(task.form.G.shape[1])
+    ...         gram = form.G.T @ (form.weights[:, None] * form.G) / form.plain_part.softness
+    ...         for step in range(control.max_iter or 200):
+    ...             x += np.linalg.solve(gram, form.slopes(form.residuals(x)) @ form.G)
+    ...         return rc.solvers.Outcome(x, None, step + 1)
+    >>> fit = rc.fit([1, 1, 1], [1, 2, 9], rc.Huber(1), sigma=1, solver=ModifiedResiduals())
+    >>> fit.x.round(6), fit.status
+    (array([2.]), 'optimal')
+    """
 
     name: ClassVar[str]
     default_tol: ClassVar[float] = 1e-9
@@ -136,3 +163,19 @@ class Solver(ABC):
     @abstractmethod
     def run(self, task: Task, control: Control) -> Outcome:
         """Solve a task that it does not refuse."""
+
+
+class FunctionSolver(Solver):
+    """A user's function from a problem to x. It works on the problem as declared, not on a task."""
+
+    default_tol = 1e-6
+
+    def __init__(self, function: Callable[[Problem], Any]) -> None:
+        self.function = function
+        vars(self)["name"] = name_of(function)
+
+    def refusal(self, task: Task) -> str:
+        return "a function is taken by fit, solve, crosscheck and benchmark only"
+
+    def run(self, task: Task, control: Control) -> Outcome:
+        raise NotImplementedError(self.refusal(task))

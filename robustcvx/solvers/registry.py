@@ -7,7 +7,7 @@ import difflib
 from robustcvx.errors import InputError
 from robustcvx.model.parts import Piece
 from robustcvx.solvers.alternating import Alternating
-from robustcvx.solvers.base import Solver, Task
+from robustcvx.solvers.base import FunctionSolver, Solver, Task
 from robustcvx.solvers.dikin import Dikin
 from robustcvx.solvers.interior_point import InteriorPoint
 from robustcvx.solvers.irls import IRLS
@@ -39,9 +39,19 @@ class Refusal(InputError):
 
 
 def check_choice(choice: object) -> str | Solver:
-    """A solver object, or a known name in lower case."""
+    """A solver object, or a known name in lower case. A function is wrapped."""
     if isinstance(choice, Solver):
+        if not isinstance(getattr(choice, "name", None), str):
+            raise InputError(
+                f'the solver {type(choice).__name__} needs a name, as in name = "mine"'
+            )
         return choice
+    if isinstance(choice, type) and issubclass(choice, Solver):
+        raise InputError(
+            f"solver is the class {choice.__name__}; call it, as in {choice.__name__}()"
+        )
+    if callable(choice):
+        return FunctionSolver(choice)
     if isinstance(choice, str) and choice.lower() in NAMES:
         return choice.lower()
     close = difflib.get_close_matches(str(choice).lower(), NAMES, n=1)

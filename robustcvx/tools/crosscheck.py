@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,8 +14,9 @@ from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
 from robustcvx.driver.uniqueness import is_unique
 from robustcvx.engine.convex import as_solution, find_answer
+from robustcvx.engine.functions import call_solver, judged
 from robustcvx.engine.notices import rank_notices
-from robustcvx.engine.request import as_point, check_problem
+from robustcvx.engine.request import check_problem
 from robustcvx.engine.solution import Solution
 from robustcvx.errors import InfeasibleError, InputError, warn
 from robustcvx.fitting.solve import CERTIFY_TOL, solve_quietly
@@ -23,10 +24,12 @@ from robustcvx.model.checks import as_positive
 from robustcvx.model.parts import safe_exp
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Evaluation
-from robustcvx.solvers.base import Solver
+from robustcvx.solvers.base import FunctionSolver, Solver
 from robustcvx.solvers.registry import SOLVERS, Refusal, accepting, check_choice
 from robustcvx.standardise.layout import Layout
 from robustcvx.text import Text, printable, table
+
+_STATUSES = {Refusal: "refused", NotImplementedError: "refused", InfeasibleError: "infeasible"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,61 +170,51 @@ def crosscheck(problem: Problem, solvers: Any = None, *, tol: float | None = Non
     check_problem(problem)
     tol = CERTIFY_TOL if tol is None else as_positive(tol, "tol")
     driver = Driver(Layout(problem))
-    entries = _entries(accepting(driver.first_task) if solvers is None else solvers)
+    entries = as_entries(accepting(driver.first_task) if solvers is None else solvers)
     for notice in rank_notices(problem, driver.layout.dependent):
         warn(notice)
-    if any(not callable(solver) for _, solver in entries):
+    if any(not isinstance(solver, FunctionSolver) for _, solver in entries):
         # The first reference would otherwise be charged for the import.
         import cvxpy  # noqa: F401
-    rows = _compared(driver, [_run(driver, label, solver, tol) for label, solver in entries], tol)
+    rows = _compared(
+        driver, [run_solver(driver, label, solver, tol) for label, solver in entries], tol
+    )
     counted = [row for row in rows if solvers is not None or row.agrees or not row.gave_up]
     agree = len(counted) > 1 and all(row.agrees for row in counted)
     return Comparison(tuple(rows), agree, not _differ(driver, [row for row in rows if row.agrees]))
 
 
-def _entries(solvers: Any) -> list[tuple[str, str | Solver | Callable[[Problem], Any]]]:
+def as_entries(solvers: Any) -> list[tuple[str, str | Solver]]:
+    """Each solver with its label, from one solver, a list or a dict."""
     if isinstance(solvers, Mapping):
-        pairs = [(str(label), solver) for label, solver in solvers.items()]
+        entries = [(str(label), check_choice(solver)) for label, solver in solvers.items()]
     else:
         many = isinstance(solvers, Iterable) and not isinstance(solvers, str)
-        pairs = [(_label(solver), solver) for solver in (solvers if many else [solvers])]
-    if not pairs:
+        choices = map(check_choice, solvers if many else [solvers])
+        entries = [(one if isinstance(one, str) else one.name, one) for one in choices]
+    if not entries:
         raise InputError("solvers is empty")
-    return [
-        (label, solver if callable(solver) else check_choice(solver)) for label, solver in pairs
-    ]
+    return entries
 
 
-def _label(solver: Any) -> str:
-    if isinstance(solver, str):
-        return solver
-    return str(
-        solver.name
-        if isinstance(solver, Solver)
-        else getattr(solver, "__name__", type(solver).__name__)
-    )
-
-
-def _run(driver: Driver, label: str, solver: Any, tol: float) -> Row:
+def run_solver(driver: Driver, label: str, solver: str | Solver, tol: float) -> Row:
+    """One solver's row on the driver's problem, whatever the solver raises."""
     problem, began = driver.layout.problem, time.perf_counter()
     try:
-        result, gave_up = (solver(problem), False) if callable(solver) else _solve(problem, solver)
-        seconds = time.perf_counter() - began
-        x = as_point(problem, getattr(result, "x", result), "its x")
+        if isinstance(solver, FunctionSolver):
+            x, seconds = call_solver(solver, problem)
+        else:
+            result, gave_up = _solve(problem, solver)
+            seconds = time.perf_counter() - began
     except Exception as error:
-        status = {Refusal: "refused", InfeasibleError: "infeasible"}.get(type(error), "failed")
+        status = _STATUSES.get(type(error), "failed")
         cause = f"{type(error).__name__}: {error}" if status == "failed" else str(error)
         return Row(label, status, time.perf_counter() - began, message=cause, gave_up=True)
-    if not callable(solver):
-        proof = {"gap": result.certificate.gap, "violation": result.certificate.violation}
-        ending = {"message": result.message, "gave_up": gave_up}
-        return Row(label, result.status, seconds, x, result.objective, **proof, **ending)
-    evaluation = Evaluation(driver.layout, x)
-    certificate = driver.judge(evaluation, tol)
-    unproved = math.isnan(certificate.gap) and certificate.violation <= tol
-    status = "optimal" if certificate.ok else "unverified" if unproved else "inaccurate"
-    gap, violation = certificate.gap, certificate.violation
-    return Row(label, status, seconds, x, evaluation.objective(), gap=gap, violation=violation)
+    if isinstance(solver, FunctionSolver):
+        result, gave_up = judged(driver, label, x, tol), False
+    proof = {"gap": result.certificate.gap, "violation": result.certificate.violation}
+    ending: Any = {"message": result.message, "gave_up": gave_up}
+    return Row(label, result.status, seconds, result.x, result.objective, **proof, **ending)
 
 
 def _solve(problem: Problem, choice: str | Solver) -> tuple[Solution, bool]:

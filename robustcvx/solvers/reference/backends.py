@@ -33,6 +33,8 @@ class Reference(Solver):
         return self.has_cones or cones.is_polyhedral
 
     def refusal(self, task: Task) -> str | None:
+        if not all(term.curve.is_stated for term in task.terms if term.curve):
+            return "cvxpy cannot state a loss that is given as NumPy functions"
         if not task.problem.has_callables:
             fits = self.has_cones or task.form.is_piecewise
             return None if fits else "it solves only linear and quadratic programmes"
