@@ -225,7 +225,7 @@ class Smooth:
 
     def _apply(self, function: Callable[[Array], Array], t: Array, order: int) -> Array:
         with np.errstate(over="ignore"):
-            return self.weight * self.stretch**order * function(self.stretch * t)
+            return self.weight * np.float64(self.stretch) ** order * function(self.stretch * t)
 
     def value(self, t: Array) -> Array:
         return self._apply(self.function, t, 0)

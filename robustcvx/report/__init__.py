@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from robustcvx.report.alignment import plot_alignment
-    from robustcvx.report.comparison import plot_comparison
     from robustcvx.report.benchmark_plot import plot_benchmark
+    from robustcvx.report.comparison import plot_comparison
     from robustcvx.report.fit_plots import plot_fit, plot_residuals
     from robustcvx.report.method_plots import plot_convergence, plot_crosscheck, plot_loss
     from robustcvx.report.outlier_map import plot_outlier_map
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "plot_alignment",
-    "plot_comparison",
     "plot_benchmark",
+    "plot_comparison",
     "plot_convergence",
     "plot_crosscheck",
     "plot_fit",

@@ -1,8 +1,9 @@
 """One primal-dual interior point method for every loss, penalty and limit.
 
 It is the infeasible-start method of Nocedal and Wright (Numerical Optimization, 2nd edition,
-Springer, 2006, chapters 14 and 16), in three parts:
+Springer, 2006, chapters 14 and 16), in four parts:
 
+- `continuation` leads up to a high power, or to a smooth curve that is nearly a kink;
 - `predictor_corrector` takes a step, which factors one n × n matrix GᵀDG;
 - `termination` says when to stop, or to start again;
 - `active_set` ends a piecewise linear-quadratic problem exactly, by a crossover.
@@ -15,8 +16,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.model.curve import Curve
-from robustcvx.model.parts import PowerPiece
 from robustcvx.solvers.active_set import (
     SOFT,
     crossover,
@@ -25,6 +24,7 @@ from robustcvx.solvers.active_set import (
     is_determined,
 )
 from robustcvx.solvers.base import Control, Outcome, Solver, Stop, Task
+from robustcvx.solvers.continuation import approach
 from robustcvx.solvers.form import Form
 from robustcvx.solvers.newton_lengths import newton_on_lengths
 from robustcvx.solvers.predictor_corrector import Iterate
@@ -42,8 +42,6 @@ _REVISIONS = (3, 6, 20, 20)
 _NEWTON_FROM = 1e-2
 # From this error on, the steps show which cones end at their apex, and solves need refining.
 _SETTLED = 1e-6
-# An easier problem on the way to a high power is solved to this error.
-_ROUGH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -72,17 +70,21 @@ class InteriorPoint(Solver):
 def minimise(form: Form, control: Control, *, vertex: bool = True) -> Outcome:
     """Solve a standard form from x = 0. With `vertex`, a linear programme ends on one."""
     budget = _MAX_ITER if control.max_iter is None else control.max_iter
-    x, used, tol = np.zeros(form.G.shape[1]), 0, control.tol / _MARGIN
+    used, tol = 0, control.tol / _MARGIN
+
+    def solve_stage(easier: Form, start: Array, error: float) -> Array:
+        nonlocal used
+        outcome = _Path(easier.moved(start), start, control).follow(max(error, tol), budget - used)
+        used += outcome.iterations
+        return start + outcome.x
+
     with np.errstate(over="ignore", under="ignore", invalid="ignore", divide="ignore"):
         if budget and (exact := crossover_at_start(form)) is not None:
             control.record(exact.x, form.residuals(exact.x))
             return Outcome(exact.x, exact.z, 1)
         if (smooth := newton_on_lengths(form, control, budget)) is not None:
             return smooth
-        for exponent in () if control.warm else _easier_exponents(form):
-            easier = _Path(_with_exponent(form.moved(x), exponent), x, control)
-            outcome = easier.follow(_ROUGH, budget - used)
-            x, used = x + outcome.x, used + outcome.iterations
+        form, x = approach(form, solve_stage, warm=control.warm)
         here = form.moved(x) if used else form
         for mu_factor in _MU_FACTORS:
             path = _Path(here, x, control, mu_factor)
@@ -93,25 +95,6 @@ def minimise(form: Form, control: Control, *, vertex: bool = True) -> Outcome:
                 break
         outcome = replace(outcome, x=x + outcome.x, iterations=used)
         return _on_to_vertex(form, outcome) if vertex and outcome.unique is False else outcome
-
-
-def _easier_exponents(form: Form) -> list[float]:
-    """A Newton step lowers |t|^p only e-fold, so a high power is approached through lower ones."""
-    parts = form.groups[0].curve.parts
-    if len(parts) > 1 or not isinstance(parts[0], PowerPiece):
-        return []
-    return [exponent for exponent in (2.0, 8.0, 32.0, 128.0) if 2 * exponent < parts[0].exponent]
-
-
-def _with_exponent(form: Form, exponent: float) -> Form:
-    first = form.groups[0]
-    part = first.curve.parts[0]
-    assert isinstance(part, PowerPiece)
-    peak = float(np.abs(form.at_origin[first.rows] - part.knot).max()) or 1.0
-    # The largest residual keeps its value, and so its balance against any penalty.
-    gain = min(max(peak ** (part.exponent - exponent), 1e-100), 1e100)
-    easier = PowerPiece(exponent, part.left * gain, part.right * gain, part.knot)
-    return replace(form, groups=(replace(first, curve=Curve.of(easier)), *form.groups[1:]))
 
 
 def _on_to_vertex(form: Form, outcome: Outcome) -> Outcome:
