@@ -38,14 +38,39 @@ def coverage(loss: Any, errors: Any, kinds: list[str], samples: int) -> dict[str
     return dict(zip(kinds, np.mean(hits, axis=0), strict=True))
 
 
+def default_row(loss: Any, rows: int, columns: int, samples: int) -> str:
+    """Under equal and unequal spread: how often the default holds a slope, and warns."""
+    cells = []
+    for is_unequal in (False, True):
+        random, found = np.random.default_rng(0), []
+        for _ in range(samples):
+            x = random.lognormal(size=rows)
+            A = np.c_[np.ones(rows), x, random.normal(size=(rows, columns - 2))]
+            errors = rc.fit(A, random.normal(size=rows) * (0.2 + x) ** is_unequal, loss).inference()
+            found.append((errors.confidence_intervals()[1].prod() < 0, bool(errors.notes)))
+        cells += [f"{share:.1%}" for share in np.mean(found, axis=0)]
+    return f"| `{type(loss).__name__}()` | {rows} × {columns} | {' | '.join(cells)} |"
+
+
+def print_defaults(samples: int) -> None:
+    print("| Loss | Size | Equal: covers | warns | Unequal: covers | warns |")
+    print("|---|---|---:|---:|---:|---:|")
+    for loss in (rc.Huber(), rc.L1()):
+        for size in ((35, 2), (60, 5), (200, 3)):
+            print(default_row(loss, *size, samples), flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--bootstrap", action="store_true", help="this kind alone; takes minutes")
+    parser.add_argument("--default", action="store_true", help="under equal and unequal spread")
     given = parser.parse_args()
     columns = ["bootstrap"] if given.bootstrap else list(FORMULAS)
     samples = (100 if given.bootstrap else 400) // (20 if given.quick else 1)
     warnings.simplefilter("ignore", rc.InferenceWarning)
+    if given.default:
+        return print_defaults(samples)
     print(f"| Loss | Errors | {' | '.join(columns)} |\n|---|---|{'---:|' * len(columns)}")
     for name, loss, noise, errors in CASES:
         is_quantile = isinstance(loss, rc.L1 | rc.Quantile)

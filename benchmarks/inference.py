@@ -1,9 +1,11 @@
-"""What standard errors and a summary cost, against the fit itself.
+"""What standard errors and a summary cost, against the fit itself and against least squares.
 
 python -m benchmarks.inference [--quick]
 """
 
 from dataclasses import replace
+
+import numpy as np
 
 import robustcvx as rc
 from benchmarks.common import dense, is_quick, levelling_grid, print_table, timed
@@ -15,7 +17,11 @@ def row(form, A, y, sigma, loss):
     # A copy starts without what the fit has cached.
     errors, summary = timed(lambda: replace(fit).standard_errors)[0], timed(fit.summary)[0]
     size = f"{form}, {A.shape[0]:,} × {A.shape[1]:,}"
-    return size, type(loss).__name__, f"{errors / base:.2g}", f"{summary / base:.2g}"
+    speed = ""
+    if form == "dense":
+        ours = timed(lambda: rc.fit(A, y, loss).summary(), 3)[0]
+        speed = f"{timed(lambda: np.linalg.lstsq(A, y), 3)[0] / ours:.2f}"
+    return size, type(loss).__name__, f"{errors / base:.2g}", f"{summary / base:.2g}", speed
 
 
 def main():
@@ -25,7 +31,13 @@ def main():
         ("sparse", *levelling_grid(60 if quick else 250)),
     ]
     print_table(
-        ["Problem", "Loss", "`standard_errors` ÷ fit", "`summary()` ÷ fit"],
+        [
+            "Problem",
+            "Loss",
+            "`standard_errors` ÷ fit",
+            "`summary()` ÷ fit",
+            "Speed of fit and `summary()` over `lstsq`'s",
+        ],
         (row(*case, loss) for case in cases for loss in (rc.Huber(), rc.L1())),
     )
 

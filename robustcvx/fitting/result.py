@@ -214,7 +214,9 @@ class Fit(Refittable):
         The options are those of `inference`.
         """
         with threads_for(len(self.x)):
-            return summarise(self._sample, level, kind, options)
+            return summarise(
+                self._weighted_as(options.get("weights"))._sample, level, kind, options
+            )
 
     @cached_property
     def _sample(self) -> Sample:

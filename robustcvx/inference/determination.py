@@ -21,6 +21,7 @@ from robustcvx.errors import InputError
 from robustcvx.inference.curves import row_curves
 from robustcvx.inference.robustness import weight_function
 from robustcvx.inference.sample import Sample
+from robustcvx.inference.scores import score_groups
 from robustcvx.model.redescending import Tukey
 from robustcvx.standardise.sizes import NORMAL_MEDIAN, weighted_median
 
@@ -78,19 +79,22 @@ def pseudo_r_squared(sample: Sample) -> float:
     """1 − (the fit's loss)/(the loss of the best constant), both at the fit's scale."""
     _check_linear(sample)
     fit, problem = sample.fit, sample.problem
-    if problem.estimates_scale and not fit.scale:
-        raise InputError("the scale is 0, so the loss has no value to compare; use r_squared")
-    loss = problem.loss.at_scale(fit.scale) if problem.estimates_scale else problem.loss
-    bare = replace(
-        problem, A=np.ones(len(problem.y)), loss=loss, names=None, constraints=(), penalty=None
-    )
-    has_constant = sample.constant_direction is not None
-    rest = find_solution(bare)[0].residuals if has_constant else problem.y
+    try:
+        groups, unit = score_groups(sample)
+    except InputError:
+        raise InputError(
+            "pseudo_r_squared needs a loss that is a sum over the rows, at a scale above 0; "
+            "use r_squared"
+        ) from None
+    rest = problem.y
+    if sample.constant_direction is not None:
+        loss = problem.loss.at_scale(fit.scale) if problem.estimates_scale else problem.loss
+        ones = np.ones(len(rest))
+        bare = replace(problem, A=ones, loss=loss, names=None, constraints=(), penalty=None)
+        rest = find_solution(bare)[0].residuals
     own, constant = (
-        sample.weights @ loss.value(sample.standardise(r, all_rows=True))[sample.rows]
-        if not loss.is_minimax
-        else np.abs(sample.standardise(r)).max()
-        for r in (fit.residuals, rest)
+        sum(g.weights @ g.curve.value(t[g.rows] / unit) for g in groups)
+        for t in (sample.t, sample.standardise(rest))
     )
     return float(1 - own / constant) if constant > 0 else math.nan
 

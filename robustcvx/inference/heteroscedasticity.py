@@ -20,13 +20,18 @@ _LEVEL = 0.01
 # More rows would only reveal differences too small to matter.
 _MOST_CELLS, _MOST_ROWS = 2_000_000, 10_000
 _FEWEST_SPARE_ROWS = 8
+# With fewer rows for each unknown, as in a network, the fit itself shapes the residuals' sizes.
+_FEWEST_ROWS_FOR_EACH = 4
 # Classical errors that are this far from the sandwich's cover under 90%, or over 99.6%.
 _TOO_SMALL, _TOO_LARGE = 1.2, 1.5
 
 
 def has_unequal_spread(sample: Sample, free: Mask) -> bool:
     """Whether the `free` rows, which the fit does not have to pass through, reject equal spread."""
-    design, leverage = sample.design, sample.own_leverage
+    design = sample.design
+    if design.count < _FEWEST_ROWS_FOR_EACH * design.rank:
+        return False
+    leverage = sample.own_leverage
     rows = _tested_rows(np.flatnonzero(free & (leverage < 0.99)), leverage, design.rank)
     if len(rows) < _FEWEST_SPARE_ROWS or design.spare < _FEWEST_SPARE_ROWS:
         return False

@@ -6,6 +6,8 @@ import copy
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from robustcvx.arrays import Array
 from robustcvx.errors import InferenceWarning, InputError, listing, warn
 from robustcvx.inference.hypotheses import WaldTest, as_hypotheses, wald_test
@@ -169,6 +171,9 @@ class Uncertain:
         """
         C, d = as_hypotheses(hypothesis, value, list(self.coefficients))  # type: ignore[attr-defined]
         found = self.inference(kind, **options)
+        # In their own standard errors, no variance can leave the range of a float.
+        units = np.where((units := found._deviations(C)) > 0, units, 1.0)
+        C, d = C / units[:, None], d / units
         return wald_test(
             C @ found._x - d, found._covariance(C), found.degrees_of_freedom, found.kind
         )

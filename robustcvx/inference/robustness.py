@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
@@ -15,6 +16,7 @@ from robustcvx.inference.curves import has_unbounded_curvature
 from robustcvx.inference.sample import Sample
 from robustcvx.model.breakdown import HighBreakdown, unknowns_of
 from robustcvx.model.curve import Curve
+from robustcvx.model.loss import Loss
 from robustcvx.model.term import Untranslatable
 
 # In scales: near enough to 0 that ψ(t)/t is its limit, and far enough that rounding is no matter.
@@ -42,12 +44,30 @@ def robustness_weights(sample: Sample) -> Array:
     loss = problem.loss.at_scale(scale) if problem.estimates_scale else problem.loss
     try:
         curves = loss.row_curves(len(t))
-    except Untranslatable as obstacle:
-        raise InputError(f"{obstacle}, so a row has no weight of its own") from None
+    except Untranslatable:
+        return _by_gradient(loss, t, problem.row_weights, closeness)
     weights = np.ones(len(t))
     for rows, curve in curves:
         weights[rows] = weight_function(curve, t[rows], max(scale, closeness))
     return weights
+
+
+def _by_gradient(loss: Loss, t: Array, weights: Array, closeness: float) -> Array:
+    """For a loss that ties rows together, ψ is the gradient of its statement in cvxpy."""
+    import cvxpy as cp
+
+    variable, used = cp.Variable(len(t)), weights > 0
+    variable.value = t = np.copysign(np.maximum(np.abs(t), closeness), t)
+    stated = loss.expression(variable, weights)
+    try:
+        gradient = stated.grad[variable] if len(stated.variables()) == 1 else None
+    except NotImplementedError:
+        gradient = None
+    if gradient is None:
+        raise InputError(f"{loss!r} has no gradient in cvxpy, so a row has no weight of its own")
+    slopes = np.ravel(gradient.toarray() if sp.issparse(gradient) else gradient)
+    ratios = np.maximum(slopes / t / np.where(used, weights, np.inf), 0.0)
+    return ratios / (ratios.max() or 1.0)
 
 
 def weight_function(curve: Curve, t: Array, scale: float) -> Array:

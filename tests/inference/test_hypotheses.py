@@ -127,3 +127,11 @@ def test_the_summary_says_when_the_optimum_is_not_unique(seed, count, tau):
 def test_a_flat_stretch_of_hubers_loss_is_not_unique():
     assert "not unique" in rc.fit([1, 1, 1, 1], [0, 1, 20, 21], rc.Huber(), sigma=1).summary()
     assert "not unique" not in rc.fit([1, 1, 1], [0, 1, 20], rc.Huber(), sigma=1).summary()
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_figures_do_not_depend_on_the_units(unit):
+    fits = [rc.fit(A, factor * Y, rc.Huber()) for factor in (1, unit)]
+    assert_allclose(
+        *([f.r_squared, f.pseudo_r_squared, f.wald_test("x2").p_value] for f in fits), rtol=1e-6
+    )

@@ -70,3 +70,11 @@ def test_one_objective_has_one_set_of_errors(spellings, options):
     new = {"sigma": 1} if options else {}
     for loss in spellings[1:]:
         assert_allclose(figures(loss), figures(spellings[0]), rtol=1e-6, err_msg=repr(loss))
+
+
+def test_a_loss_that_ties_rows_together_has_the_weights_of_its_gradient():
+    assert_allclose(rc.fit(A, Y, rc.Custom(cp.norm2)).robustness_weights, 1.0)
+    fit = rc.fit(A, Y, rc.CVaR(0.9))
+    assert not fit.robustness_weights[np.argsort(np.abs(fit.residuals))[:70]].any()
+    with pytest.raises(rc.InputError, match="sum over the rows"):
+        _ = fit.pseudo_r_squared

@@ -38,7 +38,10 @@ def infer(fit: TLSFit, kind: str | None, clusters: Any, draws: int, seed: Any) -
     weights = np.ones(count) if weights is None else np.broadcast_to(weights, count)
     codes, units, notes = None, float(weights.sum()), []
     if fit._weighting == SAMPLING:
-        units, clusters = np.count_nonzero(weights), range(count) if clusters is None else clusters
+        units, clusters = (
+            int(np.count_nonzero(weights)),
+            range(count) if clusters is None else clusters,
+        )
     elif fit._weighting is None:
         used = weights > 0
         notes = weight_doubts(weights[used], fit.y[used], (fit.A @ fit.x)[used])
