@@ -32,6 +32,7 @@ def precision_notices(problem: Problem, residuals: Array) -> list[Warning]:
     rows = rows[:: math.ceil(count / _MOST_ROWS)]
     if lower_median(np.abs(residuals[rows])) <= ROUNDING * np.abs(problem.y[rows]).mean():
         return []  # Data without noise have the same fit at any scale.
+    assert problem.deviations is not None
     t = residuals / problem.deviations
     verdicts = [_factor(t[rows], count, spare)]
     if verdicts[0] and problem.covariance is not None:

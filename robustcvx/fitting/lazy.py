@@ -47,9 +47,9 @@ class LazyFit(Fit):
             refuse("a robustness weight under Minimax or a scale of 0")
         loss = problem.loss.at_scale(scale) if problem.estimates_scale else problem.loss
         ((_, curve),) = loss.row_curves(len(problem.stand_in.y))
-        t, sigma = self.residuals, 1.0 if problem.sigma is None else problem.sigma
+        sigma: Any = 1.0 if problem.sigma is None else problem.sigma
         sigma = sigma.to_dask_array(lengths=True) if hasattr(sigma, "to_dask_array") else sigma
-        t = t / (sigma if np.isscalar(sigma) else sigma.ravel())
+        t = self.residuals / (sigma if isinstance(sigma, float) else sigma.ravel())
         ratios = da.map_blocks(partial(score_ratios, curve, scale=scale), t, meta=np.zeros(0))
         return ratios / da.maximum(
             ratios.max(), score_ratios(curve, np.array([-0.0, 0.0]), scale).max()

@@ -32,7 +32,8 @@ def row_curves(sample: Sample) -> list[tuple[Indices | slice, Curve]]:
         raise InputError(f"{obstacle}, so no formula is known for it; {BOOTSTRAP}") from None
     if len(curves) == 1:
         return [(slice(None), curves[0][1])]
-    groups = ((np.flatnonzero(np.isin(sample.rows, rows)), curve) for rows, curve in curves)
+    every = np.arange(len(sample.problem.y))
+    groups = ((np.flatnonzero(np.isin(sample.rows, every[rows])), curve) for rows, curve in curves)
     return [(rows, curve) for rows, curve in groups if len(rows)]
 
 

@@ -190,7 +190,7 @@ class Sample:
         first = as_dense(A[self.rows[:: max(len(self.rows) // 100, 1)]])
         for column in np.flatnonzero((first == first[0]).all(axis=0) & (first[0] != 0)):
             if (self._in_use(as_dense(A[:, column : column + 1])) == first[0, column]).all():
-                return np.eye(1, A.shape[1], column)[0] / first[0, column]
+                return np.eye(1, A.shape[1], int(column))[0] / first[0, column]
         ones = self.standardise(np.ones(A.shape[0]))
         move = design.inverse_gram.solve(design.adjoint(ones))
         is_spanned = np.abs(design.times(move) - ones).max() < 1e-7 * np.abs(ones).max()

@@ -36,5 +36,5 @@ def test_sampling_weights_with_two_way_clusters(run, data):
     )
     groups = {"groups": data[["firm", "year"]].to_numpy()}
     peer = sm.WLS(data.y, sm.add_constant(data.x), data.w).fit(cov_type="cluster", cov_kwds=groups)
-    assert_allclose(list(found.json["standard_errors"].values()), peer.bse)
+    assert_allclose(list(found.json["uncertainty"]["standard_errors"].values()), peer.bse)
     assert "needs --weights" in run("fit", "d.csv", "y ~ x", "--weights-are", "sampling").err
