@@ -32,7 +32,7 @@ from robustcvx.solvers.reference.calls import Point
 from robustcvx.solvers.reference.programme import Programme
 from robustcvx.solvers.reference.refinement import ACCURACY, solve_near
 from robustcvx.solvers.reference.statement import Statement, rows_seen
-from robustcvx.standardise.sizes import spread
+from robustcvx.standardise.sizes import spread, weight_cap
 
 # What is left of ρ is charged for all v′ within this many typical residuals.
 _RADIUS = 1e3
@@ -76,6 +76,9 @@ class ConicBound:
         units = np.where(links.kinds == 0, task.unit, max(task.unit, least)) / links.unit
         slopes = np.abs(self.z[: len(columns)])
         shares = slopes * np.minimum(np.abs(entries), COUNTED_UNITS * units)
+        weights = task.problem.row_weights
+        cap = weight_cap(weights, len(task.centre))
+        shares[links.kinds == 0] /= np.maximum(weights[links.entries[0]] / cap, 1.0)
         on_limits = float((slopes * units)[links.kinds > 1].sum())
         # Where the objective reaches x only through constraints, their multipliers stand in. Those
         # can be large and cancel, so the objective caps them.
@@ -130,13 +133,14 @@ def judge(task: Task, bound: ConicBound, tol: float) -> Verdict:
     gap = (excess - rounding) / size
     if statement.objective.is_nonneg():
         gap = min(gap, (objective / factor - rounding) / size)
-    if math.isnan(gap) or (gap <= tol and rounding > _NEGLIGIBLE * size):
+    is_drowned = rounding > max(_NEGLIGIBLE * size, excess / 100)
+    if math.isnan(gap) or (is_drowned and not (objective == 0 and gap <= 0)):
         # An outlier drowns the objective in rounding, or x is on the edge of its domain. The
         # programme's own numbers are still of size one.
         completion = completion or _complete(bound, x, values.steps[1])
         ordinary = np.minimum(noise, 10 * np.median(noise))[programme.links.entries[0]]
         excess = completion.objective - lowest - 2 * float(slopes @ ordinary)
-        gap = excess / size
+        gap = excess / size if math.isfinite(excess) or not gap > tol else gap
         if math.isnan(objective) or statement.own_variables:
             objective = programme.constant + factor * completion.objective
     violation = values.violation(task.problem)

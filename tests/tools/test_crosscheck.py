@@ -53,3 +53,53 @@ def test_an_infeasible_answer_is_not_the_best():
     problem = rc.Problem(A, Y, rc.L2(), constraints=[rc.Bounds(upper=0)])
     comparison = rc.crosscheck(problem, [least_squares, "auto"])
     assert [row.agrees for row in comparison.rows] == [False, True]
+
+
+PLANTED = [
+    (rc.L2(), rc.Expectile(0.6)),
+    (rc.L1(), rc.Quantile(0.7)),
+    (rc.Quantile(0.3), rc.Quantile(0.7)),
+    (rc.Huber(1, 1), rc.Huber(2, 1)),
+    (rc.Power(3), rc.Power(4)),
+    (rc.DeadZone(1), rc.DeadZone(2)),
+    (rc.Berhu(1), rc.Berhu(3)),
+    (rc.Expectile(0.8), rc.Expectile(0.7)),
+    (rc.LogCosh(), rc.Huber(3, 1)),
+]
+
+
+@pytest.mark.parametrize(("loss", "other"), PLANTED, ids=repr)
+def test_the_references_expose_a_wrong_curve(loss, other, monkeypatch):
+    problem = rc.Problem(A, Y, loss)
+    right = rc.crosscheck(problem, ["interior-point", "clarabel"])
+    assert right.agree
+    wrong = other.curve()
+    monkeypatch.setattr(type(loss), "curve", lambda self: wrong)
+    native, reference = rc.crosscheck(problem, ["interior-point", "clarabel"]).rows
+    assert reference.x == pytest.approx(right.rows[0].x, abs=1e-3)
+    assert native.agrees and not reference.agrees and not reference.gave_up
+
+
+def test_the_default_list_counts_a_reference_that_converged_elsewhere(monkeypatch):
+    problem = rc.Problem(A, Y, rc.L2(), penalty=rc.Ridge(20))
+    assert rc.crosscheck(problem).agree
+    monkeypatch.setattr(rc.Ridge, "_curve", rc.L1().curve())
+    comparison = rc.crosscheck(problem)
+    assert not comparison.agree and "clarabel" in comparison.verdict
+
+
+def test_a_lone_solver_does_not_agree_with_itself():
+    comparison = rc.crosscheck(rc.Problem(A, Y, rc.L1()), ["auto"])
+    assert comparison.rows[0].status == "optimal"
+    assert not comparison.agree and "none to agree with" in comparison.verdict
+
+
+def test_a_huge_outlier_does_not_hide_an_error_in_a_cone_problem():
+    import cvxpy as cp
+
+    y = np.r_[1e13, Y[1:]]
+    problem = rc.Problem(A, y, rc.Huber(scale=1), penalty=lambda x: 3 * cp.pnorm(x, 3))
+    x = rc.solve(problem).x
+    assert rc.crosscheck(problem, ["clarabel", "ecos", lambda p: x]).agree
+    comparison = rc.crosscheck(problem, ["clarabel", lambda p: x + 0.05])
+    assert not comparison.agree and comparison.rows[1].excess > 1e-4

@@ -6,7 +6,6 @@ whole process, and report Ctrl-C as a failure.
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -16,13 +15,10 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.solvers.base import Stop
+from robustcvx.solvers.reference.interrupts import interruptibly
 
 if TYPE_CHECKING:
     from robustcvx.solvers.reference.programme import Programme
-
-# ECOS, SCS and OSQP each swap the process's handler of Ctrl-C while they run. Overlapping runs
-# would put the wrong one back.
-_signal_handler = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,10 +122,11 @@ def ecos(programme: Programme, accuracy: float, steps: int | None = None) -> Poi
     conic = (_csc(A[zero:]), b[zero:]) if zero < len(b) else (None, None)
     equalities = (_csc(A[:zero]), b[:zero]) if zero else ()
     options = dict.fromkeys(("abstol", "reltol", "feastol"), accuracy)
-    with _signal_handler:
-        found = ecos.solve(
+    found = interruptibly(
+        lambda: ecos.solve(
             programme.c, *conic, dims, *equalities, verbose=False, max_iters=steps or 300, **options
         )
+    )
     info, z = found["info"], np.r_[found["y"], found["z"]][order]
     return _point(programme, found["x"], z, info["iter"], info["infostring"])
 
@@ -149,8 +146,8 @@ def scs(programme: Programme, accuracy: float, steps: int | None = None) -> Poin
     dims = {"z": cones.zero, "l": cones.nonneg, "q": cones.soc.tolist(), "s": list(cones.psd)}
     dims |= {"ep": cones.exp, "p": [line[0] for alpha in cones.powers for line in alpha.tolist()]}
     steps = steps or _first_order_steps(programme) // 4
-    with _signal_handler:
-        found = scs.solve(
+    found = interruptibly(
+        lambda: scs.solve(
             data | {"P": _csc(sp.triu(programme.P))},
             dims,
             verbose=False,
@@ -158,6 +155,7 @@ def scs(programme: Programme, accuracy: float, steps: int | None = None) -> Poin
             eps_abs=accuracy,
             eps_rel=accuracy,
         )
+    )
     info, z = found["info"], found["y"][np.argsort(order)]
     return _point(programme, found["x"], z, info["iter"], info["status"])
 
@@ -184,8 +182,7 @@ def osqp(programme: Programme, accuracy: float, steps: int | None = None) -> Poi
         # On a linear programme the adaptive step size never settles.
         adaptive_rho=bool(programme.P.nnz),
     )
-    with _signal_handler:
-        found = solver.solve(raise_error=False)
+    found = interruptibly(lambda: solver.solve(raise_error=False))
     return _point(programme, found.x, found.y, found.info.iter, found.info.status)
 
 
