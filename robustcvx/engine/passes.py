@@ -45,6 +45,7 @@ def by_rows(problem: Problem) -> tuple[Criterion, Source] | None:
     if (
         not is_dense
         or problem.cov is not None
+        or problem.loss.ties_rows
         or count <= max(_LEAST_ROWS, _ROWS_PER_COLUMN * size)
     ):
         return None

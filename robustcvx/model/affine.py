@@ -81,12 +81,10 @@ class Affine:
             matrix = self.matrix + other.matrix
         return Affine(matrix, self.constant + other.constant)
 
-    def __abs__(self) -> Affine:
-        """What the sizes of the unknowns allow the size of a change to be."""
-        return Affine(abs(self.matrix), np.zeros(len(self)))
-
     def times(self, factors: Any, shift: Any = 0.0) -> Affine:
         """factors * rows + shift, entry by entry."""
+        if np.ndim(factors) == 0:
+            return Affine(self.matrix * factors, factors * self.constant + shift)
         factors = np.broadcast_to(factors, len(self))
         return Affine(scale_rows(self.matrix, factors), factors * self.constant + shift)
 

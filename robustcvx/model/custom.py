@@ -45,6 +45,7 @@ class Custom(Loss):
     f: Callable[[Any], Any]
     # The number of rows that it is bound to: an f that takes no other can still be plotted.
     _rows: int = field(default=0, init=False, compare=False)
+    _ties_rows: bool = field(default=False, init=False, compare=False)
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -57,6 +58,10 @@ class Custom(Loss):
     def is_custom(self) -> bool:
         return True
 
+    @property
+    def ties_rows(self) -> bool:
+        return self._ties_rows
+
     def _stated(self, t: Any) -> Any:
         return as_convex(call(self.f, "the loss", t), "the loss")
 
@@ -67,7 +72,7 @@ class Custom(Loss):
         from robustcvx.model.translate.uniform import uniform_curve
 
         t = cp.Variable(len(seen.offset), name="t")
-        if (curve := uniform_curve(self._stated(t), t)) is not None:
+        if not self._ties_rows and (curve := uniform_curve(self._stated(t), t)) is not None:
             return [replace(seen, curve=curve, translated=True)]
         return loss_terms(self._total(t, seen.weights), t, seen)
 
@@ -139,9 +144,11 @@ class Custom(Loss):
     def _with(self, f: Callable[[Any], Any], data: Observations) -> Custom:
         import cvxpy as cp
 
+        from robustcvx.model.translate.linear import ties_rows
+
         twin = replace(self, f=f)
-        twin._total(cp.Variable(len(data.y), name="t"), data.row_weights)
-        object.__setattr__(twin, "_rows", len(data.y))
+        total = twin._total(cp.Variable(len(data.y), name="t"), data.row_weights)
+        vars(twin).update(_rows=len(data.y), _ties_rows=ties_rows(total))
         return twin
 
     def bound(self, data: Observations) -> Loss:

@@ -11,6 +11,7 @@ user's, or the noise of correlated rows.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -62,24 +63,30 @@ class Definition:
     runs: Groups
     columns: Indices
 
-    def best(self, values: Array, noise: Array) -> tuple[Array, Array]:
-        """The unknowns for these values of the arguments, and the rounding in them."""
+    def best(self, values: Array) -> Array:
+        """The unknowns for these values of the arguments."""
         raise NotImplementedError
+
+    def rounding(self, values: Array, best: Array, noise: Array) -> Array:
+        """The rounding in `best`: that of the argument which it equals."""
+        return self.runs.largest(noise * (values == best[self.runs.owners]))
 
 
 class Largest(Definition):
     """u ≥ each argument."""
 
-    def best(self, values: Array, noise: Array) -> tuple[Array, Array]:
-        tops = self.runs.largest(values)
-        return tops, self.runs.largest(noise * (values == tops[self.runs.owners]))
+    def best(self, values: Array) -> Array:
+        return self.runs.largest(values)
 
 
 class Length(Definition):
     """u ≥ the Euclidean length of the arguments."""
 
-    def best(self, values: Array, noise: Array) -> tuple[Array, Array]:
-        return self.runs.lengths(values), self.runs.lengths(noise)
+    def best(self, values: Array) -> Array:
+        return self.runs.lengths(values)
+
+    def rounding(self, values: Array, best: Array, noise: Array) -> Array:
+        return self.runs.lengths(noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +100,15 @@ class Threshold(Definition):
     weights: Array
     mass: Array
 
-    def best(self, values: Array, noise: Array) -> tuple[Array, Array]:
+    def best(self, values: Array) -> Array:
         runs = self.runs
-        order = np.argsort(-values) if len(runs) == 1 else np.lexsort((-values, runs.owners))
+        if len(runs) == 1 and (self.weights == self.weights[0]).all():
+            place = max(len(values) - math.ceil(self.mass[0] / self.weights[0]), 0)
+            return np.partition(values, place)[place : place + 1]
+        order = np.lexsort((-values, runs.owners))
         above = np.concatenate([[0.0], np.cumsum(self.weights[order])])
         places = np.searchsorted(above[1:], above[runs.starts] + self.mass)
-        chosen = order[np.clip(places, runs.starts, runs.starts + runs.sizes - 1)]
-        return values[chosen], noise[chosen]
+        return values[order[np.clip(places, runs.starts, runs.starts + runs.sizes - 1)]]
 
 
 class Unknowns:
@@ -137,13 +146,14 @@ def _by_owner(lines: Sequence[Affine], owners: Indices) -> tuple[Affine, Indices
     return Affine.stacked(lines).take(order), np.bincount(owners) * len(lines), order
 
 
-def settled(definitions: Sequence[Definition], v: Array, noise: Array) -> tuple[Array, Array]:
-    """v and its rounding, with each defined unknown at its best."""
-    v, noise = v.copy(), noise.copy()
+def settle(definitions: Sequence[Definition], v: Array, noise: Array | None = None) -> Array:
+    """Set each defined unknown in v to its best, and its rounding in `noise`. Returns v."""
     for one in definitions:
-        rounding = magnitudes(one.arguments.matrix, noise) + EPS * np.abs(one.arguments.constant)
-        v[one.columns], noise[one.columns] = one.best(one.arguments.value(v), rounding)
-    return v, noise
+        v[one.columns] = best = one.best(values := one.arguments.value(v))
+        if noise is not None:
+            own = magnitudes(one.arguments.matrix, noise) + EPS * np.abs(one.arguments.constant)
+            noise[one.columns] = one.rounding(values, best, own)
+    return v
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,5 +184,4 @@ class Epigraph:
 
     def at(self, t: Array) -> Array:
         """v for these rows, with any free unknown at zero."""
-        v = np.concatenate([t, np.zeros(self.width - len(t))])
-        return settled(self.definitions, v, np.zeros(len(v)))[0]
+        return settle(self.definitions, np.concatenate([t, np.zeros(self.width - len(t))]))

@@ -13,6 +13,9 @@ from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_rows
 
+# The squares of smaller numbers come close to underflow.
+_TINY = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
@@ -50,8 +53,8 @@ class Groups:
         return np.maximum.reduceat(values[self.members], self.starts)
 
     def lengths(self, values: Array) -> Array:
-        """The Euclidean length of each group, without overflow."""
-        return np.hypot.reduceat(np.abs(values[self.members]), self.starts)
+        """The Euclidean length of each group."""
+        return run_lengths(values[self.members], self.owners, len(self))
 
     def among(self, kept: Mask) -> tuple[Groups, Indices]:
         """The groups with only the `members` that are kept, and the numbers of those left."""
@@ -68,6 +71,16 @@ class Groups:
             cells = cp.reshape(vector[table.ravel()], table.shape, order="C")
             norms.append(cp.norm(cells, 2, axis=1))
         return norms[0] if len(norms) == 1 else cp.hstack(norms)[np.argsort(order)]
+
+
+def run_lengths(values: Array, owners: Indices, count: int) -> Array:
+    """The Euclidean length of each of `count` runs of values, numbered by `owners`."""
+    with np.errstate(over="ignore", under="ignore"):
+        lengths = np.sqrt(np.bincount(owners, values * values, count))
+    if not count or _TINY < lengths.max(initial=0.0) < np.inf:
+        return lengths
+    # Much slower, but nothing is squared.
+    return np.hypot.reduceat(np.abs(values), np.searchsorted(owners, np.arange(count)))
 
 
 def as_groups(given: Any, name: str, count: int, each: str = "row") -> Groups:

@@ -49,6 +49,10 @@ class CVaR(Loss):
         if not 0 <= self.level < 1:
             raise InputError(f"level must be at least 0 and below 1, but it is {self.level:g}")
 
+    @property
+    def ties_rows(self) -> bool:
+        return self.level > 0
+
     def curve(self) -> Curve:
         raise Untranslatable("CVaR is not one function of each t")
 
@@ -163,6 +167,10 @@ class Grouped(Loss):
     @property
     def is_minimax(self) -> bool:
         return self.loss.is_minimax
+
+    @property
+    def ties_rows(self) -> bool:
+        return True
 
     @property
     def picks_rows(self) -> bool:

@@ -80,6 +80,11 @@ class Loss:
         return False
 
     @property
+    def ties_rows(self) -> bool:
+        """Whether it is plain, without reading it as terms, that it is no sum over single rows."""
+        return False
+
+    @property
     def picks_rows(self) -> bool:
         """Whether it tells rows apart by their numbers."""
         return False
@@ -250,6 +255,10 @@ class Combined(Loss):
     @property
     def is_convex(self) -> bool:
         return all(loss.is_convex for _, loss in self.pairs)
+
+    @property
+    def ties_rows(self) -> bool:
+        return any(loss.ties_rows for _, loss in self.pairs)
 
     @property
     def picks_rows(self) -> bool:

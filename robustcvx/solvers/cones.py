@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.linalg.matrices import is_sparse, stack_rows
 from robustcvx.linalg.normal import Normal, normal_equations
+from robustcvx.model.groups import run_lengths
 
 # Mixing the rows of a longer tail would fill a sparse matrix.
 _LONGEST_MIXED = 32
@@ -42,11 +43,7 @@ class Cones:
 
     def norms(self, values: Array) -> Array:
         """The length of each cone's share of `values`, which has an entry for each tail row."""
-        with np.errstate(over="ignore", under="ignore"):
-            lengths = np.sqrt(self.sums(values * values))
-        if lengths.max(initial=0.0) < np.inf:
-            return lengths
-        return np.hypot.reduceat(np.abs(values), np.cumsum(self.sizes) - self.sizes)
+        return run_lengths(values, self.owners, len(self))
 
     def polar(self, values: Array) -> tuple[Array, Array]:
         """`norms`, and the unit vectors. That of a zero vector is zero."""

@@ -95,7 +95,14 @@ class Layout:
         for index in range(self.losses, self.costs):
             term = terms[index]
             natural = on_a_par(term.matrix, first.matrix, first.weights / self.mean_weight)
-            factors, weights, curve = self._restate(_curve(term), term.weights, 100 / natural)
+            factors, weights, curve = restated(
+                _curve(term),
+                term.weights,
+                natural / 100,
+                self.mean_weight,
+                self._match,
+                not term.stated,
+            )
             matrix, offset = scale_rows(term.matrix, factors), term.offset * factors
             terms[index] = replace(term, matrix=matrix, offset=offset, weights=weights, curve=curve)
             stretch[self.spans[index]] = factors

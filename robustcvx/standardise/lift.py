@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
-from robustcvx.linalg.matrices import is_sparse, scale_rows
+from robustcvx.linalg.matrices import is_sparse, magnitudes, scale_rows
 from robustcvx.model.curve import Curve
-from robustcvx.model.epigraph import Cost, Epigraph, Largest, Length, settled
+from robustcvx.model.epigraph import Cost, Epigraph, Length, settle
 from robustcvx.model.term import Term
 from robustcvx.solvers.cones import Cones
 from robustcvx.solvers.form import Design, Form, Group
@@ -55,6 +56,15 @@ class _Expanded:
         is_auxiliary[: self.inputs] = False
         #: The entries of v that become unknowns of the form, and their columns among those.
         self.unknowns = self.columns = np.flatnonzero(is_auxiliary)
+
+    @cached_property
+    def ordinary(self) -> Array:
+        """The size of each defined unknown where all of the term's rows are about one."""
+        v = np.ones(self.sizes.shape[1])
+        for one in self.term.epigraph.definitions:
+            reduced = one.runs.lengths if isinstance(one, Length) else one.runs.largest
+            v[one.columns] = reduced(magnitudes(one.arguments.matrix, v))
+        return np.where(v > 0, v, np.inf)
 
     def find_units(self, row_lengths: Array) -> Array:
         """A unit for each entry of v, in which it moves its rows about as fast as x does."""
@@ -232,19 +242,10 @@ class Lift:
         levels = [0.0]
         for one in (one for one in self.expanded.values() if one.is_loss):
             epigraph = one.term.epigraph
-            if not (epigraph.definitions and not epigraph.variables):
+            if not epigraph.definitions or epigraph.variables:
                 continue
-            v = np.abs(epigraph.at(t[one.span]))
-            units = settled(
-                [Largest(abs(d.arguments), d.runs, d.columns) for d in epigraph.definitions],
-                np.ones(len(v)),
-                0 * v,
-            )[0]
-            for d in epigraph.definitions:
-                ordinary = units[d.columns] * (
-                    np.sqrt(d.runs.sizes) if isinstance(d, Length) else 1
-                )
-                levels.append(lower_median(v[d.columns] / np.where(ordinary > 0, ordinary, np.inf)))
+            sizes = np.abs(epigraph.at(t[one.span])) / one.ordinary
+            levels += [lower_median(sizes[found.columns]) for found in epigraph.definitions]
         return max(levels)
 
     def form(
@@ -282,7 +283,7 @@ class Lift:
             rounding[one.unknowns] = ROUNDING * np.abs(origin[one.columns])
             v[: one.inputs] = rows.b[source] * (unit / one.stretch)
             rounding[: one.inputs] = rows.noise[source] * (unit / one.stretch)
-            v, rounding = settled(epigraph.definitions, v, rounding)
+            settle(epigraph.definitions, v, rounding)
             origin[one.columns] = v[one.unknowns]
             rounding = one.sizes @ rounding + ROUNDING * np.abs(expansion.rows.constant)
             b[span] = one.factors * expansion.rows.value(v) / unit

@@ -110,7 +110,8 @@ class _Collector:
         """Take c · weights @ rows out of the line, if it has that form there, and return c."""
         own = weights @ rows.matrix
         slopes = squeezed(self.gradient[own != 0] / own[own != 0])
-        if len(slopes) != 1:
+        # Where rows cancel, as t − s and −t − s do, a line would only tilt their flat sides.
+        if len(slopes) != 1 or not own[rows.matrix.indices].all():
             return 0.0
         self._leave_line(rows, -slopes[0] * weights)
         return float(slopes[0])

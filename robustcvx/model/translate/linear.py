@@ -27,6 +27,15 @@ def is_affine_atom(node: Any) -> bool:
     return isinstance(node, cp.atoms.affine.affine_atom.AffAtom)
 
 
+def ties_rows(node: Any) -> bool:
+    """Whether the expression adds up a sum of the largest, or the length of an affine vector."""
+    if is_affine_atom(node):
+        return any(map(ties_rows, node.args))
+    # A length of joined vectors may be that of one row and a constant.
+    is_length = kind(node) == "Pnorm" and kind(node.args[0]) in ("Variable", "reshape")
+    return (is_length or kind(node) in ("sum_largest", "dotsort")) and not node.is_constant()
+
+
 def flat(values: Any) -> Array:
     """A constant's entries in cvxpy's order."""
     if values is None or np.iscomplexobj(values):

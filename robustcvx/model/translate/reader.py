@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.model.affine import Affine, gather, tidy
-from robustcvx.model.epigraph import Length, Unknowns, settled
+from robustcvx.model.epigraph import Length, Unknowns, settle
 from robustcvx.model.term import Untranslatable
 from robustcvx.model.translate import piecewise, separable
 from robustcvx.model.translate.alignment import align, squeezed
@@ -75,8 +75,7 @@ class Reader(Unknowns):
 
     def completed(self, point: Array) -> Array:
         """z at a point of the variables, with every defined unknown at its best."""
-        z = np.concatenate([point, np.zeros(self.width - self.size)])
-        return settled(self.definitions, z, np.zeros(len(z)))[0]
+        return settle(self.definitions, np.concatenate([point, np.zeros(self.width - self.size)]))
 
     def lines(self, vector: Separable, node: Any) -> list[Affine]:
         """Affine vectors whose maximum, entry by entry, is a convex piecewise linear vector."""
@@ -165,9 +164,8 @@ class Reader(Unknowns):
         members, inner = groups(node), node.args[0]
         # cvxpy's rules leave a curved argument only one sign.
         vector = self.read(inner if inner.is_convex() else -inner)
-        components = [
-            vector.take(column) for column in members.T[: _FEW * (members.shape[1] <= _FEW)]
-        ]
+        may_be_one_row = members.shape[1] <= _FEW and not vector.linear.lead.all()
+        components = [vector.take(column) for column in members.T] if may_be_one_row else []
         fixed = (v.linear.constant for v in components if not (v.summands or v.linear.matrix.nnz))
         found = univariate(components) if any(constant.all() for constant in fixed) else None
         if found is None:
@@ -207,13 +205,12 @@ class Reader(Unknowns):
         owners = np.repeat(np.arange(len(members)), members.shape[1])
         return Separable(self.largest(self.lines(vector.take(members.ravel()), node), owners))
 
-    def _largest_sums(
-        self, vector: Separable, members: Indices, counts: Array, node: Any
-    ) -> Separable:
+    def _largest_sums(self, entries: Any, members: Indices, counts: Array, node: Any) -> Separable:
         """For each line of `members`, the sum of the `counts` largest of those entries."""
-        lines = self.lines(vector, node)
-        if not _take_turns(lines):
-            lines = [self.largest(lines, np.arange(len(vector)))]
+        if kind(entries) == "abs" and entries.args[0].is_affine():
+            lines = [rows := self.read(entries.args[0]).linear, rows.times(-1.0)]
+        elif not _take_turns(lines := self.lines(self.read(entries), node)):
+            lines = [self.largest(lines, np.arange(entries.size))]
         owners = np.repeat(np.arange(len(members)), members.shape[1])
         lines = [line.take(members.ravel()) for line in lines]
         level, excesses = self.threshold(lines, owners, np.ones(members.size), counts)
@@ -226,21 +223,20 @@ class Reader(Unknowns):
         if node.k >= members.shape[1]:
             return self._summed(node.args[0], node)
         counts = np.full(len(members), float(node.k))
-        return self._largest_sums(self.read(node.args[0]), members, counts, node)
+        return self._largest_sums(node.args[0], members, counts, node)
 
     def _read_dotsort(self, node: Any) -> Separable:
         """Ordered weights are a sum of sums of the largest, one for each fall in the weights."""
         inner, given = node.args[0], flat(node.args[1].value)
         weights = np.sort(np.concatenate([given, np.zeros(inner.size - len(given))]))[::-1]
-        vector = self.read(inner if inner.is_convex() else -inner)
-        weights = weights if inner.is_convex() else -weights[::-1]
-        total = vector.mapped(tidy(sp.csr_array(np.full((1, inner.size), weights[-1]))))
+        inner, weights = (inner, weights) if inner.is_convex() else (-inner, -weights[::-1])
+        total = self.read(inner).mapped(tidy(sp.csr_array(np.full((1, inner.size), weights[-1]))))
         if not len(falls := np.flatnonzero(np.diff(weights))):
             return total
         if len(falls) * inner.size > _MOST_ORDERED:
             raise Untranslatable("the atom dotsort with many different weights")
         members = np.tile(np.arange(inner.size), (len(falls), 1))
-        sums = self._largest_sums(vector, members, falls + 1.0, node)
+        sums = self._largest_sums(inner, members, falls + 1.0, node)
         return total + sums.mapped(sp.csr_array(-np.diff(weights)[None, falls]))
 
     def _read_max(self, node: Any) -> Separable:

@@ -70,6 +70,8 @@ class Separable:
         return Separable(self.linear.mapped(linear), tuple(s for s in summands if s.mix.nnz))
 
     def take(self, index: Indices, factors: Array | None = None) -> Separable:
+        if len(index) == len(self) == 1 and (factors is None or factors[0] == 1):
+            return self
         return self.mapped(tidy(gather(index, len(self), factors)))
 
     def value(self, z: Array) -> Array:
