@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from robustcvx.arrays import Array, Matrix
+from robustcvx.arrays import Array, Indices, Matrix
 
 # A block of this many cells stays in the cache between scaling it and multiplying it.
 BLOCK_CELLS = 1 << 16
@@ -23,6 +23,11 @@ def is_sparse(matrix: Matrix) -> bool:
 def as_dense(matrix: Matrix) -> Array:
     """Return `matrix` as an array."""
     return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def as_slice(rows: Indices) -> slice | Indices:
+    """Rising indices as a slice if they are consecutive, since that spares a copy at every use."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:

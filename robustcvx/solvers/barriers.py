@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
+from robustcvx.linalg.matrices import as_slice
 from robustcvx.model.parts import INF, Part, Piece, PowerPiece
 from robustcvx.solvers.form import Form
 
@@ -211,13 +212,8 @@ def _inequalities(form: Form) -> list[tuple[float, RowIndex, Array]]:
     found = []
     for sign, limit in ((1.0, form.lower), (-1.0, form.upper)):
         if len(rows := np.flatnonzero(np.isfinite(limit) & (form.lower != form.upper))):
-            found.append((sign, _compact(rows), limit[rows]))
+            found.append((sign, as_slice(rows), limit[rows]))
     return found
-
-
-def _compact(rows: Indices) -> RowIndex:
-    """A slice where the rows are consecutive, since that spares a copy at every use."""
-    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
 
 
 def _needs_barrier(part: Part) -> bool:

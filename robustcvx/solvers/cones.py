@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Mask, Matrix
-from robustcvx.linalg.matrices import is_sparse, stack_rows
+from robustcvx.linalg.matrices import as_slice, is_sparse, stack_rows
 from robustcvx.linalg.normal import Normal, normal_equations
 from robustcvx.model.groups import run_lengths
 
@@ -109,7 +109,7 @@ class ConeNormal:
         self._moves = is_other[cones.heads]
         is_other[cones.tails] = False
         self._others = np.flatnonzero(is_other)
-        self._other_rows, self._tail_rows = G[self._others], G[cones.tails]
+        self._other_rows, self._tail_rows = G[self._others], G[as_slice(cones.tails)]
         self._starts = np.r_[0, np.cumsum(cones.sizes)]
         self._long = np.flatnonzero((cones.sizes > _LONGEST_MIXED) & is_sparse(G))
 

@@ -27,6 +27,8 @@ _APEX_RADIUS = 1e-9
 _CONVERGED = 1e-16
 # A full step is taken if it leaves no more than this share of the slope along it.
 _WOLFE = 0.1
+# While the decrement falls to this share in each step, the Hessian's factor is kept.
+_FAST = 1e-3
 
 
 def newton_on_lengths(form: Form, control: Control, budget: int) -> Outcome | None:
@@ -37,16 +39,18 @@ def newton_on_lengths(form: Form, control: Control, budget: int) -> Outcome | No
     if len(cones) < _CONES_PER_UNKNOWN * len(x):
         return None
     affine, size, path = form.b, form.size(form.at_origin), []
+    hessian, previous = None, 0.0
     for _ in range(min(budget, _MOST_STEPS)):
         t, z, lengths = _gradient(form, affine)
-        hessian = ConeHessian.around(cones, form.curvatures(t))
-        across = z[cones.heads] / np.maximum(lengths, _APEX_RADIUS)
-        hessian.diagonal[cones.tails] = across[cones.owners]
-        hessian.direction[cones.tails] = cones.polar(affine[cones.tails])[1]
-        hessian.radial[cones.heads] = across * (lengths < _APEX_RADIUS)
-        if not np.isfinite(hessian.diagonal.sum()):
-            return None
-        form.cone_normal.factor(hessian)
+        if hessian is None:
+            hessian = ConeHessian.around(cones, form.curvatures(t))
+            across = z[cones.heads] / np.maximum(lengths, _APEX_RADIUS)
+            hessian.diagonal[cones.tails] = across[cones.owners]
+            hessian.direction[cones.tails] = cones.polar(affine[cones.tails])[1]
+            hessian.radial[cones.heads] = across * (lengths < _APEX_RADIUS)
+            if not np.isfinite(hessian.diagonal.sum()):
+                return None
+            form.cone_normal.factor(hessian)
         dx = form.cone_normal.solve(z @ form.G)
         dt = form.G @ -dx
         decrement = -float(z @ dt)
@@ -58,6 +62,9 @@ def newton_on_lengths(form: Form, control: Control, budget: int) -> Outcome | No
             return None
         step = _step_length(form, affine, dt, decrement)
         x, affine = x + step * dx, affine + step * dt
+        if not (step == 1 and decrement < _FAST * previous):
+            hessian = None
+        previous = decrement
         path.append((x, form.with_lengths(affine)))
     return None
 

@@ -35,8 +35,8 @@ def on_working_set(
         or control.max_iter is not None
     ):
         return minimise(form, control)
-    x, kept = np.zeros(size), np.zeros(count, dtype=bool)
     low, high = _free_range(form)
+    x, kept = np.zeros(size), np.zeros(count, dtype=bool)
     slack = _slack(form, x, low, high)
     spare = _PER_UNKNOWN * size + int(_PER_ACTIVE_ROW * np.count_nonzero(slack <= 0))
     while (wanted := np.count_nonzero(slack <= 0) + spare) < _LARGEST_SHARE * count:
