@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,7 +20,7 @@ from robustcvx.tables import ReadOptions
 from robustcvx.tables.writers import check_outputs, write_table, write_text
 
 if TYPE_CHECKING:
-    from robustcvx.survey import Adjustment, Network
+    from robustcvx.survey import Adjustment, Instrument, Network
 
 _MOST_LINES = 50
 
@@ -31,11 +32,14 @@ def _option(metavar: str, meaning: str, *names: str) -> Any:
 @reads_tables
 def adjust(
     file: Annotated[
-        str, typer.Argument(metavar="FILE", help="A .gkf file or a table of observations.")
+        str, typer.Argument(metavar="FILE", help="A .gkf, GSI or DynaML file, or a table.")
     ],
     loss: Annotated[str, _option("LOSS", f"One of {loss_forms()}.", "--loss")] = "huber",
     reject: Annotated[
         bool, typer.Option("--reject", help="Then adjust by least squares without the blunders.")
+    ] = False,
+    reweight: Annotated[
+        bool, typer.Option("--reweight", help="Apply the variance factor of each kind.")
     ] = False,
     as_json: AsJson = False,
     output: Annotated[str | None, _option("FILE", "Write the points.", "-o", "--output")] = None,
@@ -48,9 +52,21 @@ def adjust(
     ] = False,
     solver: Annotated[str, _option("NAME", "The solver of each linearisation.")] = "auto",
     max_iter: Annotated[int | None, _option("N", "The most linearisations.")] = None,
-    points: Annotated[str | None, _option("FILE", "The table of points.", "--points")] = None,
+    points: Annotated[
+        str | None, _option("FILE", "Points, or DynaML stations.", "--points")
+    ] = None,
     axes: Annotated[str | None, _option("ne|en|...", "Where a table's x and y point.")] = None,
-    angle_unit: Annotated[str | None, _option("gon|deg", "The unit of a table's angles.")] = None,
+    angle_unit: Annotated[str | None, _option("gon|deg|dms", "Of a table's angles.")] = None,
+    crs: Annotated[str | None, _option("EPSG:N", "The projection of the points.", "--crs")] = None,
+    curvature: Annotated[
+        bool, typer.Option("--curvature", help="Put a local network on the curved earth.")
+    ] = False,
+    refraction: Annotated[float | None, _option("K", "The coefficient; 0.13 is usual.")] = None,
+    geoid: Annotated[str | None, _option("FILE.geo", "The geoid of DynaML stations.")] = None,
+    angle_stdev: Annotated[str | None, _option("10cc", "Of one reading: cc, mgon, arcsec.")] = None,
+    distance_stdev: Annotated[str | None, _option("2mm+2ppm", "Of a distance.")] = None,
+    centring: Annotated[float, _option("MM", "Of the instrument and each target.")] = 0.0,
+    levelling_stdev: Annotated[float | None, _option("MM", "Of levelling, per √km.")] = None,
     *,
     reading: ReadOptions,
 ) -> None:
@@ -59,10 +75,21 @@ def adjust(
     from robustcvx.survey import Point, read_network
 
     criterion, outputs = parse_loss(loss), [output, observations, report]
-    check_outputs(outputs, [file, points])
+    check_outputs(outputs, [file, points, geoid])
     if outputs.count("-") + as_json > 1:
         raise InputError("only one result can go to standard output")
-    network = read_network(file, points, axes=axes, angle_unit=angle_unit, options=reading)
+    network = read_network(
+        file,
+        points,
+        axes=axes,
+        angle_unit=angle_unit,
+        options=reading,
+        instrument=_instrument(angle_stdev, distance_stdev, centring, levelling_stdev),
+        crs=crs,
+        curvature=curvature or None,
+        refraction=refraction,
+        geoid=geoid,
+    )
     with restating():
         result = network.adjust(
             criterion,
@@ -72,21 +99,46 @@ def adjust(
             significance=significance,
             skip_unusable=skip_unusable,
             max_iter=max_iter,
+            reweight=reweight,
         )
     if output:
         names = [field.name for field in dataclasses.fields(Point)]
-        write_table(output, {n: [getattr(p, n) for p in result.points.values()] for n in names})
+        _write(output, [{n: getattr(p, n) for n in names} for p in result.points.values()], result)
     if observations:
-        rows = _records(result.observations)
-        write_table(observations, {name: [row[name] for row in rows] for name in rows[0]})
+        _write(observations, _records(result.observations), result)
     if report:
         write_text(report, network_report(result, f"Adjustment of {Path(file).name}"))
     if as_json:
         print_json(_as_json(result, network))
     elif "-" not in outputs:
         _print(result, network)
-    if result.fit.status not in ("stationary", "optimal"):
+    if not result.converged:
         raise typer.Exit(UNPROVEN)
+
+
+def _instrument(
+    angle: str | None, distance: str | None, centring: float, levelling: float | None
+) -> Instrument:
+    from robustcvx.survey import Instrument
+
+    constant, ppm = None, 0.0
+    if distance is not None:
+        figure = r"(\d+\.?\d*|\.\d+)"
+        match = re.fullmatch(
+            rf"{figure}(?:mm)?(?:\+{figure}(?:ppm)?)?", distance.replace(" ", "").lower()
+        )
+        if not match:
+            raise InputError(f"--distance-stdev must be like 2mm+2ppm or 1.5, not {distance!r}")
+        constant, ppm = float(match[1]), float(match[2] or 0)
+    return Instrument(
+        angle=angle, distance=constant, ppm=ppm, centring=centring, levelling=levelling
+    )
+
+
+def _write(path: str, rows: list[dict[str, Any]], result: Adjustment) -> None:
+    """A file outlives the exit code, so it has to say itself that it holds no solution."""
+    status = {} if result.converged else {"status": ["not converged"] * len(rows)}
+    write_table(path, status | {name: [row[name] for row in rows] for name in rows[0]})
 
 
 def _limits(network: Network, max_shift: float | None) -> list[Any]:
@@ -113,11 +165,20 @@ def _as_json(result: Adjustment, network: Network) -> dict[str, Any]:
     test = result.global_test
     return {
         "status": result.fit.status,
+        "converged": result.converged,
         "objective": result.fit.objective,
         "dof": result.dof,
         "defect": result.defect,
         "sum_of_squares": result.sum_of_squares,
         "global_test": test and vars(test),
+        "variance_factors": {
+            name: vars(one) | {"factor": one.factor}
+            for name, one in result.variance_factors.items()
+        },
+        "loops": [vars(loop) | {"rows": [row + 1 for row in loop.rows]} for loop in result.loops],
+        "crs": network.crs,
+        "curvature": network.curvature,
+        "refraction": network.refraction,
         "axes": network.axes,
         "angle_unit": network.angle_unit,
         "points": {
@@ -143,7 +204,10 @@ def _print(result: Adjustment, network: Network) -> None:
 
     for name, value in text.summary(result).items():
         say(f"{name:<20}{value}")
-    show("Points", text.point_rows(result.points.values(), network.angle_unit), "-o FILE")
+    coordinates = text.point_rows(result.points.values(), network.angle_unit)
+    show(text.marked("Points", result), coordinates, "-o FILE")
+    show("Variance factors", text.variance_rows(result), "")
+    show("Levelling loops", text.loop_rows(result.loops), "--report FILE")
     left_out = [[entry.what, entry.reason] for entry in result.left_out]
     show("Left out", text.Rows(["what", "why"], left_out, [0, 1]), "--report FILE")
     if len(result.unchecked) <= 10:

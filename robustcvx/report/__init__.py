@@ -11,11 +11,13 @@ if TYPE_CHECKING:
     from robustcvx.report.comparison import plot_comparison
     from robustcvx.report.fit_plots import plot_fit, plot_residuals
     from robustcvx.report.method_plots import plot_convergence, plot_crosscheck, plot_loss
+    from robustcvx.report.network import network_report
     from robustcvx.report.outlier_map import plot_outlier_map
     from robustcvx.report.quantile_plot import plot_quantiles
     from robustcvx.report.track import plot_track
 
 __all__ = [
+    "network_report",
     "plot_alignment",
     "plot_benchmark",
     "plot_comparison",
@@ -30,6 +32,7 @@ __all__ = [
 ]
 _MODULES = {
     "plot_benchmark": "benchmark_plot",
+    "network_report": "network",
     "plot_alignment": "alignment",
     "plot_comparison": "comparison",
     "plot_fit": "fit_plots",

@@ -10,10 +10,13 @@ from robustcvx.report.network_text import (
     Rows,
     by_severity,
     counted,
+    loop_rows,
+    marked,
     observation_rows,
     point_rows,
     sight,
     summary,
+    variance_rows,
     verdict,
 )
 from robustcvx.report.page import facts, page, paragraph, section, table
@@ -29,6 +32,7 @@ table { font-size: .9rem } th, td { padding: .2rem .5rem }
 _POINTS_ON_A_SHEET, _MOST_SHEETS, _MOST_CLOSE_UPS = 60, 32, 6
 # A browser lays out a longer table too slowly.
 _MOST_ROWS = 10_000
+_LOOPS_IN_VIEW = 50
 _TERMS = {
     "residual": "Observed minus adjusted.",
     "redundancy": "The share of an error that shows in the observation's own residual, 0 to 1.",
@@ -36,6 +40,7 @@ _TERMS = {
     "blunder": "The observed value minus what all the other good observations give for it.",
     "test": "That blunder over its a priori standard deviation (Baarda's w).",
     "detectable": "The blunder that would be flagged four times out of five.",
+    "factor": "The variance of a kind, estimated robustly, over the stated one.",
     "major, minor": "Semi-axes of the standard error ellipse. Times 2.45, they hold about 95%.",
 }
 
@@ -55,11 +60,11 @@ def network_report(result: Adjustment, title: str = "Network adjustment") -> str
     True
     """
     network, test = result._state.screening.network, result.global_test
-    sound = test and test.ratio <= test.upper and result.outliers.empty
+    sound = result.converged and test and test.ratio <= test.upper and result.outliers.empty
     description = " ".join(network.description.split())
     drawing = network_map.NetworkMap(result)
     return page(
-        title,
+        marked(title, result),
         paragraph(description[:400] + "…" * (len(description) > 400), tone="quiet"),
         paragraph(verdict(result), tone="good" if sound else "alert"),
         *(paragraph(note, tone="alert") for note in result.notes),
@@ -67,7 +72,12 @@ def network_report(result: Adjustment, title: str = "Network adjustment") -> str
         section("Map", *_maps(drawing)),
         *_suspects(result, drawing),
         *_left_out(result),
-        section("Coordinates", _table(point_rows(result.points.values(), network.angle_unit))),
+        *_variance_factors(result),
+        *_loops(result),
+        section(
+            marked("Coordinates", result),
+            _table(point_rows(result.points.values(), network.angle_unit)),
+        ),
         *_unchecked(result),
         section("Observations", *_observations(result)),
         section("Terms", facts(_TERMS)),
@@ -75,8 +85,8 @@ def network_report(result: Adjustment, title: str = "Network adjustment") -> str
     )
 
 
-def _table(rows: Rows, marked: list[int] | None = None) -> Markup:
-    return table(rows.header, rows.rows, left=rows.left, marked=marked or ())
+def _table(rows: Rows, stressed: list[int] | None = None) -> Markup:
+    return table(rows.header, rows.rows, left=rows.left, marked=stressed or ())
 
 
 def _figure(picture: Markup, caption: str) -> Markup:
@@ -128,6 +138,31 @@ def _suspects(result: Adjustment, drawing: network_map.NetworkMap) -> list[Marku
     return [section("Suspect observations", *parts)]
 
 
+def _variance_factors(result: Adjustment) -> list[Markup]:
+    if not result.variance_factors:
+        return []
+    return [section("Variance factors", _table(variance_rows(result)))]
+
+
+def _loops(result: Adjustment) -> list[Markup]:
+    if not result.loops:
+        return []
+    failed = sum(not loop.passed for loop in result.loops)
+    words = (
+        f"{counted(len(result.loops), 'independent loop')}, with lines between fixed heights, from "
+        f"the observations as given. Misclosures beyond {result._state.options.critical:.2f} "
+        f"standard deviations: {failed or 'none'}."
+    )
+    rows = loop_rows(result.loops)
+    listed = _table(rows._replace(rows=rows.rows[:_MOST_ROWS]), list(range(failed)))
+    shown = (
+        listed
+        if len(result.loops) <= _LOOPS_IN_VIEW
+        else _folded(counted(len(result.loops), "loop"), listed)
+    )
+    return [section("Levelling loops", paragraph(words), shown)]
+
+
 def _left_out(result: Adjustment) -> list[Markup]:
     rows = [(entry.what, entry.reason) for entry in result.left_out]
     return [section("Left out", table(["what", "why"], rows, left=(0, 1)))] if rows else []
@@ -153,6 +188,6 @@ def _observations(result: Adjustment) -> list[Markup]:
         words = f"The {_MOST_ROWS:,} with the largest test values; --observations writes them all."
         parts.append(paragraph(words, tone="quiet"))
     columns = ("observed", "stdev", "residual", "redundancy", "normalised", "detectable", "flag")
-    marked = np.flatnonzero(shown.index.isin(result.outliers.index)).tolist()
-    listed = _table(observation_rows(shown, columns), marked)
+    flagged = np.flatnonzero(shown.index.isin(result.outliers.index)).tolist()
+    listed = _table(observation_rows(shown, columns), flagged)
     return [*parts, listed if len(shown) <= 500 else _folded(counted(len(shown), "row"), listed)]

@@ -9,11 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustcvx.model.losses import L2
-from robustcvx.survey import Adjustment, Point
+from robustcvx.survey import Adjustment, Loop, Point
 from robustcvx.survey.assessment.tables import is_rescaled
 from robustcvx.survey.estimation.causes import datum_moves
+from robustcvx.survey.estimation.variances import is_reliable
+from robustcvx.survey.model.data import NetworkData
+from robustcvx.survey.model.earth import projection
 
 _COMPASS = {"n": "north", "s": "south", "e": "east", "w": "west"}
+NOT_CONVERGED = "NOT CONVERGED"
+_MOST_NAMES = 9
 
 
 class Rows(NamedTuple):
@@ -39,6 +44,22 @@ def axes_in_words(axes: str) -> str:
     return f"x {_COMPASS[axes[0]]}, y {_COMPASS[axes[1]]}"
 
 
+def earth_in_words(network: NetworkData) -> str:
+    if not network.curvature:
+        return "flat"
+    refraction = f"refraction {network.refraction:g}"
+    has_geoid = any(not math.isnan(mark.geoid[0]) for mark in network._marks.values())
+    if network.crs is None:
+        return f"a sphere under a local frame; {refraction}"
+    heights = "heights above the geoid" if has_geoid else "ellipsoidal heights"
+    return f"{projection(network.crs).name}; {heights}; {refraction}"
+
+
+def marked(title: str, result: Adjustment) -> str:
+    """A table's title, which says so if its figures are no solution."""
+    return title if result.converged else f"{title} ({NOT_CONVERGED})"
+
+
 def sight(row: Any) -> str:
     """An observation's points, with an angle's backsight in brackets."""
     back = f" ({row['backsight']})" if row["backsight"] else ""
@@ -55,6 +76,8 @@ def by_severity(result: Adjustment) -> Any:
 
 def verdict(result: Adjustment) -> str:
     """What was found, in a sentence."""
+    if not result.converged:
+        return f"{NOT_CONVERGED}: these coordinates and tests are not a solution."
     counts, options = result.observations["flag"].value_counts(), result._state.options
     found = []
     if blunders := counts.get("blunder", 0):
@@ -88,7 +111,7 @@ def summary(result: Adjustment) -> dict[str, str]:
     method = loss_in_words(options.loss) + ", then least squares without the blunders" * bool(
         options.reject
     )
-    ending = "converged" if result.fit.status == "stationary" else result.fit.status
+    ending = "converged" if result.converged else f"{NOT_CONVERGED} ({result.fit.status})"
     facts = {
         "Method": f"{method}; {ending} after {counted(result.fit.iterations, 'linearisation')}",
         "Points": f"{adjusted:,} adjusted, {len(points) - adjusted:,} fixed",
@@ -98,6 +121,7 @@ def summary(result: Adjustment) -> dict[str, str]:
     }
     if any(point.x is not None for point in points):
         facts["Points"] += f"; {axes_in_words(network.axes)}"
+        facts["Earth"] = earth_in_words(network)
     if not options.reject and (table["flag"] == "blunder").any():
         facts["Sum of squares"] += ", blunders included"
     if result.defect:
@@ -150,6 +174,40 @@ def point_rows(points: Iterable[Point], angle_unit: str) -> Rows:
     return _without_empty_columns(
         [*header, f"azimuth {angle_unit}", "fixed"], rows, {"point", "fixed"}
     )
+
+
+def variance_rows(result: Adjustment) -> Rows:
+    rows = []
+    for name, one in result.variance_factors.items():
+        finding = "as stated"
+        if not is_reliable(one):
+            finding = "cannot be told"
+        elif not one.lower <= one.ratio <= one.upper:
+            finding = f"{'less' if one.ratio > 1 else 'more'} precise than stated"
+        finding += "; applied" * (name in (result._state.applied or ()))
+        figures = fixed(one.redundancy, 1), fixed(one.factor, 2), fixed(one.ratio, 2)
+        rows.append([name, f"{one.count:,}", *figures, finding])
+    header = ["kind", "count", "redundancy", "factor", "found/stated σ", "finding"]
+    return Rows(header, rows, [0, 5])
+
+
+def loop_rows(loops: Iterable[Loop]) -> Rows:
+    """The loops, with those that close worst for their precision first."""
+    rows = []
+    for loop in sorted(loops, key=lambda loop: -abs(loop.misclosure_mm) / loop.stdev_mm):
+        names = list(loop.points)
+        if len(names) > _MOST_NAMES:
+            names[_MOST_NAMES // 2 : -(_MOST_NAMES // 2)] = ["…"]
+        figures = fixed(loop.misclosure_mm, 1), fixed(loop.stdev_mm, 1)
+        rows.append(
+            [
+                " → ".join(names),
+                str(len(loop.rows)),
+                *figures,
+                "closes" if loop.passed else "too large",
+            ]
+        )
+    return Rows(["route", "lines", "misclosure mm", "stdev mm", "finding"], rows, [0, 4])
 
 
 def observation_rows(table: Any, columns: Iterable[str]) -> Rows:

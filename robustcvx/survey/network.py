@@ -13,25 +13,37 @@ from robustcvx.survey.result import Adjustment, conclude
 
 
 class Network(NetworkData):
-    """Points and the observations between them, in a local Cartesian frame with z up.
+    """Points and the observations between them, with z up, in flat space or on the earth.
 
     Coordinates and lengths are in metres and their standard deviations in millimetres. Angles are
     in gon with standard deviations in cc (0.0001 gon), or in degrees with arc seconds.
 
     Parameters
     ----------
-    axes : str
+    axes : str, optional
         The compass directions of +x and +y: "ne" has x north and y east, "en" the reverse.
+        By default they are those of `crs`, or else "ne".
     clockwise : bool
         The sense in which angles grow.
-    angle_unit : {"gon", "deg"}
-        For angles given as numbers. Text such as "12-05-07.5" is always in degrees.
+    angle_unit : {"gon", "deg", "dms"}
+        For angles given as numbers; "dms" is DDD.MMSS. Text such as "12-05-07.5" is in degrees.
     sigma0 : float
         The a priori standard deviation of unit weight. Weights are sigma0² C⁻¹.
     rescale : bool
         Whether reported precisions are scaled by the a posteriori estimate of sigma0.
     confidence : float
         The level of the global test.
+    crs : optional
+        A projected coordinate reference system in metres, in any form that pyproj takes, such as
+        "EPSG:25832". Observations are then as measured, on its ellipsoid, and vectors geocentric.
+        Heights are ellipsoidal unless points have a `geoid` height.
+    curvature : bool, optional
+        Put a local network on a sphere. `crs` and `refraction` imply it.
+    refraction : float, optional
+        The coefficient k, which lessens a zenith angle by k d / 2R. On the earth it is 0.13 by
+        default.
+    instrument : Instrument, optional
+        Gives the standard deviations of the observations that are added without one.
 
     Examples
     --------
@@ -57,6 +69,7 @@ class Network(NetworkData):
         significance: float = 0.001,
         skip_unusable: bool = False,
         max_iter: int | None = None,
+        reweight: bool = False,
     ) -> Adjustment:
         """Minimise Σ ρ(residual / stdev) over the coordinates and orientations.
 
@@ -76,6 +89,10 @@ class Network(NetworkData):
             `left_out`, instead of raising an error.
         max_iter : int, optional
             The most linearisations.
+        reweight : bool
+            Multiply each kind's variances by its estimated variance factor, and adjust again.
         """
-        options = Options(loss, solver, constraints, reject, significance, skip_unusable, max_iter)
+        options = Options(
+            loss, solver, constraints, reject, significance, skip_unusable, max_iter, reweight
+        )
         return conclude(initial_state(self._copy(), options))

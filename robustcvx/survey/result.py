@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from robustcvx.errors import SolverError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.linalg.threads import threads_for
+from robustcvx.survey.assessment.loops import Loop, levelling_loops
 from robustcvx.survey.assessment.records import GlobalTest, Point
 from robustcvx.survey.assessment.tables import (
     adjusted_points,
     global_test,
+    has_converged,
     is_rescaled,
     notes_on,
     observation_table,
@@ -21,6 +24,7 @@ from robustcvx.survey.assessment.tables import (
 from robustcvx.survey.estimation.adjusting import State, estimate
 from robustcvx.survey.estimation.blunders import Findings
 from robustcvx.survey.estimation.groups import add_group
+from robustcvx.survey.estimation.variances import VarianceFactor
 from robustcvx.survey.model.covariance import inverse
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.records import LeftOut
@@ -53,6 +57,8 @@ class Adjustment:
         The datum defect of a free network.
     global_test : GlobalTest or None
         None where there is no redundancy.
+    variance_factors : dict of str to VarianceFactor
+        For each kind of observation that has redundancy, against the deviations as stated.
     left_out : tuple
         Each entry has `what`, `reason` and `row`.
     notes : tuple of str
@@ -83,13 +89,28 @@ class Adjustment:
     left_out: tuple[LeftOut, ...]
     notes: tuple[str, ...]
     fit: Fit
+    variance_factors: dict[str, VarianceFactor] = field(kw_only=True)
     _state: State = field(kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1 had no variance factors.
+        vars(self).update({"variance_factors": {}} | state)
 
     def __repr__(self) -> str:
         return (
             f"<Adjustment of {len(self.points)} points and {len(self.observations)} observations: "
             f"{self.dof} degrees of freedom, {len(self.outliers)} flagged, {self.fit.status}>"
         )
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration reached a solution. If not, none of the figures can be used."""
+        return has_converged(self.fit)
+
+    @cached_property
+    def loops(self) -> tuple[Loop, ...]:
+        """Independent levelling loops with their closures, from the observations as given."""
+        return levelling_loops(self._state.screening.equations, self._state.options.critical)
 
     @property
     def outliers(self) -> pd.DataFrame:
@@ -162,5 +183,6 @@ def _assessed(state: State, fit: Fit, findings: Findings) -> Adjustment:
         left_out=tuple(screening.left_out),
         notes=(*screening.notes, *notes_on(state, fit, findings, test)),
         fit=fit,
+        variance_factors=findings.factors,
         _state=state,
     )

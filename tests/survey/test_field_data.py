@@ -65,11 +65,27 @@ def test_the_flat_model_warns_on_the_mountain(shared):
     assert any("curvature" in note for note in network.adjust(rc.L2()).notes)
 
 
+def as_dynadjust_1_0(network, vertical_angles):
+    """Change the zenith angles so that the deflection of the vertical acts with the wrong sign.
+
+    The published result has that fault: github.com/GeoscienceAustralia/DynAdjust/issues/160.
+    """
+    for given in network._observations:
+        # The one vertical angle, of type Z, had the right sign.
+        if given.kind == "z-angle" and given.line not in vertical_angles:
+            here, there = network._marks[given.station], network._marks[given.target]
+            east, north, _ = np.subtract(there.position, here.position)
+            tilt = np.dot(here.geoid[1:], [north, east]) / math.hypot(north, east)
+            given.value -= 2 * math.radians(tilt / 3600)
+
+
 def test_dynadjust_urban(shared):
     from pyproj import Transformer
 
     folder = shared / "field/dynadjust-urban"
     network = read_network(folder / "urban-networkmsr.xml", folder / "urban-networkstn.xml")
+    lines = (folder / "urban-networkmsr.xml").read_text().splitlines()
+    as_dynadjust_1_0(network, [at for at, line in enumerate(lines) if "<Type>Z" in line])
     result = network.adjust(rc.L2())
     assert (len(result.observations), result.dof) == (1182, 742)
     assert result.sum_of_squares == pytest.approx(627.05, rel=0.01)

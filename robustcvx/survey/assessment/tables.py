@@ -9,11 +9,19 @@ import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
 
 from robustcvx.arrays import Array
+from robustcvx.errors import listing
 from robustcvx.fitting.result import Fit
 from robustcvx.survey.assessment.records import GlobalTest, Point
 from robustcvx.survey.estimation.adjusting import State
 from robustcvx.survey.estimation.blunders import Findings
 from robustcvx.survey.estimation.causes import doubtful_points
+from robustcvx.survey.estimation.variances import (
+    NOISELESS,
+    by_row,
+    groups_of,
+    inflated,
+    is_reliable,
+)
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.linearised import Linearised
 from robustcvx.survey.model.records import ANGLE_UNITS, AXES
@@ -25,13 +33,15 @@ if TYPE_CHECKING:
 
 # The chance that a blunder of the `detectable` size is flagged.
 _POWER = 0.8
-# Below this ratio the observations are free of noise, and the residuals are rounding.
-_NOISELESS = 1e-6
+
+
+def has_converged(fit: Fit) -> bool:
+    return fit.status in ("stationary", "optimal")
 
 
 def is_rescaled(is_wanted: bool, test: GlobalTest | None) -> bool:
     """Whether precisions are scaled by the a posteriori s₀, which needs some noise to measure."""
-    return is_wanted and test is not None and test.ratio > _NOISELESS
+    return is_wanted and test is not None and test.ratio > NOISELESS
 
 
 def global_test(system: Linearised, confidence: float) -> GlobalTest | None:
@@ -79,14 +89,16 @@ def observation_table(
     equations, options, system = state.screening.equations, state.options, findings.system
     given = equations.observations
     size, fine = np.array([(one.unit.size, one.unit.fine_size) for one in given]).T
-    tests, blunders = system.tests / findings.noise, system.blunders.copy()
+    judged = inflated(system, by_row(findings.levels, groups_of(equations)))
+    tests, blunders = judged.tests / findings.noise, judged.blunders.copy()
 
     flag = np.where(system.checked, "", "unchecked").astype(object)
     flag[np.abs(tests) > options.critical] = "suspect"
     # Where the stated deviations are too large, Baarda's test misses what stands out from the rest.
     too_lenient = test is not None and test.ratio < test.lower
     if (too_lenient or not options.seeks_blunders) and scale != 1 and system.dof > 1:
-        flag[np.abs(system.tests) > scale * _tau(system.dof, options.significance)] = "suspect"
+        estimated = math.sqrt(judged.sum_of_squares / judged.dof)
+        flag[np.abs(judged.tests) > estimated * _tau(system.dof, options.significance)] = "suspect"
     flag[system.rejected] = "blunder"
     instead_of: list[int | None] = [None] * len(given)
     for row, (rejected, estimate) in findings.rivals.items():
@@ -106,7 +118,7 @@ def observation_table(
         "stdev": equations.sigma / fine,
         "residual": residuals / fine,
         "blunder": blunders / fine,
-        "detectable": reach * system.blunder_deviations / fine,
+        "detectable": reach * judged.blunder_deviations / fine,
         "error_unit": [one.unit.fine_name for one in given],
         "redundancy": np.where(np.abs(system.redundancy) < 1e-9, 0, system.redundancy),
         "normalised": system.normalised / scale,
@@ -123,9 +135,28 @@ def _tau(dof: int, significance: float) -> float:
     return float(student * math.sqrt(dof / (dof - 1 + student**2)))
 
 
+def _variance_notes(state: State, findings: Findings) -> list[str]:
+    if state.applied is not None:
+        if kept := [name for name in findings.factors if name not in state.applied]:
+            return [f"Too little redundancy, or no noise, to reweight {listing(kept)}."]
+        return []
+    noisy = [
+        f"{name} {one.ratio:.3g} times"
+        for name, one in findings.factors.items()
+        if is_reliable(one) and one.ratio > one.upper
+    ]
+    if not noisy or (findings.noise > 1 and not findings.levels):
+        return []
+    judged = " Their blunders are judged against that level." * bool(findings.levels)
+    return [
+        f"Some kinds are less precise than stated: {listing(noisy)}.{judged} "
+        "--reweight (reweight=True in Python) corrects the weights."
+    ]
+
+
 def notes_on(state: State, fit: Fit, findings: Findings, test: GlobalTest | None) -> list[str]:
     notes = []
-    if fit.status not in ("stationary", "optimal"):
+    if not has_converged(fit):
         notes.append(
             f"The adjustment did not converge (status {fit.status}), so do not use these results. "
             "Check the approximate coordinates, the axes and the angle units."
@@ -139,6 +170,7 @@ def notes_on(state: State, fit: Fit, findings: Findings, test: GlobalTest | None
             "blunders are judged against that level. Check the standard deviations, their units "
             "and the fixed points."
         )
+    notes += _variance_notes(state, findings)
     notes += doubtful_points(state.screening.equations, findings.system.rejected)
     if findings.rivals:
         notes.append(

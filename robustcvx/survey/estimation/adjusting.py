@@ -14,10 +14,16 @@ from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.model.losses import L2, Huber
 from robustcvx.model.problem import Problem
-from robustcvx.survey.estimation.blunders import Findings, find_blunders, noise_level
+from robustcvx.survey.estimation.blunders import (
+    Findings,
+    find_blunders,
+    judged_by_kind,
+    noise_level,
+)
 from robustcvx.survey.estimation.causes import angle_alarms, datum_alarms
 from robustcvx.survey.estimation.restarting import first_corrections
 from robustcvx.survey.estimation.solving import Options, solve, solve_silently
+from robustcvx.survey.estimation.variances import by_row, groups_of, is_reliable
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.linearised import Linearised
 from robustcvx.survey.model.plausibility import curvature_alarms
@@ -36,6 +42,8 @@ class State:
     options: Options
     x: Array
     recursion: Any = None
+    # By kind, what `reweight` has multiplied the standard deviations by.
+    applied: dict[str, float] | None = None
 
 
 def initial_state(network: NetworkData, options: Options) -> State:
@@ -45,6 +53,23 @@ def initial_state(network: NetworkData, options: Options) -> State:
 
 def estimate(state: State, fit: Fit | None) -> tuple[State, Fit, Findings]:
     """The solution from the start `state.x`, which solves the network if `fit` is given."""
+    if not state.options.reweight:
+        return _estimate_once(state, fit)
+    screening, equations, count = (
+        state.screening,
+        state.screening.equations,
+        len(state.screening.notes),
+    )
+    trial = replace(state, options=replace(state.options, constraints=()))
+    trial, _, first = _estimate_once(trial, None)
+    del screening.notes[count:]
+    ratios = {name: one.ratio for name, one in first.factors.items() if is_reliable(one)}
+    equations.weigh(equations.sigma * by_row(ratios, groups_of(equations)))
+    state, fit, findings = _estimate_once(replace(state, x=trial.x, applied=ratios), None)
+    return state, fit, replace(findings, factors=first.factors)
+
+
+def _estimate_once(state: State, fit: Fit | None) -> tuple[State, Fit, Findings]:
     screening, options, x = state.screening, state.options, state.x
     equations, datum = screening.equations, screening.datum
     if fit is None:
@@ -58,6 +83,11 @@ def estimate(state: State, fit: Fit | None) -> tuple[State, Fit, Findings]:
     else:
         full = datum.linearise(equations, x)
         findings = Findings(full, noise_level(full) if screening.network.rescale else 1.0, {})
+    is_lenient = options.seeks_blunders or screening.network.rescale
+    by_kind = judged_by_kind(
+        findings, groups_of(equations), options.critical if options.seeks_blunders else None
+    )
+    findings = by_kind if is_lenient else replace(findings, factors=by_kind.factors)
     if options.reject:
         rejected = findings.system.rejected
         fit, x = solve(screening, replace(options, loss=L2(), solver="auto"), cleaned, rejected)

@@ -7,18 +7,28 @@ that adds, returns and exchanges observations while that lowers vᵀPv + c² × 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg
+from scipy.special import ndtri
 
 from robustcvx.arrays import Array, Indices
+from robustcvx.survey.estimation.variances import (
+    VarianceFactor,
+    by_row,
+    inflated,
+    is_reliable,
+    variance_factors,
+)
 from robustcvx.survey.model.linearised import CHECKED, TESTABLE, Linearised
 
 # Another observation is as good an explanation if its w² comes this close: odds of 1 to 7.
 _AS_GOOD = 4.0
 _MOST_NEW = 1500
 _ROUNDS = 12
+# Kinds whose noise levels differ by less than this factor are judged by a common one.
+_UNEQUAL = 1.3
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,30 @@ class Findings:
     noise: float
     # Kept row -> the rejected row that the data cannot tell it from, and its own blunder estimate.
     rivals: dict[int, tuple[int, float]]
+    factors: dict[str, VarianceFactor] = field(default_factory=dict)
+    # By kind, what the standard deviations were multiplied by for the tests, before `noise`.
+    levels: dict[str, float] = field(default_factory=dict)
+
+
+def judged_by_kind(findings: Findings, groups: Array, critical: float | None) -> Findings:
+    """The findings with the variance factors, and revised if some kinds are noisier than stated.
+
+    `critical` is None if no blunders are to be set aside.
+    """
+    factors = variance_factors(findings.system, groups)
+    levels = {
+        name: (one.ratio if one.ratio > one.upper else 1.0) if is_reliable(one) else findings.noise
+        for name, one in factors.items()
+    }
+    if not levels or max(levels.values()) < _UNEQUAL * min(levels.values()):
+        return replace(findings, factors=factors)
+    levels = {name: level for name, level in levels.items() if level > 1}
+    if critical is None:
+        return Findings(findings.system, 1.0, {}, factors, levels)
+    full = replace(findings.system, rejected=np.zeros(len(groups), bool))
+    again = find_blunders(inflated(full, by_row(levels, groups)), critical)
+    system = _without(full, np.flatnonzero(again.system.rejected))
+    return Findings(system, again.noise, again.rivals, variance_factors(system, groups), levels)
 
 
 def noise_level(system: Linearised) -> float:
@@ -37,7 +71,7 @@ def noise_level(system: Linearised) -> float:
     dof = system.dof + np.count_nonzero(system.rejected)
     if dof < 6 or not len(sizes):
         return 1.0
-    level = float(np.median(sizes)) / 0.67449
+    level = float(np.median(sizes) / ndtri(0.75))
     # 1.17 / √dof is the relative standard error of this median.
     return level if level > 1 + 3 * 1.17 / np.sqrt(dof) else 1.0
 

@@ -55,7 +55,7 @@ def _can_continue(state: State, new: Screening) -> bool:
     return (
         isinstance(options.loss, L1)
         and options.solver in ("auto", "dikin")
-        and not options.constraints
+        and not (options.constraints or options.reweight)
         and new.equations.cov.nnz == len(new.equations.rows) > len(old.equations.rows)
         and new.equations.names == old.equations.names
         and np.array_equal(new.datum.solved, old.datum.solved)

@@ -29,6 +29,7 @@ class Options:
     significance: float
     skip_unusable: bool
     max_iter: int | None
+    reweight: bool = False
 
     def __post_init__(self) -> None:
         vars(self).update(loss=as_loss(self.loss), constraints=as_constraints(self.constraints))
