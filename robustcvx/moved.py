@@ -25,6 +25,13 @@ _MOVED = {
     "fitting.tls_result": "methods.tls.result",
     "inference.frame": "inference.design",
     "inference.spread": "inference.covariance",
+    "survey.adjusting": "survey.estimation.adjusting",
+    "survey.datum": "survey.model.datum",
+    "survey.equations": "survey.model.equations",
+    "survey.groups": "survey.estimation.groups",
+    "survey.records": "survey.model.records",
+    "survey.screening": "survey.model.screening",
+    "survey.solving": "survey.estimation.solving",
 }
 _RENAMED = {
     "Frame": "PreconditionedDesign",

@@ -35,6 +35,8 @@ class SparseInverse:
             wide.data[:] = 0
             wide.data[np.searchsorted(_keys(wide), _keys(self._upper))] = self._upper.data
             self._upper = wide
+        if not matrix.shape[0]:
+            return
         try:
             self._factor = qdldl.Solver(self._upper, upper=True)
         except (RuntimeError, ValueError) as error:
@@ -42,6 +44,8 @@ class SparseInverse:
 
     def solve(self, right: Array) -> Array:
         """N⁻¹ times a vector or the columns of a matrix."""
+        if not len(right):
+            return np.zeros(right.shape)
         if right.ndim == 1:
             return self._factor.solve(right)
         result = np.empty(right.shape, order="F")
@@ -51,6 +55,8 @@ class SparseInverse:
 
     def entries(self) -> Matrix:
         """The symmetric sparse matrix that equals N⁻¹ on the pattern."""
+        if not self._upper.shape[0]:
+            return self._upper.tocsr()
         lower, pivots, order = self._factor.factors()
         if not (pivots > 0).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite")

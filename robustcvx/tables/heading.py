@@ -55,6 +55,8 @@ def find_heading(records: Sequence[Record], options: ReadOptions, expect: Sequen
         header = next((row for row in rows if row[0] == options.header_line), None)
     else:
         header = _naming(rows, options.names or expect, width, numeric)
+        if header and options.names and _is_data(header[1], width, numeric):
+            header = None
         if header is None and options.names is None:
             header = _above_data(rows, width, numeric)
 

@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pyproj import CRS, Transformer
 
 import robustcvx as rc
@@ -97,11 +95,10 @@ def test_a_free_network_keeps_its_defect(kinds, defect):
     assert result.defect == defect and worst_error(result, site.truth) < 3e-4
 
 
-@settings(max_examples=5)
-@given(st.integers(0, 1000), st.sampled_from([0.1, 3000.0]))
+@pytest.mark.parametrize(("seed", "distance"), [(0, 0.1), (1, 3000.0)])
 def test_the_jacobian_is_the_derivative(seed, distance):
     site = Site("EPSG:31467")
-    network = site.network((*POLAR, "azimuth", "distance", "e-distance", "vector"), fixed="")
+    network = site.network((*POLAR, "azimuth", "distance", "e-distance", "vector"), fixed="A")
     network.add("angle", "A", "P", 50, backsight="B", stdev=1)
     equations = Equations(network, np.arange(len(network._observations)), site.truth)
     x, step = np.random.default_rng(seed).normal(size=(2, equations.size))

@@ -227,8 +227,9 @@ def test_points_without_a_header(read, points, columns):
 
 
 GKF = """<gama-local><network><points-observations distance-stdev="2" direction-stdev="5"
-zenith-angle-stdev="5"><point id="A" x="0" y="0" z="100" fix="xyz"/><point id="B" x="0" y="10" fix="xy"/>
-<point id="S" adj="xyz"/><obs from="S" from_dh="1.5">{}</obs></points-observations></network></gama-local>"""
+zenith-angle-stdev="5"><point id="A" x="0" y="0" z="100" fix="xyz"/>
+<point id="B" x="0" y="10" fix="xy"/><point id="S" adj="xyz"/>
+<obs from="S" from_dh="1.5">{}</obs></points-observations></network></gama-local>"""
 
 
 def test_what_gama_adjusts(read):
@@ -280,12 +281,12 @@ def test_dynaml_in_the_north_with_scaled_and_ignored_baselines(read):
 
 def test_output_that_did_not_converge_says_so(tmp_path, capsys):
     data, points, out, page = (tmp_path / name for name in ("d.csv", "p.csv", "o.csv", "r.html"))
-    data.write_text("kind,from,to,value\ndistance,A,P,50\ndistance,B,P,50\n")
-    points.write_text("id,x,y,fix\nA,0,0,xy\nB,60,0,xy\nP,33,47,\n")
+    data.write_text("kind,from,to,value\ndistance,A,P,50\ndistance,B,P,50\ndistance,C,P,61\n")
+    points.write_text("id,x,y,fix\nA,0,0,xy\nB,60,0,xy\nC,30,100,xy\nP,38,47,\n")
     words = ["adjust", data, "--points", points, "--distance-stdev", "1mm+2ppm", "--max-iter", 1]
     assert main([*map(str, words), "-o", str(out), "--report", str(page)]) == 3
     assert "Points (NOT CONVERGED)" in capsys.readouterr().out
-    assert out.read_text().count("not converged") == 3 and "NOT CONVERGED" in page.read_text()
+    assert out.read_text().count("not converged") == 4 and "NOT CONVERGED" in page.read_text()
     assert main([*map(str, words[:-2]), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["converged"] and found["observations"][0]["stdev"] == pytest.approx(1.1)

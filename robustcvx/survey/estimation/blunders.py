@@ -29,6 +29,7 @@ _MOST_NEW = 1500
 _ROUNDS = 12
 # Kinds whose noise levels differ by less than this factor are judged by a common one.
 _UNEQUAL = 1.3
+_MOST_REVISIONS = 4
 
 
 @dataclass(frozen=True)
@@ -49,20 +50,27 @@ def judged_by_kind(findings: Findings, groups: Array, critical: float | None) ->
 
     `critical` is None if no blunders are to be set aside.
     """
-    factors = variance_factors(findings.system, groups)
-    levels = {
-        name: (one.ratio if one.ratio > one.upper else 1.0) if is_reliable(one) else findings.noise
-        for name, one in factors.items()
-    }
-    if not levels or max(levels.values()) < _UNEQUAL * min(levels.values()):
-        return replace(findings, factors=factors)
-    levels = {name: level for name, level in levels.items() if level > 1}
-    if critical is None:
-        return Findings(findings.system, 1.0, {}, factors, levels)
     full = replace(findings.system, rejected=np.zeros(len(groups), bool))
-    again = find_blunders(inflated(full, by_row(levels, groups)), critical)
-    system = _without(full, np.flatnonzero(again.system.rejected))
-    return Findings(system, again.noise, again.rivals, variance_factors(system, groups), levels)
+    common = findings.noise
+    findings = replace(findings, factors=variance_factors(findings.system, groups))
+    # Good observations that were rejected make their kind look better, so the levels are revised.
+    for _ in range(_MOST_REVISIONS):
+        levels = {
+            name: (one.ratio if one.ratio > one.upper else 1.0) if is_reliable(one) else common
+            for name, one in findings.factors.items()
+        }
+        if not levels or max(levels.values()) < _UNEQUAL * min(levels.values()):
+            break
+        levels = {name: level for name, level in levels.items() if level > 1}
+        if critical is None:
+            return replace(findings, noise=1.0, levels=levels)
+        again = find_blunders(inflated(full, by_row(levels, groups)), critical)
+        if np.array_equal(again.system.rejected, findings.system.rejected):
+            return replace(findings, noise=again.noise, rivals=again.rivals, levels=levels)
+        system = _without(full, np.flatnonzero(again.system.rejected))
+        factors = variance_factors(system, groups)
+        findings = Findings(system, again.noise, again.rivals, factors, levels)
+    return findings
 
 
 def noise_level(system: Linearised) -> float:

@@ -150,7 +150,7 @@ def read_dynaml(documents: dict[str, Element], geoid: Geoid, settings: dict[str,
     frames = {_text(element, "ReferenceFrame", "") for _, element in measurements} - {""}
     if len(frames) > 1:
         reader.network._notes.append(
-            f"The measurements are in {listing(sorted(frames))}, and are not transformed to one frame."
+            f"The frames {listing(sorted(frames))} are mixed, and are not transformed to one."
         )
     return reader.network
 

@@ -82,7 +82,7 @@ def read_network(
     if root is not None:
         if points is not None or axes or angle_unit:
             raise InputError(
-                f"{source} states its own points, axes and angle units; those options are for tables"
+                f"{source} states its own points, axes and angle units; those are for tables"
             )
         with _located(source):
             return read_gkf(root, settings)

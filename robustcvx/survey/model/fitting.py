@@ -8,9 +8,11 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.fitting.result import Fit
+from robustcvx.fitting.solve import solve_quietly
 from robustcvx.methods.nonlinear.fit import fit_nonlinear_quietly
 from robustcvx.model.constraints import Bounds
 from robustcvx.model.losses import Loss
+from robustcvx.model.problem import Problem
 from robustcvx.survey.model.equations import Equations
 
 
@@ -44,8 +46,8 @@ def fit_equations(
 
 def _without_unknowns(misclosures: Array, loss: Loss, options: dict[str, Any]) -> Fit:
     """The fit of a check between fixed points. A fit needs an unknown, so it has one held at 0."""
+    constraints = [*options.get("constraints", ()), Bounds(0, 0)]
+    precision = {name: options[name] for name in ("cov", "sigma") if name in options}
     ones = np.ones((len(misclosures), 1))
-    options["constraints"] = [*options.get("constraints", ()), Bounds(0, 0)]
-    return fit_nonlinear_quietly(
-        lambda held: ones @ held, misclosures, [0.0], loss, jacobian=lambda _: ones, **options
-    )[0]
+    problem = Problem(ones, misclosures, loss, constraints=constraints, **precision)
+    return solve_quietly(problem)[0]
