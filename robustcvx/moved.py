@@ -23,8 +23,6 @@ _MOVED = {
     "fitting.text": "text",
     "fitting.tls_data": "methods.tls.data",
     "fitting.tls_result": "methods.tls.result",
-    "inference.frame": "inference.design",
-    "inference.spread": "inference.covariance",
     "survey.adjusting": "survey.estimation.adjusting",
     "survey.datum": "survey.model.datum",
     "survey.equations": "survey.model.equations",
@@ -32,11 +30,15 @@ _MOVED = {
     "survey.records": "survey.model.records",
     "survey.screening": "survey.model.screening",
     "survey.solving": "survey.estimation.solving",
+    "fitting.inference.bootstrap": "inference.bootstrap",
+    "fitting.inference.frame": "inference.design",
+    "fitting.inference.result": "inference.result",
+    "fitting.inference.sample": "inference.sample",
+    "fitting.inference.spread": "inference.covariance",
 }
 _RENAMED = {
     "Frame": "PreconditionedDesign",
     "DenseSpread": "DenseCovariance",
-    "_SparseSpread": "SparseCovariance",
 }
 
 

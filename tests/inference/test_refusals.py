@@ -1,5 +1,6 @@
 """What is said where a formula does not hold, and what the summary shows."""
 
+import pickle
 from contextlib import nullcontext
 
 import cvxpy as cp
@@ -146,3 +147,17 @@ def test_nothing_is_computed_until_asked_for():
     fit = rc.fit(A, Y, rc.Huber())
     fit.predict(A), repr(fit), fit.outliers
     assert not {"_sample", "_inferences"} & set(vars(fit))
+
+
+def test_errors_that_the_first_release_pickled_still_open():
+    fit = rc.fit([1, 1, 1, 1], [1, 2, 4, 5], rc.L2())
+    stored = pickle.dumps(fit.inference(), protocol=0)
+    for now, then in {
+        b".inference.result": b".fitting.inference.result",
+        b".inference.design\nPreconditionedDesign": b".fitting.inference.frame\nFrame",
+        b".inference.covariance\nDenseCovariance": b".fitting.inference.spread\nDenseSpread",
+        b"V_design\n": b"V_frame\n",
+    }.items():
+        assert now in stored
+        stored = stored.replace(now, then)
+    assert pickle.loads(stored).standard_errors == pytest.approx([(10 / 3 / 4) ** 0.5])
