@@ -57,7 +57,7 @@ def plot_benchmark(result: Benchmark, *, ax: Any = None) -> Figure:
     speed.set(title="Performance profile", xlabel="time ÷ the fastest solver's")
     speed.set(ylabel="share of the problems")
     accuracy.set(title="Accuracy", xlabel="certified gap or violation, at most (dashed: tol)")
-    speed.legend(frameon=False, loc="lower right")
+    accuracy.legend(*speed.get_legend_handles_labels(), loc="lower right")
     return figure
 
 
