@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 KERNELS := $(wildcard $(addprefix robustcvx/kernels/*.,pyx pxd h))
 STACKLOSS := examples/stackloss.csv "stack_loss ~ air_flow + water_temp + acid_conc" --loss l1
 
-.PHONY: demo test lint bench bench-quick
+.PHONY: demo docs test lint bench bench-quick
 
 demo: $(VENV)/base.installed
 	$(BIN)/robustcvx fit $(STACKLOSS)
@@ -14,6 +14,10 @@ demo: $(VENV)/base.installed
 # One thread for each worker: they already fill the cores.
 test: $(VENV)/test.installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+docs: $(VENV)/docs.installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "The manual is in site/index.html"
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

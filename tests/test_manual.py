@@ -1,27 +1,71 @@
 """The code in the README, the docs and the examples runs."""
 
+import ast
+import doctest
+import importlib
 import re
 import runpy
+import shlex
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 
+import robustcvx
+from robustcvx.cli import main
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PYTHON = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A block of code, and the block of text right after it, which is what the code prints.
+PYTHON = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^robustcvx ((?:.*\\\n)*.*)", re.MULTILINE)
+MODULES = ("", ".solvers", ".estimators", ".report", ".survey", ".gnss", ".tables")
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if PYTHON.search(page.read_text("utf-8"))], ids=lambda p: p.name
-)
-def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+def pages_with(pattern):
+    pages = [page for page in PAGES if pattern.search(page.read_text("utf-8"))]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    """An empty working folder with the examples in it."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+
+
+@pages_with(PYTHON)
+def test_a_pages_code_runs_and_prints_what_is_shown(page, checkout, capsys):
+    """In the text, "..." stands for whatever varies, such as a time."""
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     for block in PYTHON.finditer(text):
         # Blank lines in front keep the page's line numbers in a traceback.
-        source = "\n" * text.count("\n", 0, block.start(1)) + block.group(1)
+        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(source, str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
+        if block[2] and printed:
+            assert doctest.OutputChecker().check_output(block[2], printed, flags), printed
+
+
+@pages_with(PYTHON)
+def test_a_pages_code_imports_public_names_only(page):
+    code = "".join(block[1] for block in PYTHON.finditer(page.read_text("utf-8")))
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("robustcvx"):
+            assert node.module.removeprefix("robustcvx") in MODULES
+            public = {*importlib.import_module(node.module).__all__, *(m[1:] for m in MODULES)}
+            assert {name.name for name in node.names} <= public
+
+
+@pages_with(COMMAND)
+def test_a_pages_commands_run(page, checkout, capsys):
+    """All of the README's, and elsewhere those that read an example."""
+    for command in COMMAND.findall(page.read_text("utf-8")):
+        if page.name == "README.md" or "examples/" in command:
+            arguments = shlex.split(command.replace("\\\n", " "), comments=True)
+            assert main(arguments) == 0, (command, capsys.readouterr().err)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
@@ -39,6 +83,7 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out or list(tmp_path.iterdir())
 
 
-def test_the_api_reference_is_current():
-    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    assert (ROOT / "docs" / "api.md").read_text("utf-8") == page, "run python docs/make_api.py"
+def test_the_api_reference_has_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
+    listed = set(re.findall(r"^::: robustcvx\.(\w+)$", text, re.MULTILINE))
+    assert {*robustcvx.__all__, *(module[1:] for module in MODULES[1:])} <= listed
