@@ -72,6 +72,8 @@ class LazyProblem(Problem):
         self._check_declarations()
 
     def _check_declarations(self) -> None:
+        if self.loss.is_high_breakdown:
+            refuse(f"the loss {self.loss!r}, which judges all rows together,")
         for item in self.constraints:
             is_shift = isinstance(item, MaxShift) and item.groups is None
             sides: list[Any] = [getattr(item, name, None) for name in ("limit", "lower", "upper")]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -110,16 +111,20 @@ class _Stages:
         sizes = np.abs(self.seen.offset) + magnitudes(self.seen.matrix, x)
         return _EXACT_ROUNDINGS * ROUNDING * max(lower_median(sizes[self.used]), self.rows.unit)
 
+    @cached_property
+    def _free_minima(self) -> Array:
+        """The lowest minima without constraints and penalties, in the rows' unknowns."""
+        rows, loss, x0 = self.rows, self.loss, self.request.x0
+        if not self.unknowns:
+            return np.zeros((0, rows.rank))
+        given = None if x0 is None else rows.point_with(self.residuals(x0)[self.used])
+        return search(rows, self.criterion, loss.samples, loss.seed, given)
+
     def search(self) -> tuple[Array, tuple[Solution, list[Warning]] | None]:
         """The x of the lowest criterion, and the engine's solution there if it has made one."""
         rows, loss, x0 = self.rows, self.loss, self.request.x0
-        minima = []
-        if self.unknowns:
-            given = None if x0 is None else rows.point_with(self.residuals(x0)[self.used])
-            points = search(rows, self.criterion, loss.samples, loss.seed, given)
-            minima = list(points[:_UNCONSTRAINED_STARTS] @ rows.transform.T)
+        minima = list(self._free_minima[:_UNCONSTRAINED_STARTS] @ rows.transform.T)
         if self.is_bare:
-            self.point = points[0]
             return minima[0], None
         found = search_declared(
             self.problem,
@@ -138,7 +143,7 @@ class _Stages:
         threshold, scale = loss.bisquare_threshold, loss.given_scale
         if self.is_bare and threshold and scale and self.request.max_iter is None:
             x = self.rows.transform @ descend_at_scale(
-                self.rows, self.point, threshold, scale / self.rows.unit
+                self.rows, self._free_minima[0], threshold, scale / self.rows.unit
             )
         return self.solve(self.problem.with_loss(loss), replace(self.request, x0=x))
 

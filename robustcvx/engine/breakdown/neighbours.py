@@ -33,8 +33,10 @@ def improve(
     """An exact minimum that is at least as low as the one near `point`."""
     criterion = replace(criterion, weights=rows.weights, floor=rows.floor)
     point = _exchange(rows, criterion, point, random)
-    if not criterion.bisquare_threshold or rows.rank > _MANY_UNKNOWNS:
-        point = _exchange(rows, criterion, _restart_nearby(rows, criterion, point, random), random)
+    count = min(_MOST_NEARBY, _NEARBY_WORK // (len(rows.y) * (rows.rank + 6) ** 2))
+    if count and (rows.rank > _MANY_UNKNOWNS or not criterion.bisquare_threshold):
+        point = _restart_nearby(rows, criterion, point, count, random)
+        point = _exchange(rows, criterion, point, random)
     return np.asarray(descend(rows, criterion, point[None], MOST_STEPS, EXACT)[0][0])
 
 
@@ -50,7 +52,8 @@ def _exchange(
     weights, root, scale = _metric(rows, criterion, t)
     whitened = product(rows.matrix, root)
     squares = row_squares(whitened)
-    least = min(_DECISIVE, max(1 / _RARE, 10 * rows.rank) / len(t))
+    in_use = max(weights.sum() / rows.weights.mean(), 1.0)
+    least = min(_DECISIVE, max(1 / _RARE, 10 * rows.rank) / in_use)
     # A direction that no row in use determines shows as an all but endless leverage.
     is_lacking = squares * weights.sum() > 1e8 * row_squares(rows.matrix)
     leverages = np.where(is_lacking, 1.0, weights * squares)
@@ -72,11 +75,10 @@ def _exchange(
 
 
 def _restart_nearby(
-    rows: Rows, criterion: ResidualScale, point: Array, random: np.random.Generator
+    rows: Rows, criterion: ResidualScale, point: Array, count: int, random: np.random.Generator
 ) -> Array:
     """Descend again from a few standard errors away, for as long as that finds a lower minimum."""
-    count = min(_MOST_NEARBY, _NEARBY_WORK // (len(rows.y) * (rows.rank + 6) ** 2))
-    for _ in range(_ROUNDS if count else 0):
+    for _ in range(_ROUNDS):
         _, root, scale = _metric(rows, criterion, rows.residuals(point))
         reach = scale * np.geomspace(*_NEARBY_REACH, count)[:, None]
         starts = point + reach * random.standard_normal((count, rows.rank)) @ root.T

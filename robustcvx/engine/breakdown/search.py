@@ -36,11 +36,11 @@ _GROUP_ROWS = 400
 _GROUP_ROWS_EACH = 10
 # Small problems get more starts, up to this number and this many multiplications.
 _MOST_SAMPLES = 5000
-_SAMPLE_WORK = 25_000_000
+_SAMPLE_WORK = 12_000_000
 # One start in this many is followed to its end.
 _SAMPLES_PER_FINALIST, _FEWEST_FINALISTS = 50, 2
 # A trimmed sum has far more local minima than a smooth scale: it gets this many times the starts.
-_TRIMMED_EFFORT = 4
+_TRIMMED_EFFORT = 8
 # On all rows, a minimum is followed further only if it is within this factor of the lowest.
 _RIVALRY = 1.1
 
