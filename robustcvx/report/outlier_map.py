@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from robustcvx.arrays import Array
 from robustcvx.engine.outliers import FLAGGED_SCALES
@@ -88,9 +87,6 @@ def _set_axes(panel: Any, x: Array, y: Array, cutoff: float) -> None:
         is_wide = np.abs(values).max() > _WIDE * edge
         if is_wide:
             getattr(panel, f"set_{name}scale")("symlog", linthresh=10.0, linscale=2.0)
-            axis = getattr(panel, f"{name}axis")
-            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
-            axis.set_minor_formatter(NullFormatter())
         room = 1.6 if is_wide else 1.1
         getattr(panel, f"set_{name}lim")(room * min(values.min(), 0), room * values.max())
 

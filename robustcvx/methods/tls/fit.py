@@ -21,9 +21,10 @@ from robustcvx.model.breakdown import MM
 from robustcvx.model.losses import Huber
 from robustcvx.model.problem import Problem
 from robustcvx.model.redescending import Tukey
+from robustcvx.model.tuning import threshold_for_efficiency
 from robustcvx.solvers.total_least_squares import Plane
 
-METHODS = ("huber", "mm")
+_METHODS = ("huber", "mm")
 # A wrong cell with a small coefficient leaves its row only a few scales from the plane, where the
 # bisquare of 95% efficiency would still follow it.
 _EFFICIENCY = 0.85
@@ -147,11 +148,11 @@ def robust_tls(
 
 
 def _loss(method: str, threshold: float | None, scale: Any) -> Any:
-    if not isinstance(method, str) or method not in METHODS:
+    if not isinstance(method, str) or method not in _METHODS:
         raise InputError(f"method must be 'huber' or 'mm', not {method!r}")
     if method == "huber":
         return Huber(Huber.threshold if threshold is None else threshold, scale)
-    own = MM(_EFFICIENCY).final_loss.bisquare_threshold if threshold is None else threshold
+    own = threshold_for_efficiency(_EFFICIENCY) if threshold is None else threshold
     return MM(loss=Tukey(own, scale=scale))
 
 
