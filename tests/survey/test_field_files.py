@@ -95,6 +95,13 @@ def test_the_first_station_sets_a_local_frame(read):
     assert worst_error(result, expected) < 1e-4 and result.defect == 4
 
 
+def test_a_field_file_as_a_further_group(read):
+    first = read(gsi(length=8), CONTROL, axes="ne").adjust(rc.L2())
+    both = first.add(read(gsi(length=8).replace("S1", "S9").replace("K2", "K3")))
+    assert worst_error(both, TRUTH | {"S9": TRUTH["S1"], "K3": TRUTH["K2"]}) < 1e-4
+    assert not any("local" in note for note in both.notes)
+
+
 def test_coordinates_in_gsi_set_the_datum(read):
     listed = "110001+000000S1 81..10+00000000 82..10+00000000 83..10+00010000 \n"
     listed += "110002+00000007 81..10+00042000 82..10+00031000 83..10+00013000 \n"

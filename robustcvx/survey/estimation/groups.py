@@ -15,7 +15,7 @@ from robustcvx.model.losses import L1
 from robustcvx.survey.estimation.adjusting import State
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.equations import Equations, wrap
-from robustcvx.survey.model.records import AXES
+from robustcvx.survey.model.records import AXES, Mark
 from robustcvx.survey.model.screening import Screening
 
 
@@ -88,13 +88,18 @@ def _joined(network: NetworkData, group: NetworkData) -> NetworkData:
         raise InputError(f"the group must be a Network, not {type(group).__name__}")
     if not group._observations:
         raise InputError("the group has no observations")
-    placed = any(not np.isnan(mark.position[0]) for mark in group._marks.values())
-    if group.axes != network.axes and (placed or group.rows("dx", "dy", "x", "y")):
+    if group.crs not in (None, network.crs):
+        raise InputError(f"the group is in {group.crs}, but the network in {network.crs or 'none'}")
+    # The network has the frame that a field file lacked.
+    marks = {name: Mark() for name in group._marks} if group._is_local else group._marks
+    placed = any(not np.isnan(mark.position[0]) for mark in marks.values())
+    along_axes = ("x", "y") if network.crs else ("dx", "dy", "x", "y")
+    if group.axes != network.axes and (placed or group.rows(*along_axes)):
         raise InputError(f"the group has axes {group.axes}, but the network has {network.axes}")
     if group.clockwise != network.clockwise and group.rows("direction", "angle", "azimuth"):
         raise InputError("the group's angles run the other way round than the network's")
     joined, count = network._copy(), len(network._observations)
-    for name, mark in group._marks.items():
+    for name, mark in marks.items():
         first = joined._marks.setdefault(name, mark)
         for axis, new, old in zip(AXES, mark.position, first.position, strict=True):
             if mark.roles.get(axis) == "fixed" and (first.roles.get(axis), old) != ("fixed", new):

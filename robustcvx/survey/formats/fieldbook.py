@@ -54,6 +54,7 @@ def complete(network: Network, source: str) -> None:
         network._marks.setdefault(name, Mark())
     _split_sets(network)
     if is_bare:
+        network._is_local = True
         _set_local_frame(network)
     _set_local_height(network)
 
@@ -118,9 +119,9 @@ def _set_local_frame(network: Network) -> None:
     # The coordinate across the sight holds the rotation, and leaves the distance free.
     across = "x" if abs(x) < abs(y) else "y"
     network._marks[direction.target or ""] = Mark([x, y, math.nan], {across: "datum"})
-    network._notes.append(
+    network._frame_notes += (
         f"No coordinates are given, so the frame is local: {direction.station} is the origin, and "
-        f"its first reading to {direction.target} is an azimuth."
+        f"its first reading to {direction.target} is an azimuth.",
     )
 
 
@@ -130,4 +131,4 @@ def _set_local_height(network: Network) -> None:
     if first and all(math.isnan(mark.position[2]) for mark in network._marks.values()):
         mark = network._marks[first.station]
         mark.position[2], mark.roles["z"] = 0.0, "datum"
-        network._notes.append(f"No height is given, so {first.station} is put at height 0.")
+        network._frame_notes += (f"No height is given, so {first.station} is put at height 0.",)

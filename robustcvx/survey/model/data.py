@@ -48,6 +48,9 @@ class NetworkData:
     instrument = Instrument()
     _is_packed = False
     _skips_undeclared = False
+    # Whether a reader made up the coordinates, for a field file that has none.
+    _is_local = False
+    _frame_notes: tuple[str, ...] = ()
 
     def __init__(
         self,

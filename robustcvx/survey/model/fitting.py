@@ -10,8 +10,8 @@ from robustcvx.arrays import Array, Indices
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.methods.nonlinear.fit import fit_nonlinear_quietly
-from robustcvx.model.constraints import Bounds
 from robustcvx.model.losses import Loss
+from robustcvx.model.penalties import Ridge
 from robustcvx.model.problem import Problem
 from robustcvx.survey.model.equations import Equations
 
@@ -45,9 +45,12 @@ def fit_equations(
 
 
 def _without_unknowns(misclosures: Array, loss: Loss, options: dict[str, Any]) -> Fit:
-    """The fit of a check between fixed points. A fit needs an unknown, so it has one held at 0."""
-    constraints = [*options.get("constraints", ()), Bounds(0, 0)]
-    precision = {name: options[name] for name in ("cov", "sigma") if name in options}
-    ones = np.ones((len(misclosures), 1))
-    problem = Problem(ones, misclosures, loss, constraints=constraints, **precision)
+    """The fit of a check between fixed points.
+
+    A fit needs an unknown, so it gets one that no row depends on and that a penalty keeps at 0.
+    """
+    stated = {name: options[name] for name in ("cov", "sigma", "constraints") if name in options}
+    problem = Problem(
+        np.zeros((len(misclosures), 1)), misclosures, loss, penalty=Ridge(1), **stated
+    )
     return solve_quietly(problem)[0]

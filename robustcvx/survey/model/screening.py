@@ -34,7 +34,7 @@ class Screening:
         self.network, self.skip = network, skip
         self.rows = dict(enumerate(network._observations))
         self.left_out = list(network._unread)
-        self.notes = list(network._notes)
+        self.notes = [*network._notes, *network._frame_notes]
         self._dropped: set[str] = set()
         # Slope sights to points without a height take no part, but help to place the stations.
         self._aids: list[int] = []
