@@ -8,6 +8,7 @@ from robustcvx.engine.notices import convergence_notices, rank_notices
 from robustcvx.engine.passes import solve_in_passes
 from robustcvx.engine.request import Request
 from robustcvx.engine.solution import Solution
+from robustcvx.engine.wide.working_set import solve_wide
 from robustcvx.errors import InputError, SolverError
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Solver
@@ -20,6 +21,8 @@ def solve_convex(problem: Problem, request: Request) -> tuple[Solution, list[War
     if tall := solve_in_passes(problem, request):
         result, found = tall
         return result, [*rank_notices(problem, found.dependent()), *convergence_notices(result)]
+    if (wide := solve_wide(problem, request)) is not None:
+        return wide, []
     layout = Layout(problem)
     result = as_solution(find_answer(Driver(layout, request.x0), *options))
     return result, [*rank_notices(problem, layout.dependent), *convergence_notices(result)]

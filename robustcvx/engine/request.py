@@ -25,6 +25,11 @@ class Request:
     x0: Array | None = None
     keep_iterates: bool = False
 
+    @property
+    def is_open(self) -> bool:
+        """Whether it leaves the method free, and asks nothing of the single steps."""
+        return self.solver == "auto" and self.max_iter is None and not self.keep_iterates
+
     @staticmethod
     def of(
         problem: Problem,

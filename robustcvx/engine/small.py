@@ -45,9 +45,10 @@ def kernel_criterion(problem: Problem) -> Criterion | None:
 def solve_small(problem: Problem, request: Request) -> Solution | None:
     """The proved optimum, or None where the general engine has to take over."""
     rows, size = problem.A.shape
-    is_open = request.solver == "auto" and request.max_iter is None and not request.keep_iterates
     is_small = type(problem.A) is np.ndarray and rows <= _MOST_ROWS and rows * size**2 <= _MOST_WORK
-    criterion = kernel_criterion(problem) if is_open and is_small and kernels.available() else None
+    criterion = (
+        kernel_criterion(problem) if request.is_open and is_small and kernels.available() else None
+    )
     tol = request.tol or Solver.default_tol
     found = criterion and solve_one(problem, criterion, tol, request.x0)
     if criterion is None or not found:

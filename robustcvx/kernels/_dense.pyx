@@ -1,6 +1,6 @@
 """Scale, solve and certify dense problems of one curve. `dense.py` checks the arguments."""
 
-from libc.math cimport INFINITY, NAN, fabs
+from libc.math cimport INFINITY, NAN, exp, fabs
 from libc.string cimport memcpy
 
 from robustcvx.kernels.algebra cimport dot, fill
@@ -209,6 +209,15 @@ cdef void write_residuals(
         residuals[i] = entry(y, i, 0) - fitted
 
 
+cdef void write_dual(Form* form, double* dual, Py_ssize_t count) noexcept nogil:
+    """The weighted slopes of the user's curve, and zero on the rows without a weight."""
+    cdef Py_ssize_t i
+    cdef double factor = form.mean_weight * exp(form.log_factor) / form.unit
+    fill(dual, 0, count)
+    for i in range(form.m):
+        dual[form.rows[i]] = factor * form.w[i] * form.z[i]
+
+
 cdef Strided vector_of(const double[:] values) noexcept nogil:
     if values is None:
         return Strided(NULL, 0, 0)
@@ -232,7 +241,7 @@ def solve_one(
     const double[:, :] A, const double[:] y, const double[:] sigma, const double[:] weights,
     const double[:, ::1] table, int method, double tol, const double[::1] start, double[::1] found
 ):
-    """Write x and then the residuals into `found`. None if no optimum is proved.
+    """Write x, the residuals and the dual point into `found`. None if no optimum is proved.
 
     Returns the objective, the gap, the scale, and the objective after each step as bytes.
     """
@@ -254,6 +263,7 @@ def solve_one(
             if is_proved:
                 memcpy(&found[0], form.x, n * sizeof(double))
                 write_residuals(form, design, observed, deviations, &found[n], m)
+                write_dual(form, &found[n + m], m)
                 form.history[form.steps - 1] = solver.objective
         if not is_proved:
             return None

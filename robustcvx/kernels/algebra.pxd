@@ -4,6 +4,7 @@ from libc.math cimport sqrt
 
 cdef extern from "vectors.h" nogil:
     double dot(const double* a, const double* b, Py_ssize_t count)
+    double weighted_dot(const double* a, const double* w, const double* b, Py_ssize_t count)
     double dot_magnitudes(const double* a, const double* b, Py_ssize_t count)
     void add_multiple(double* total, double factor, const double* a, Py_ssize_t count)
     void add_product(

@@ -128,6 +128,7 @@ class Proved(NamedTuple):
 
     x: Array
     residuals: Array
+    dual: Array
     objective: float
     gap: float
     scale: float
@@ -141,7 +142,7 @@ def solve_one(
     count, size = data.A.shape
     if start is not None and start.shape != (size,):
         raise ValueError(f"the start has the shape {start.shape}, for {size} unknowns")
-    found = np.empty(size + count)
+    found = np.empty(size + 2 * count)
     outcome = compiled("_dense").solve_one(
         data.A,
         data.y,
@@ -160,7 +161,7 @@ def solve_one(
     if criterion.constant:
         constant = criterion.constant * float(data.row_weights.sum())
         objective, history = objective + constant, history + constant
-    return Proved(found[:size], found[size:], objective, gap, scale, history)
+    return Proved(found[:size], found[size:-count], found[-count:], objective, gap, scale, history)
 
 
 class Batch(NamedTuple):

@@ -33,6 +33,11 @@ VECTOR_LOOP double dot(const double *a, const double *b, ptrdiff_t count) {
     SUM_OVER(count, a[i] * b[i])
 }
 
+VECTOR_LOOP double weighted_dot(const double *a, const double *w, const double *b,
+                                ptrdiff_t count) {
+    SUM_OVER(count, a[i] * w[i] * b[i])
+}
+
 VECTOR_LOOP double dot_magnitudes(const double *a, const double *b, ptrdiff_t count) {
     SUM_OVER(count, fabs(a[i] * b[i]))
 }

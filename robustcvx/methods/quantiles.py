@@ -236,8 +236,7 @@ def _solve_each(
 ) -> list[tuple[Fit, list[Warning]]]:
     """The fits for rising quantiles. In compiled code each starts from the one below."""
     request = Request.of(problems[0], **options)
-    is_open = request.solver == "auto" and request.max_iter is None
-    criteria = [found for one in problems if is_open and (found := kernel_criterion(one))]
+    criteria = [found for one in problems if request.is_open and (found := kernel_criterion(one))]
     if len(criteria) < max(len(problems), 2):
         return [solve_quietly(problem, **options) for problem in problems]
     warn_if_slow(len(problems))

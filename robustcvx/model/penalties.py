@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,8 +13,12 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
+<<<<<<< HEAD
 from robustcvx.model.affine import gather
 from robustcvx.model.checks import as_vector, require
+=======
+from robustcvx.model.checks import as_positive, as_vector, require
+>>>>>>> c30e7b9 (Solve wide lasso problems on a working set of columns)
 from robustcvx.model.curve import Curve
 from robustcvx.model.expressions import as_convex, call
 from robustcvx.model.groups import Groups, as_groups
@@ -25,8 +30,10 @@ from robustcvx.model.term import Term
 
 
 class Penalty:
-    """A convex function of x that is added to the objective. Penalties add with ``+``."""
+    """A convex function of x that is added to the objective. Penalties add, and scale with ``*``."""
 
+    # NumPy's numbers must leave ``number * penalty`` to `__rmul__`.
+    __array_ufunc__ = None
     is_custom = False
     _labels: tuple[tuple[str, ...], ...] = ()
 
@@ -50,6 +57,17 @@ class Penalty:
     def snapshot(self, data: Observations) -> Penalty:
         """The penalty as it stands, which nothing can change later."""
         return self
+
+    def scaled(self, factor: float) -> Penalty:
+        """The penalty times a positive factor."""
+        twin = copy.copy(self)
+        vars(twin)["alpha"] = factor * vars(self)["alpha"]
+        return twin
+
+    def __mul__(self, factor: float) -> Penalty:
+        return self.scaled(as_positive(factor, "the factor of a penalty"))
+
+    __rmul__ = __mul__
 
     def __add__(self, other: Any) -> Penalty:
         return PenaltySum(self.summands + as_penalty(other).summands)
@@ -81,6 +99,9 @@ class PenaltySum(Penalty):
     @property
     def summands(self) -> tuple[Penalty, ...]:
         return self.parts
+
+    def scaled(self, factor: float) -> Penalty:
+        return PenaltySum(tuple(part.scaled(factor) for part in self.parts))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
@@ -227,6 +248,9 @@ class CustomPenalty(Penalty):
     f: Callable[[Any], Any]
     is_custom = True
 
+    def scaled(self, factor: float) -> Penalty:
+        return replace(self, f=partial(_multiple, factor, self.f))
+
     def terms(self, data: Observations) -> list[Term]:
         import cvxpy as cp
 
@@ -247,3 +271,7 @@ class CustomPenalty(Penalty):
 
     def snapshot(self, data: Observations) -> Penalty:
         return replace(self, f=Snapshot.of(self.f, data.A.shape[1]))
+
+
+def _multiple(factor: float, f: Callable[[Any], Any], x: Any) -> Any:
+    return factor * f(x)

@@ -83,6 +83,12 @@ class Problem(Observations):
         twin.__dict__["loss"] = as_loss(loss)
         return twin
 
+    def with_penalty(self, penalty: Penalty) -> Problem:
+        """The same under another penalty, which must suit these columns."""
+        twin = copy.copy(self)
+        twin.__dict__["penalty"] = penalty
+        return twin
+
     def snapshot(self) -> Problem:
         """The problem as it stands, whatever happens later to a parameter or a user's object."""
         loss = self.loss.snapshot(self)
