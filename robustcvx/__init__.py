@@ -16,6 +16,7 @@ from robustcvx.fitting.solve import certify, fit, solve
 from robustcvx.inference.result import Inference
 from robustcvx.methods.many import Fits, fit_many
 from robustcvx.methods.nonlinear.fit import fit_nonlinear
+from robustcvx.methods.path import Path, fit_path
 from robustcvx.methods.quantiles import QuantileFits, fit_quantiles
 from robustcvx.methods.recursive import RecursiveL1
 from robustcvx.methods.tls.fit import robust_tls, tls
@@ -82,6 +83,7 @@ __all__ = [
     "Loss",
     "MaxShift",
     "Minimax",
+    "Path",
     "Piece",
     "Power",
     "PowerPiece",
@@ -108,6 +110,7 @@ __all__ = [
     "fit_formula",
     "fit_many",
     "fit_nonlinear",
+    "fit_path",
     "fit_quantiles",
     "robust_tls",
     "solve",

@@ -85,7 +85,7 @@ class RobustRegressor(LinearEstimator):
         super().set_params(**{k: v for k, v in parameters.items() if k not in nested})
         for name in ("loss", "penalty"):
             changes = {k.partition("__")[2]: v for k, v in nested.items() if k.startswith(name)}
-            owner = self._loss if name == "loss" else self.penalty
+            owner = self._loss if name == "loss" else self._penalty
             if unknown := sorted(set(changes) - set(_fields(owner))):
                 raise InputError(f"{name} is {owner!r}, which has no {listing(unknown)}")
             if changes:
@@ -96,8 +96,12 @@ class RobustRegressor(LinearEstimator):
     def _loss(self) -> Any:
         return Huber() if self.loss is None else self.loss
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, sigma: Any = None) -> Any:
-        """Fit the model. A `sample_weight` of 2 is the row twice; `sigma` is as for `Problem`."""
+    @property
+    def _penalty(self) -> Any:
+        return self.penalty
+
+    def _problem(self, X: Any, y: Any, sample_weight: Any, sigma: Any) -> Problem:
+        """The declared problem, with the intercept as its first unknown."""
         labels = shared_labels(X=X, y=y, sample_weight=sample_weight)
         X, y = self._checked(X, y)
         weights = as_sample_weight(sample_weight, len(y))
@@ -108,19 +112,23 @@ class RobustRegressor(LinearEstimator):
             sigma=sigma,
             weights=weights,
             constraints=self.constraints,
-            penalty=self.penalty,
+            penalty=self._penalty,
             row_labels=labels,
         )
         A, names = self._design(X)
         constraints, penalties = embed(problem, A.shape, 0, int(self.fit_intercept))
-        problem = dataclasses.replace(
+        return dataclasses.replace(
             problem, A=A, names=names, constraints=constraints, penalty=penalties or None
         )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, sigma: Any = None) -> Any:
+        """Fit the model. A `sample_weight` of 2 is the row twice; `sigma` is as for `Problem`."""
+        problem = self._problem(X, y, sample_weight, sigma)
         result, notices = solve_quietly(problem, self.solver, tol=self.tol, max_iter=self.max_iter)
         is_open = any(isinstance(notice, RankWarning) for notice in notices)
-        if is_open and not penalties:
+        if is_open and not problem.penalties:
             x, has_intercept = result.x, self.fit_intercept
-            if constraints:
+            if problem.constraints:
                 x = shortest_within(problem, x, has_intercept=has_intercept)
             else:
                 x = shortest(problem.A, problem.row_weights, x, has_intercept=has_intercept)

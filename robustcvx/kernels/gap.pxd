@@ -3,10 +3,12 @@
 # Each choice here errs towards a larger gap than the general certificate's.
 
 from libc.math cimport INFINITY, copysign, fabs, pow, sqrt
+from libc.string cimport memcpy
 
 from robustcvx.kernels.algebra cimport dot
 from robustcvx.kernels.pieces cimport Curve, Piece, curve_slopes, piece_slope, piece_value
 from robustcvx.kernels.scaling cimport Form, median_distance, project
+from robustcvx.kernels.selection cimport select
 
 
 cdef inline bint is_dual_feasible(Form* form) noexcept nogil:
@@ -57,14 +59,19 @@ cdef inline void slope_range(Curve curve, double* low, double* high) noexcept no
 
 
 cdef inline double robust_size(Form* form, bint is_steep) noexcept nogil:
-    """The objective, with no residual counted for more than ten median ones."""
-    cdef Py_ssize_t i, k
-    cdef double total = 0, counted
+    """The objective, with no residual counted for more than ten median ones.
+
+    Nor does a weight count for more than a hundred times the heaviest after the first n.
+    """
+    cdef Py_ssize_t i, k, m = form.m
+    cdef double total = 0, counted, cap
     cdef double reach = INFINITY if is_steep else 10 * median_distance(form, form.t, 0, NULL, 1)
+    memcpy(form.first, form.w, m * sizeof(double))
+    cap = 100 * select(form.first, m, max(m - 1 - form.n, 0))
     for k in range(form.curve.count):
-        for i in range(form.m):
+        for i in range(m):
             counted = min(max(form.t[i], -reach), reach)
-            total += form.w[i] * fabs(piece_value(form.pieces + k, counted))
+            total += min(form.w[i], cap) * fabs(piece_value(form.pieces + k, counted))
     return total
 
 

@@ -13,12 +13,8 @@ import scipy.sparse as sp
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
-<<<<<<< HEAD
 from robustcvx.model.affine import gather
-from robustcvx.model.checks import as_vector, require
-=======
-from robustcvx.model.checks import as_positive, as_vector, require
->>>>>>> c30e7b9 (Solve wide lasso problems on a working set of columns)
+from robustcvx.model.checks import as_number, as_vector, require
 from robustcvx.model.curve import Curve
 from robustcvx.model.expressions import as_convex, call
 from robustcvx.model.groups import Groups, as_groups
@@ -30,7 +26,7 @@ from robustcvx.model.term import Term
 
 
 class Penalty:
-    """A convex function of x that is added to the objective. Penalties add, and scale with ``*``."""
+    """A convex function of x that is added to the objective. Penalties add and scale."""
 
     # NumPy's numbers must leave ``number * penalty`` to `__rmul__`.
     __array_ufunc__ = None
@@ -59,13 +55,16 @@ class Penalty:
         return self
 
     def scaled(self, factor: float) -> Penalty:
-        """The penalty times a positive factor."""
+        """The penalty times a factor of zero or more."""
         twin = copy.copy(self)
         vars(twin)["alpha"] = factor * vars(self)["alpha"]
         return twin
 
     def __mul__(self, factor: float) -> Penalty:
-        return self.scaled(as_positive(factor, "the factor of a penalty"))
+        number = as_number(factor, "the factor of a penalty")
+        if number < 0:
+            raise InputError(f"the factor of a penalty must be zero or more, but it is {number:g}")
+        return self.scaled(number)
 
     __rmul__ = __mul__
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from robustcvx.report.method_plots import plot_convergence, plot_crosscheck, plot_loss
     from robustcvx.report.network import network_report
     from robustcvx.report.outlier_map import plot_outlier_map
+    from robustcvx.report.path_plot import plot_path
     from robustcvx.report.quantile_plot import plot_quantiles
     from robustcvx.report.track import plot_track
 
@@ -26,6 +27,7 @@ __all__ = [
     "plot_fit",
     "plot_loss",
     "plot_outlier_map",
+    "plot_path",
     "plot_quantiles",
     "plot_residuals",
     "plot_track",
@@ -37,6 +39,7 @@ _MODULES = {
     "plot_comparison": "comparison",
     "plot_fit": "fit_plots",
     "plot_outlier_map": "outlier_map",
+    "plot_path": "path_plot",
     "plot_quantiles": "quantile_plot",
     "plot_residuals": "fit_plots",
     "plot_track": "track",

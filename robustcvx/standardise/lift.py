@@ -176,7 +176,6 @@ class Lift:
         self.cones = self._joined_cones()
         self.design = self._enlarged(design)
 
-<<<<<<< HEAD
     def _number_unknowns(self) -> None:
         """Give each unknown a column. A variable of the user's has the same in all terms."""
         #: The user's own variables, and their columns among the auxiliary unknowns.
@@ -224,7 +223,8 @@ class Lift:
             cells = rows.data * gains[rows.indices], targets[rows.indices], rows.indptr
             blocks.append(sp.csr_array(cells, (rows.shape[0], count + self.count)))
         mixing = blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")
-        G, width = _beside(mixing[:, :count] @ design.G, mixing[:, count:]), 0
+        self._mixing = mixing[:, :count]
+        G, width = _beside(self._mixing @ design.G, mixing[:, count:]), 0
         if is_sparse(G) and not is_sparse(design.G):
             width = size
         enlarged = Design(G, metric, dense_width=width)
@@ -237,6 +237,10 @@ class Lift:
                 own[cones.tails] = own[cones.heads][cones.owners]
             metric[self.spans[index]] = own
         return enlarged
+
+    def dual_of_rows(self, z: Array) -> Array:
+        """A dual point of the enlarged form, as one of the declared rows."""
+        return z @ self._mixing
 
     def level(self, t: Array) -> float:
         """The size of the maxima, thresholds and lengths in the loss, as that of one residual."""
@@ -304,25 +308,6 @@ class Lift:
         if self.cones is not None:
             # By the rules of convexity, only the upper limit on a length can bind.
             lower[self.cones.heads] = -np.inf
-=======
-    def dual_of_rows(self, z: Array) -> Array:
-        """A dual point of the enlarged form, on the declared rows: a mirrored row joins its own."""
-        z, length = z.copy(), self.span.stop - self.span.start
-        if self.term.worst:
-            z[self.span] += z[-1 - length : -1]
-        return z
-
-    def completed(self, form: Form) -> Array:
-        """The residuals of the enlarged form with the user's x held and the rest at their best."""
-        if self.term.worst:
-            return form.b
-        span, length = self.span, self.span.stop - self.span.start
-        count, size = form.G.shape
-        rows = np.r_[span, count - length : count]
-        curves = [group.curve for group in form.groups if group.rows == span]
-        groups = [Group(slice(0, length), curve) for curve in curves]
-        groups.append(replace(form.groups[-1], rows=slice(length, 2 * length)))
->>>>>>> c30e7b9 (Solve wide lasso problems on a working set of columns)
         limits = (
             (lower, upper) if (lower > -np.inf).any() or (upper < np.inf).any() else (None, None)
         )

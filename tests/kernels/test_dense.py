@@ -30,9 +30,11 @@ def compiled(problem, x0=None):
 
 
 @settings(max_examples=150)
-@given(seeds, losses, st.booleans())
-def test_what_the_kernel_proves_the_general_certificate_proves(seed, loss, is_warm):
+@given(seeds, losses, st.booleans(), st.sampled_from([0, 0, 4, 9, 14]))
+def test_what_the_kernel_proves_the_general_certificate_proves(seed, loss, is_warm, digits):
     A, y, options = random_problem(seed)
+    if digits:
+        options = {"weights": np.where(np.arange(len(y)) <= seed % 3, 10.0**digits, 1)}
     problem = rc.Problem(A, y, loss, **options)
     found = compiled(problem, np.ones(A.shape[1]) if is_warm else None)
     assume(found is not None)

@@ -18,10 +18,16 @@ from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import as_dense, magnitudes
 from robustcvx.model.curve import Curve
 from robustcvx.solvers.duality import DUAL_FEASIBILITY, row_gaps
-from robustcvx.standardise.sizes import ROUNDING, lower_median, noise_floor, spread, typical_size
+from robustcvx.solvers.form import COUNTED_UNITS
+from robustcvx.standardise.sizes import (
+    ROUNDING,
+    lower_median,
+    noise_floor,
+    spread,
+    typical_size,
+    weight_cap,
+)
 
-# In the size of the objective, no residual counts for more than this many typical ones.
-_COUNTED = 10.0
 # Rounding in g is forgiven up to this share of the lasso.
 _MOST_FORGIVEN = 1e-10
 
@@ -54,8 +60,9 @@ def relative_gap(columns: PenalisedColumns, curve: Curve, y: Array, x: Array, z:
     is_limited = ~is_round & (lasso > 0)
     excess = (np.abs(g - nearest)[is_limited] / lasso[is_limited]).max(initial=0.0)
 
-    reach = _COUNTED * level
-    size = weights @ curve.magnitude(np.clip(t, -reach, reach))
+    reach = COUNTED_UNITS * level
+    capped = np.minimum(weights, weight_cap(weights, int(np.count_nonzero(x))))
+    size = capped @ curve.magnitude(np.clip(t, -reach, reach))
     # A coefficient counts as far as it moves a typical fitted value by that much.
     counted = np.minimum(np.abs(x), reach * math.sqrt(weights.sum()) / (columns.lengths + 1e-300))
     size += lasso @ counted + ridge @ counted**2 / 2

@@ -5,7 +5,7 @@ SIAM Journal on Optimization 24, 1420–1443. Each step minimises the penalty pl
 second-order model. The slopes of that model after the step, z − D f, meet the penalty's conditions
 exactly, so they are the dual point.
 
-Where the curve is straight the model has no curvature, so it gets a share of the secant's, |ρ′(t)/t|.
+Where the curve is straight, the model gets a share of the secant's curvature, |ρ′(t)/t|.
 With all of it the step is that of reweighted least squares, which always descends. The share falls
 after each full step, as in Levenberg's method, but not below the relative violation.
 """
@@ -22,7 +22,7 @@ from robustcvx.kernels.columns import PenalisedColumns
 from robustcvx.model.curve import Curve
 from robustcvx.standardise.sizes import lower_median
 
-_MOST_STEPS = 60
+_MOST_STEPS = 200
 _LEAST_SHARE = 1e-9
 # Each model is solved until its violation is this share of the one at its start.
 _FORCING = 0.03

@@ -45,18 +45,22 @@ def _objective(columns: PenalisedColumns, curve: Curve, y: Array, x: Array) -> f
 
 
 class Smooth:
-    """Proximal Newton steps, for one curve without a kink. An open scale goes to its fixed point."""
+    """Proximal Newton steps, for one curve without a kink. An open scale is settled too."""
 
     name = "coordinate-descent"
 
-    def __init__(self, statement: Statement, curve: Curve | None = None) -> None:
-        self.statement, self.y, self.newton = statement, statement.terms[0].offset, ProximalNewton()
+    def __init__(
+        self, statement: Statement, curve: Curve | None = None, *, is_warm: bool = False
+    ) -> None:
+        self.statement, self.y = statement, statement.terms[0].offset
+        # Near the optimum, Newton's steps need no damping.
+        self.newton = ProximalNewton(share=0.0 if is_warm else 1.0)
         self.estimates_scale = curve is None and statement.problem.estimates_scale
         self.scale: float | None = None
         self.curve = curve or statement.terms[0].curve
 
     def __call__(self, chosen: Indices, x: Array, reduction: float) -> Restricted:
-        """With a `reduction` above 0, a rough solve of infinite gap, unless it ends at the optimum."""
+        """A `reduction` above 0 asks for a rough solve, whose gap may be infinite."""
         columns, curve, scale = self.statement.columns(chosen), self.curve, None
         if self.estimates_scale:
             x, z, scale, is_final = self._with_scale(columns, x, reduction)
@@ -81,8 +85,9 @@ class Smooth:
 
         settle(refit, self.scale or found.value, reduction / 10 or 1e-12)
         self.scale = used
-        # Huber's slopes are proportional to the scale.
-        return x, z * (found.value / used), found.value, not reduction
+        # x's own scale is known only within its rounding. Huber's slopes are proportional to it.
+        scale = min(max(used, found.value - found.noise), found.value + found.noise)
+        return x, z * (scale / used), scale, not reduction
 
     def _scale(self, columns: PenalisedColumns, x: Array) -> Scale:
         t, noise, level = residual_sizes(columns, self.y, x)
@@ -142,7 +147,8 @@ def by_engine(statement: Statement, chosen: Indices, tol: float) -> Restricted |
     if z is None or not gap <= tol:
         return None
     z = z if layout.lift is None else layout.lift.dual_of_rows(z)
-    z = z[layout.observed] * (math.exp(task.log_factor) / task.unit)
+    z = (z if layout.row_scale is None else z * layout.row_scale)[layout.observed]
+    z = z * (math.exp(task.log_factor) / task.unit)
     return Restricted(
         evaluation.x, z, gap, evaluation.objective(), answer.solver.name, value_of(scale)
     )

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from robustcvx import kernels
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.kernels.columns import PenalisedColumns, take_columns
 from robustcvx.kernels.dense import is_plain
@@ -36,7 +37,7 @@ class Statement:
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
-        """None if the problem has constraints, another penalty, or a loss that is not terms in x."""
+        """None under constraints, another penalty, or a loss that is not terms in x alone."""
         is_open = type(problem) is Problem and problem.loss.is_convex and not problem.constraints
         try:
             strengths = _strengths(problem) if is_open and problem.penalties else None
@@ -54,9 +55,16 @@ class Statement:
         return replace(self, problem=problem, lasso=factor * self.lasso, ridge=factor * self.ridge)
 
     @property
-    def is_one_curve(self) -> bool:
-        """Whether the loss is one curve on single rows."""
-        return len(self.terms) == 1 and is_plain(self.terms[0]) and not self.terms[0].worst
+    def curve(self) -> Curve | None:
+        """The loss, if it is one curve on single rows."""
+        first = self.terms[0]
+        return first.curve if len(self.terms) == 1 and is_plain(first) and not first.worst else None
+
+    @property
+    def suits_simplex(self) -> bool:
+        """Whether this is L1 or a quantile with a lasso, and the kernels are there."""
+        is_quantile = self.curve is not None and self.curve.quantile is not None
+        return is_quantile and not self.ridge.any() and kernels.available()
 
     def curve_at(self, scale: float) -> Curve:
         """That curve, where its scale is open."""
@@ -70,6 +78,13 @@ class Statement:
         ends = np.cumsum([matrix.shape[0] for matrix in self.matrices])
         parts = zip(np.split(z, ends[:-1]), self.matrices, strict=True)
         return sum((part @ matrix for part, matrix in parts), np.zeros(len(self.lasso)))
+
+    def gradient_at_zero(self) -> Array:
+        """Aᵀz for the slopes at x = 0, as a guess: an open scale counts as 1."""
+        slopes = [
+            t.weights * (t.curve.slope(t.offset) if t.curve else t.offset) for t in self.terms
+        ]
+        return self.gradient(np.concatenate(slopes))
 
     def columns(self, chosen: Indices) -> PenalisedColumns:
         """Some columns of the first term."""

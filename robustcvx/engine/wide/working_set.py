@@ -39,7 +39,7 @@ from robustcvx.solvers.base import Solver
 # With a lasso on fewer unknowns than this, one fit goes to the general engine whole.
 _LEAST_COLUMNS = 100
 _MOST_ROUNDS = 60
-# A round takes in at least this many columns, and as many as there are nonzeros.
+# A round takes in up to this many columns, or as many as there are nonzeros.
 _LEAST_GROWTH = 40
 # While columns are missing, a smooth solve at first only cuts its violation by this factor.
 _ROUGH = 0.3
@@ -49,6 +49,8 @@ _MARGIN = 0.1
 _MOST_SHARE = 0.7
 # A kink is rounded over these shares of a typical residual, one after the other.
 _SMOOTHINGS = (1.0, 0.3, 0.1)
+# Rounds in the general engine are cheap while the squares of their sizes add up to less than this.
+_CHEAP_ROUNDS = 2e5
 
 
 def solve_wide(problem: Problem, request: Request) -> Solution | None:
@@ -58,79 +60,79 @@ def solve_wide(problem: Problem, request: Request) -> Solution | None:
     statement = Statement.of(problem)
     if statement is None or np.count_nonzero(statement.lasso) < _LEAST_COLUMNS:
         return None
-    return solve_statement(statement, request.tol, request.x0)
-
-
-def solve_statement(
-    statement: Statement, tol: float | None, start: Array | None
-) -> Solution | None:
-    """The same, for any number of columns."""
-    search = WorkingSet(statement, tol or Solver.default_tol, start)
-    # Numbers beyond the range of floats fail the certificate.
-    with np.errstate(all="ignore"):
-        found = search.solve()
-    if found is None:
-        return None
-    problem, support = statement.problem, np.flatnonzero(search.x)
-    is_few = isinstance(problem.A, np.ndarray) and 16 * len(support) < len(search.x)
-    fitted = (
-        take_columns(problem.A, support) @ search.x[support] if is_few else problem.A @ search.x
-    )
-    return Solution(
-        problem=problem,
-        x=search.x,
-        residuals=problem.y - fitted,
-        objective=found.objective,
-        status="optimal",
-        solver=found.solver,
-        iterations=len(search.objectives),
-        certificate=Certificate(found.gap, 0.0, search.tol),
-        history=History(np.array(search.objectives)),
-        message=f"{len(search.chosen)} of {len(search.x)} columns in the working set",
-        fitted_scale=found.scale,
-    )
+    return WorkingSet(statement, request.tol, request.x0).solve()
 
 
 class WorkingSet:
     """The columns in play, and the x that the last round found on them."""
 
-    def __init__(self, statement: Statement, tol: float, start: Array | None) -> None:
-        self.statement, self.tol = statement, tol
+    def __init__(self, statement: Statement, tol: float | None, start: Array | None = None) -> None:
+        self.statement, self.tol = statement, tol or Solver.default_tol
         self.x = np.zeros(len(statement.lasso)) if start is None else np.array(start)
         self.chosen: Indices = np.flatnonzero((statement.lasso == 0) | (self.x != 0))
-        #: |Aᵀz| over the lasso, for the last dual point.
-        self.ratios = np.zeros(len(self.x))
-        self.objectives: list[float] = []
+        #: |Aᵀz| for the last dual point.
+        self.pulls = np.zeros(len(self.x))
+        self._objectives: list[float] = []
+        self._is_warm = False
 
-    def solve(self) -> Restricted | None:
-        statement, curve = self.statement, self.statement.terms[0].curve
-        is_compiled = kernels.available() and statement.is_one_curve and curve is not None
-        # A high power's gap has to be measured against its largest residuals.
-        if is_compiled and curve is not None and curve.exponent <= 2:
+    @property
+    def ratios(self) -> Array:
+        """The pulls over the lasso. A column fails the test if this is above one."""
+        lasso = self.statement.lasso
+        return np.divide(self.pulls, lasso, out=np.zeros(len(lasso)), where=lasso > 0)
+
+    def move_to(self, statement: Statement) -> None:
+        """Go on from the last optimum, under other strengths on the same unknowns."""
+        self.statement, self._is_warm = statement, True
+        self._renew(may_drop=True)
+
+    def solve(self) -> Solution | None:
+        """The proved optimum, if one is found."""
+        self._objectives, found = [], None
+        # Numbers beyond the range of floats fail the certificate.
+        with np.errstate(all="ignore"):
             with suppress(FloatingPointError):
-                if not curve.kinks:
-                    if (found := self._smoothly(Smooth(statement), is_rough=False)) is not None:
-                        return found
-                elif self._has_simplex() and self.x.any() and len(self.chosen) < SIMPLEX_COLUMNS:
-                    pass
-                elif not statement.problem.estimates_scale:
-                    self._solve_smoothed(curve)
-        try:
-            return self._exactly()
-        except SolverError:
-            return None
+                found = self._by_coordinate_descent()
+            with suppress(SolverError):
+                found = found or self._exactly()
+        return None if found is None else self._solution(found)
 
-    def _has_simplex(self) -> bool:
-        statement, curve = self.statement, self.statement.terms[0].curve
-        is_quantile = statement.is_one_curve and curve is not None and curve.quantile is not None
-        return is_quantile and kernels.available() and not statement.ridge.any()
+    def _solution(self, found: Restricted) -> Solution:
+        problem, x, support = self.statement.problem, self.x, np.flatnonzero(self.x)
+        are_few = isinstance(problem.A, np.ndarray) and 16 * len(support) < len(x)
+        fitted = take_columns(problem.A, support) @ x[support] if are_few else problem.A @ x
+        return Solution(
+            problem=problem,
+            x=x,
+            residuals=problem.y - fitted,
+            objective=found.objective,
+            status="optimal",
+            solver=found.solver,
+            iterations=len(self._objectives),
+            certificate=Certificate(found.gap, 0.0, self.tol),
+            history=History(np.array(self._objectives)),
+            message=f"{len(self.chosen)} of {len(x)} columns in the working set",
+            fitted_scale=found.scale,
+        )
+
+    def _by_coordinate_descent(self) -> Restricted | None:
+        """The optimum of a smooth loss. For one with kinks, only the likely columns."""
+        statement, curve = self.statement, self.statement.curve
+        # A high power's gap has to be measured against its largest residuals.
+        if curve is None or curve.exponent > 2 or not kernels.available():
+            return None
+        if not curve.kinks:
+            return self._smoothly(Smooth(statement, is_warm=self._is_warm), is_rough=False)
+        is_small = statement.suits_simplex and len(self.x) <= SIMPLEX_COLUMNS
+        if not (is_small or self._is_warm or statement.problem.estimates_scale):
+            self._solve_smoothed(curve)
+        return None
 
     def _smoothly(self, method: Smooth, *, is_rough: bool) -> Restricted | None:
         """Rounds of proximal Newton steps, each the more exact the fewer columns still fail."""
-        reduction, before = _ROUGH, np.inf
+        reduction, before = 0.0 if self._is_warm else _ROUGH, np.inf
         for _ in range(_MOST_ROUNDS):
-            if not len(self.chosen):
-                self._guess_columns()
+            self._ensure_columns()
             found = method(self.chosen, self.x[self.chosen], reduction)
             failing = self._record(found, is_counted=not is_rough)
             are_few = failing <= len(self.chosen) // 50
@@ -148,12 +150,11 @@ class WorkingSet:
 
     def _solve_smoothed(self, curve: Curve) -> None:
         """Find the likely columns of a loss with kinks, from the same loss with these rounded."""
-        statement, level = self.statement, np.inf
+        statement, y, level = self.statement, self.statement.terms[0].offset, np.inf
         for share in _SMOOTHINGS:
-            columns = statement.columns(self.chosen)
-            found = residual_sizes(columns, statement.terms[0].offset, self.x[self.chosen])[2]
-            # The fit draws its residuals into the rounded stretch, so the level is taken twice only.
-            level = found if share >= _SMOOTHINGS[1] else level
+            # A fit draws its residuals into the rounded stretch, so the last level is kept.
+            if share > _SMOOTHINGS[-1]:
+                level = residual_sizes(statement.columns(self.chosen), y, self.x[self.chosen])[2]
             parts = (
                 replace(part, softness=share * level / (part.high - part.low))
                 if isinstance(part, Piece) and part.is_kink
@@ -164,52 +165,52 @@ class WorkingSet:
         self._renew(may_drop=True)
 
     def _exactly(self) -> Restricted | None:
-        """Rounds of exact solves."""
-        if not np.isfinite(self.x).all():
-            return None
+        """Rounds of exact solves, while they cost less than one solve on all columns."""
+        statement, (rows, size) = self.statement, self.statement.problem.A.shape
+        budget = max(size * min(rows, size), _CHEAP_ROUNDS)
         for _ in range(_MOST_ROUNDS):
-            if not len(self.chosen):
-                self._guess_columns()
+            self._ensure_columns()
             found = None
-            if self._has_simplex() and len(self.chosen) <= SIMPLEX_COLUMNS:
-                found = by_simplex(self.statement, self.chosen, self.x[self.chosen], self.tol)
-            found = found or by_engine(self.statement, self.chosen, self.tol)
+            if statement.suits_simplex and len(self.chosen) <= SIMPLEX_COLUMNS:
+                found = by_simplex(statement, self.chosen, self.x[self.chosen], self.tol)
             if found is None:
-                return None
-            before = self.objectives[-1] if self.objectives else np.inf
+                budget -= len(self.chosen) ** 2
+                found = by_engine(statement, self.chosen, self.tol) if budget >= 0 else None
+            if found is None:
+                break
+            before = self._objectives[-1] if self._objectives else np.inf
             if not self._record(found, is_counted=True):
                 return found
             # Dropping columns while the objective stands still could go round in a cycle.
             self._renew(may_drop=found.objective < before - 1e-3 * abs(found.objective))
         return None
 
-    def _guess_columns(self) -> None:
-        """Those that the slopes at x = 0 pull hardest."""
-        terms = self.statement.terms
-        slopes = (t.weights * (t.curve.slope(t.offset) if t.curve else t.offset) for t in terms)
-        pulls = np.abs(self.statement.gradient(np.concatenate(list(slopes)))) / self.statement.lasso
-        self.chosen = np.sort(np.argsort(-pulls)[:_LEAST_GROWTH])
+    def _ensure_columns(self) -> None:
+        """With no column yet, take those that the slopes at x = 0 pull hardest."""
+        if not len(self.chosen):
+            self.pulls = np.abs(self.statement.gradient_at_zero())
+            self.chosen = np.sort(np.argsort(-self.ratios)[:_LEAST_GROWTH])
 
     def _record(self, found: Restricted, *, is_counted: bool) -> int:
         """Take a round's answer, and count the other columns that fail the test."""
-        statement = self.statement
+        if not np.isfinite(found.x).all():
+            raise FloatingPointError("the coefficients overflow")
         self.x = np.zeros(len(self.x))
         self.x[self.chosen] = found.x
-        pulls = np.abs(statement.gradient(found.z))
-        self.ratios = np.where(statement.lasso > 0, pulls / statement.lasso, 0.0)
+        self.pulls = np.abs(self.statement.gradient(found.z))
         if is_counted:
-            self.objectives.append(found.objective)
-            report_step("working set", len(self.objectives), found.objective)
+            self._objectives.append(found.objective)
+            report_step("working set", len(self._objectives), found.objective)
         return int(np.count_nonzero(np.delete(~(self.ratios <= 1), self.chosen)))
 
     def _renew(self, *, may_drop: bool) -> None:
-        kept = (self.statement.lasso == 0) | (self.x != 0)
+        ratios, kept = self.ratios, (self.statement.lasso == 0) | (self.x != 0)
         count = np.count_nonzero(kept)
         # Where nearly all columns are in use, the support is likely to be far larger.
         is_full = count > 0.9 * len(self.chosen) and 8 * count < len(self.statement.problem.y)
         growth = max(_LEAST_GROWTH, 4 * count if is_full else count)
         # Those at the limit stay, since a degenerate dual point rests on them.
-        kept[self.chosen] |= (self.ratios[self.chosen] >= 1 - 1e-6) | (not may_drop)
-        candidates = np.flatnonzero(~kept & (self.ratios > 1 - _MARGIN))
-        kept[candidates[np.argsort(-self.ratios[candidates])[:growth]]] = True
+        kept[self.chosen] |= (ratios[self.chosen] >= 1 - 1e-6) | (not may_drop)
+        candidates = np.flatnonzero(~kept & (ratios > 1 - _MARGIN))
+        kept[candidates[np.argsort(-ratios[candidates])[:growth]]] = True
         self.chosen = np.flatnonzero(kept | (kept.mean() > _MOST_SHARE))
