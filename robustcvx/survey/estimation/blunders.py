@@ -130,9 +130,9 @@ def _rivals(system: Linearised, limit: float, slack: float) -> dict[int, tuple[i
     found = {}
     floor = TESTABLE * system.weights.diagonal()
     for rows in _batches(np.flatnonzero(system.rejected)):
-        for row, pull in zip(rows, system.influence(rows).T, strict=True):
-            weight = system.blunder_weights + pull**2 * system.blunder_weights[row]
-            score = system.scores + pull * (system.blunders[row] * system.blunder_weights[row])
+        for row, influence in zip(rows, system.influence(rows).T, strict=True):
+            weight = system.blunder_weights + influence**2 * system.blunder_weights[row]
+            score = system.scores + influence * (system.blunders[row] * system.blunder_weights[row])
             # The rounding of a huge w² would exceed any fixed slack.
             bar = max(system.tests[row] ** 2 * (1 - 1e-7) - slack, limit**2)
             close = ~system.rejected & (weight > floor) & (score**2 > bar * weight)
@@ -165,9 +165,9 @@ class _Search:
                 taken.append(at)
         return self.rows[taken]
 
-    def improve(self, count: int, price: float) -> Indices:
+    def improve(self, count: int, penalty: float) -> Indices:
         """The rejected rows after all worthwhile moves, starting from the first `count`."""
-        self.out, self.price = np.arange(len(self.rows)) < count, price
+        self.out, self.penalty = np.arange(len(self.rows)) < count, penalty
         if count:
             self._sweep_first(count)
         tried: set[tuple[int, int]] = set()
@@ -175,20 +175,20 @@ class _Search:
             gains = self._gains()
             if gains.max() > 0:
                 self._toggle(int(gains.argmax()))
-            elif not any(self._exchange(*pair, tried) for pair in self._close_calls()):
+            elif not any(self._exchange(*pair, tried) for pair in self._near_ties()):
                 break
         return self.rows[self.out]
 
-    def _worth(self) -> Array:
+    def _reductions(self) -> Array:
         """By how much each row's rejection lowers, or has lowered, vᵀPv."""
         pivots = self.matrix.diagonal()
         usable = self.out | (pivots > TESTABLE)
         return np.where(usable, self.scores**2 / np.where(usable, np.abs(pivots), 1), 0)
 
     def _gains(self) -> Array:
-        return np.where(self.out, -1, 1) * (self._worth() - self.price)
+        return np.where(self.out, -1, 1) * (self._reductions() - self.penalty)
 
-    def _close_calls(self) -> list[tuple[int, int, float]]:
+    def _near_ties(self) -> list[tuple[int, int, float]]:
         """Pairs (rejected, kept) whose exchange gains or loses little, best first, and the gain."""
         gone, kept = np.flatnonzero(self.out), np.flatnonzero(~self.out)
         pivots, link = self.matrix.diagonal(), self.matrix[np.ix_(gone, kept)]
@@ -196,9 +196,9 @@ class _Search:
         weight = pivots[kept] - link * ratio
         score = self.scores[kept] - ratio * self.scores[gone, None]
         after = np.where(weight > TESTABLE, score**2 / np.maximum(weight, TESTABLE), 0)
-        before = self._worth()[gone, None]
+        before = self._reductions()[gone, None]
         gain = np.where(np.abs(after - before) < 1e-7 * before, 0, after - before)
-        close = zip(*np.nonzero((gain > -self.price) & (after > self.price)), strict=True)
+        close = zip(*np.nonzero((gain > -self.penalty) & (after > self.penalty)), strict=True)
         return sorted(((gone[i], kept[j], gain[i, j]) for i, j in close), key=lambda c: -c[2])
 
     def _exchange(self, back: int, instead: int, gain: float, tried: set[tuple[int, int]]) -> bool:

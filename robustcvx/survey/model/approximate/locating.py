@@ -34,54 +34,54 @@ def consensus(angles: Sequence[float]) -> float:
 
 
 @dataclass
-class Clues:
-    """What ties a point to those already placed."""
+class Loci:
+    """The lines of position that tie a point to those already placed."""
 
     # (station, azimuth to the point)
     rays: list[tuple[complex, float]] = field(default_factory=list)
     # (centre, distance)
     circles: list[tuple[complex, float]] = field(default_factory=list)
     # For each setup on the point itself: (target, reading)
-    fans: list[list[tuple[complex, float]]] = field(default_factory=list)
+    bundles: list[list[tuple[complex, float]]] = field(default_factory=list)
 
     def __len__(self) -> int:
-        return len(self.rays) + len(self.circles) + sum(len(fan) - 1 for fan in self.fans)
+        return len(self.rays) + len(self.circles) + sum(len(bundle) - 1 for bundle in self.bundles)
 
     def misclosures(self, at: complex) -> list[float]:
-        """Observed minus computed for each clue, in radians or as a share of the distance."""
+        """Observed minus computed for each locus, in radians or as a share of the distance."""
         found = [turn(azimuth - cmath.phase(at - origin)) for origin, azimuth in self.rays]
         found += [1 - abs(at - centre) / radius for centre, radius in self.circles]
-        for fan in self.fans:
-            votes = [cmath.phase(target - at) - reading for target, reading in fan]
+        for bundle in self.bundles:
+            votes = [cmath.phase(target - at) - reading for target, reading in bundle]
             orientation = consensus(votes)
             found += [turn(orientation - vote) for vote in votes]
         return found
 
     @property
     def anchors(self) -> list[complex]:
-        """The placed point of each clue, in the order of `misclosures`."""
-        return [anchor for group in (self.rays, self.circles, *self.fans) for anchor, _ in group]
+        """The placed point of each locus, in the order of `misclosures`."""
+        return [anchor for group in (self.rays, self.circles, *self.bundles) for anchor, _ in group]
 
 
 @dataclass
 class Location:
     at: complex
-    # The clues that agree beyond the two that fix a point, and those that disagree.
+    # The loci that agree beyond the two that fix a point, and those that disagree.
     checks: int
     conflicts: int
     # A distinct position that fits as well.
     rival: complex | None
 
 
-def locate(clues: Clues) -> Location | None:
-    """The position that most clues agree on, or None if they give none."""
-    anchors, tried = clues.anchors, []
-    for candidate in _candidates(clues):
+def locate(loci: Loci) -> Location | None:
+    """The position that most loci agree on, or None if they give none."""
+    anchors, tried = loci.anchors, []
+    for candidate in _candidates(loci):
         if not cmath.isfinite(candidate) or min(abs(candidate - a) for a in anchors) < 1e-6:
             continue
-        sizes = [abs(misclosure) for misclosure in clues.misclosures(candidate)]
+        sizes = [abs(misclosure) for misclosure in loci.misclosures(candidate)]
         tried.append((_cost(sizes), candidate))
-        if len(clues.rays) > 1 and clues.circles and max(sizes) < GROSS / 4:
+        if len(loci.rays) > 1 and loci.circles and max(sizes) < GROSS / 4:
             break
     if not tried:
         return None
@@ -92,7 +92,7 @@ def locate(clues: Clues) -> Location | None:
         """Whether the place midway fits clearly worse, so that the two are separate minima."""
         if abs(other - best) < _SAME_PLACE * reach:
             return False
-        return _cost(clues.misclosures((best + other) / 2)) > 4 * other_cost + 1e-5
+        return _cost(loci.misclosures((best + other) / 2)) > 4 * other_cost + 1e-5
 
     rivals = [
         other
@@ -100,11 +100,11 @@ def locate(clues: Clues) -> Location | None:
         if other_cost < min(cost + 0.3, 4 * cost + 1e-3)
         and (abs(other - best) > 10 * GROSS * reach or is_apart(other, other_cost))
     ]
-    conflicts = sum(abs(misclosure) >= GROSS for misclosure in clues.misclosures(best))
-    checks = len(clues) - conflicts - 2
+    conflicts = sum(abs(misclosure) >= GROSS for misclosure in loci.misclosures(best))
+    checks = len(loci) - conflicts - 2
     if checks < 0:
         return None
-    best = _refine(clues, best) if checks else best
+    best = _refine(loci, best) if checks else best
     return Location(best, checks, conflicts, rivals[0] if rivals else None)
 
 
@@ -113,32 +113,32 @@ def _cost(misclosures: list[float]) -> float:
     return sum(min(abs(misclosure) / GROSS, 1) for misclosure in misclosures)
 
 
-def polar(clues: Clues) -> Iterator[complex]:
+def polar(loci: Loci) -> Iterator[complex]:
     """The positions from an azimuth and a distance at one station."""
-    radius = dict(clues.circles)
-    for origin, azimuth in clues.rays[:_MOST_PAIRS]:
+    radius = dict(loci.circles)
+    for origin, azimuth in loci.rays[:_MOST_PAIRS]:
         if origin in radius:
             yield origin + cmath.rect(radius[origin], azimuth)
 
 
-def _candidates(clues: Clues) -> Iterator[complex]:
+def _candidates(loci: Loci) -> Iterator[complex]:
     """Polar points, free stations, intersections of rays and circles, and resections."""
-    yield from polar(clues)
-    radius = dict(clues.circles)
-    for fan in clues.fans:
-        seen = [(at, cmath.rect(radius[at], reading)) for at, reading in fan if at in radius]
+    yield from polar(loci)
+    radius = dict(loci.circles)
+    for bundle in loci.bundles:
+        seen = [(at, cmath.rect(radius[at], reading)) for at, reading in bundle if at in radius]
         for (a, local_a), (b, local_b) in islice(combinations(seen, 2), _MOST_PAIRS):
             if local_a != local_b and a != b:
                 rotation = (b - a) / (local_b - local_a)
                 yield (a + b) / 2 - rotation / abs(rotation) * (local_a + local_b) / 2
-    for (a, first), (b, second) in islice(combinations(clues.rays, 2), _MOST_PAIRS):
+    for (a, first), (b, second) in islice(combinations(loci.rays, 2), _MOST_PAIRS):
         if abs(sine := math.sin(second - first)) > 1e-3:
             along = (cmath.rect(1, second) * (b - a).conjugate()).imag / sine
             yield a + cmath.rect(along, first)
-    circles = clues.circles + [arc for fan in clues.fans for arc in _arcs(fan)]
+    circles = loci.circles + [arc for bundle in loci.bundles for arc in _arcs(bundle)]
     for one, other in islice(_spread_pairs(circles), _MOST_PAIRS):
         yield from _two_circles(*one, *other)
-    for origin, azimuth in clues.rays[:4]:
+    for origin, azimuth in loci.rays[:4]:
         for centre, size in circles[:6]:
             offset = (centre - origin) * cmath.rect(1, -azimuth)
             if centre != origin and abs(offset.imag) <= size:
@@ -152,9 +152,9 @@ def _spread_pairs(items: list) -> Iterator[tuple]:
         yield from zip(items, items[gap:], strict=False)
 
 
-def _arcs(fan: list[tuple[complex, float]]) -> Iterator[tuple[complex, float]]:
+def _arcs(bundle: list[tuple[complex, float]]) -> Iterator[tuple[complex, float]]:
     """The circles on which two targets are seen under the measured angle."""
-    for (a, first), (b, second) in islice(_spread_pairs(fan), 8):
+    for (a, first), (b, second) in islice(_spread_pairs(bundle), 8):
         if abs(math.sin(second - first)) > 1e-4 and a != b:
             centre = (a + b) / 2 + 0.5j * (b - a) / math.tan(second - first)
             yield centre, abs(a - centre)
@@ -169,19 +169,19 @@ def _two_circles(a: complex, first: float, b: complex, second: float) -> Iterato
         yield from (a + (b - a) / base * complex(along, side) for side in (across, -across))
 
 
-def _refine(clues: Clues, at: complex) -> complex:
-    """One Gauss-Newton step on the clues that agree, so that errors do not build up."""
-    misclosure = np.array(clues.misclosures(at))
-    line = at - np.array(clues.anchors)
+def _refine(loci: Loci, at: complex) -> complex:
+    """One Gauss-Newton step on the loci that agree, so that errors do not build up."""
+    misclosure = np.array(loci.misclosures(at))
+    line = at - np.array(loci.anchors)
     gradient = 1j / line.conjugate()
-    first = len(clues.rays) + len(clues.circles)
-    gradient[len(clues.rays) : first] /= 1j
+    first = len(loci.rays) + len(loci.circles)
+    gradient[len(loci.rays) : first] /= 1j
     agrees = np.abs(misclosure) < GROSS
-    # Residuals in metres weigh the clues alike, as the errors of the anchors do.
+    # Residuals in metres weigh the loci alike, as the errors of the anchors do.
     weight = agrees * np.abs(line) ** 2
     weight /= 1 + (misclosure / (3 * np.median(np.abs(misclosure)) + 1e-4)) ** 2
-    for fan in clues.fans:
-        part = slice(first, first := first + len(fan))
+    for bundle in loci.bundles:
+        part = slice(first, first := first + len(bundle))
         for column in (gradient, misclosure):
             column[part] -= np.average(column[part], weights=weight[part])
     root = np.sqrt(weight)

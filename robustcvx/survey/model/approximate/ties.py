@@ -1,4 +1,4 @@
-"""Observations reduced to what places points in plan: distances, azimuths and fans of readings."""
+"""Observations reduced to what places points in plan: distances, azimuths and bundles of readings."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from robustcvx.survey.model.records import Observation
 
 
 @dataclass
-class Fan:
+class Bundle:
     """Readings from one station that share an orientation. Azimuths have orientation 0."""
 
     station: str
@@ -25,15 +25,15 @@ class Fan:
 
 
 class Ties:
-    """Distances and fans, indexed by the points that they touch."""
+    """Distances and bundles, indexed by the points that they touch."""
 
     def __init__(
         self, observations: Sequence[Observation], heights: dict[str, float], frame: Array
     ) -> None:
         self.distances: dict[str, dict[str, float]] = defaultdict(dict)
-        self.fans: list[Fan] = []
-        self.fans_at: dict[str, list[int]] = defaultdict(list)
-        self.fans_to: dict[str, list[int]] = defaultdict(list)
+        self.bundles: list[Bundle] = []
+        self.bundles_at: dict[str, list[int]] = defaultdict(list)
+        self.bundles_to: dict[str, list[int]] = defaultdict(list)
         self.neighbours: dict[str, dict[str, None]] = defaultdict(dict)
 
         lengths = _horizontal_lengths(observations, heights)
@@ -61,14 +61,14 @@ class Ties:
         by_station = defaultdict(list)
         for (station, absolute, _), targets in setups.items():
             readings = {name: v[0] if len(v) == 1 else consensus(v) for name, v in targets.items()}
-            by_station[station].append(Fan(station, readings, absolute))
-        for station, fans in by_station.items():
-            for fan in _merged(fans):
-                self.fans_at[station].append(len(self.fans))
-                for target in fan.readings:
-                    self.fans_to[target].append(len(self.fans))
+            by_station[station].append(Bundle(station, readings, absolute))
+        for station, bundles in by_station.items():
+            for bundle in _merged(bundles):
+                self.bundles_at[station].append(len(self.bundles))
+                for target in bundle.readings:
+                    self.bundles_to[target].append(len(self.bundles))
                     self.neighbours[station][target] = self.neighbours[target][station] = None
-                self.fans.append(fan)
+                self.bundles.append(bundle)
 
     def with_distances(self, known: dict[str, complex]) -> Ties:
         """These ties, as if the distances between the known points had been measured too."""
@@ -80,13 +80,15 @@ class Ties:
             twin.neighbours[a] = self.neighbours[a] | dict.fromkeys(lengths)
         return twin
 
-    def without_fans_at(self, station: str) -> Ties:
+    def without_bundles_at(self, station: str) -> Ties:
         """These ties, as if no angles had been measured at one station."""
-        twin, muted = copy.copy(self), self.fans_at[station]
-        twin.fans = [Fan(station, {}) if k in muted else fan for k, fan in enumerate(self.fans)]
-        twin.fans_to = copy.copy(self.fans_to)
+        twin, muted = copy.copy(self), self.bundles_at[station]
+        twin.bundles = [
+            Bundle(station, {}) if k in muted else bundle for k, bundle in enumerate(self.bundles)
+        ]
+        twin.bundles_to = copy.copy(self.bundles_to)
         for target in self.neighbours[station]:
-            twin.fans_to[target] = [k for k in self.fans_to[target] if k not in muted]
+            twin.bundles_to[target] = [k for k in self.bundles_to[target] if k not in muted]
         return twin
 
 
@@ -113,22 +115,26 @@ def _horizontal_lengths(
     return lengths
 
 
-def _merged(fans: list[Fan]) -> list[Fan]:
-    """Join the fans of a station wherever they share a target and do not contradict each other."""
+def _merged(bundles: list[Bundle]) -> list[Bundle]:
+    """Join the bundles of a station wherever they share a target and do not contradict each other."""
     done = []
-    fans = sorted(fans, key=lambda fan: fan.absolute)
-    while fans:
-        grown = fans.pop()
-        while other := next((fan for fan in fans if _offset(grown, fan) is not None), None):
+    bundles = sorted(bundles, key=lambda bundle: bundle.absolute)
+    while bundles:
+        grown = bundles.pop()
+        while other := next(
+            (bundle for bundle in bundles if _offset(grown, bundle) is not None), None
+        ):
             offset = _offset(grown, other) or 0.0
-            fans.remove(other)
+            bundles.remove(other)
             for target, reading in other.readings.items():
                 grown.readings.setdefault(target, reading + offset)
         done.append(grown)
     return done
 
 
-def _offset(fan: Fan, other: Fan) -> float | None:
-    votes = [fan.readings[t] - value for t, value in other.readings.items() if t in fan.readings]
+def _offset(bundle: Bundle, other: Bundle) -> float | None:
+    votes = [
+        bundle.readings[t] - value for t, value in other.readings.items() if t in bundle.readings
+    ]
     agreed = votes and all(abs(turn(vote - votes[0])) < GROSS for vote in votes)
     return consensus(votes) if agreed else None
