@@ -17,8 +17,8 @@ from robustcvx.cli.numbers import as_number
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InfeasibleError, InputError
 from robustcvx.model.constraints import Bounds, MaxShift
-from robustcvx.model.loss import ESTIMATE
 from robustcvx.model.problem import Problem
+from robustcvx.model.scaled import ESTIMATE
 from robustcvx.tables import ReadOptions, Table, read_table
 from robustcvx.tables.body import at_lines
 from robustcvx.tables.formula import mentioned

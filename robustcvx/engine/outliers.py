@@ -12,11 +12,12 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc, chdtri
 
 from robustcvx.aggregation.lazy import LazyProblem
 from robustcvx.aggregation.median import find_median
 from robustcvx.aggregation.rows import Rows
-from robustcvx.arrays import Array, Indices
+from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.model.curve import Curve
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Untranslatable
@@ -148,6 +149,8 @@ class Screen:
             found = problem.sketch.source.scan(partial(_flag_block, rule.sizes, x, least))
             return Screening(rule.scale, np.concatenate(found.rows), np.concatenate(found.sizes))
         sizes, y, residuals = rule.sizes(self._t), problem.y, self.residuals
+        if (labels := problem.loss.row_groups(len(y))) is not None:
+            sizes = self._t * _in_long_groups(problem, self.x, labels, rule.scale)
         if rule.trims and problem.covariance is not None:
             _correlated_outliers(problem, x, sizes)
         if problem.weights is not None:
@@ -184,6 +187,15 @@ def _residuals(x: Array, rows: Rows) -> Array:
 
 def _distances(x: Array, centre: float, rows: Rows) -> Array:
     return np.abs(rows.residuals(x) - centre)
+
+
+def _in_long_groups(problem: Problem, x: Array, labels: Indices, scale: float) -> Mask:
+    """The rows of groups whose length is as rare under normal noise as a row's that is flagged."""
+    seen, used = problem.whitened, problem.row_weights > 0
+    with np.errstate(over="ignore"):
+        squares = np.bincount(labels, ((seen.offset - seen.matrix @ x) * used) ** 2)
+    limits = chdtri(np.bincount(labels, used).clip(1), chdtrc(1, FLAGGED_SCALES**2))
+    return (np.sqrt(squares / limits) > scale)[labels]
 
 
 def _correlated_outliers(problem: Problem, x: Array, sizes: Array) -> None:

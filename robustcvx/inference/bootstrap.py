@@ -78,6 +78,8 @@ def bootstrap(sample: Sample, clusters: Indices | None, draws: int, seed: Any) -
     blocks = correlated_blocks(problem) if sample.is_correlated else None
     if clusters is None and blocks is not None and blocks.max() >= _FEWEST_BLOCKS - 1:
         clusters = blocks
+    if clusters is None:
+        clusters = problem.loss.row_groups(len(problem.y))
     if clusters is not None:
         codes, count = renumbered(clusters[sample.rows])
         units, freedom, notes = count, count - 1, notes + few_clusters(count)

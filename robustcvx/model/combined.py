@@ -85,6 +85,13 @@ class Blocks(Combined):
             for own, curve in loss.row_curves(len(rows))
         ]
 
+    def row_groups(self, count: int) -> Indices | None:
+        labels = np.arange(count)
+        for rows, loss in self.members(count):
+            if (own := loss.row_groups(len(rows))) is not None:
+                labels[rows] = labels.max() + 1 + own
+        return None if labels.max() < count else np.unique(labels, return_inverse=True)[1]
+
     def _by_row(self, t: Any, method: str) -> Array:
         t = np.asarray(t, dtype=float)
         is_by_row = t.ndim == 1 and self._rows in (0, len(t))

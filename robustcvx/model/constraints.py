@@ -16,12 +16,12 @@ from robustcvx.model.checks import (
     as_floats,
     as_matrix,
     as_rows,
-    as_vector,
     is_mask,
     require,
 )
 from robustcvx.model.expressions import as_limits, call
 from robustcvx.model.groups import Groups, as_groups, has_index_lists, has_labels_for
+from robustcvx.model.intervals import as_interval, as_side, between, for_each
 from robustcvx.model.labels import check_labels, check_order, column_labels, shared_labels
 from robustcvx.model.observations import Observations
 from robustcvx.model.snapshot import Snapshot
@@ -43,7 +43,7 @@ class Constraint:
         return [
             limit
             for term in self.terms(data)
-            for limit in _between(term.offset - term.matrix @ x, term.lower, term.upper)
+            for limit in between(term.offset - term.matrix @ x, term.lower, term.upper)
         ]
 
     def check(self, data: Observations) -> None:
@@ -58,48 +58,6 @@ class Constraint:
     def masks(self) -> tuple[Any, ...]:
         """The masks by which it picks rows, as given, so that their labels can be checked."""
         return ()
-
-
-def _between(values: Any, lower: Any, upper: Any) -> list[Any]:
-    """lower ≤ values ≤ upper for a cvxpy vector, without the infinite sides."""
-    is_fixed = lower == upper
-    fixed, low, high = map(
-        np.flatnonzero, (is_fixed, ~is_fixed & (lower > -np.inf), ~is_fixed & (upper < np.inf))
-    )
-    return [
-        *([values[fixed] == lower[fixed]] if len(fixed) else []),
-        *([values[low] >= lower[low]] if len(low) else []),
-        *([values[high] <= upper[high]] if len(high) else []),
-    ]
-
-
-def _side(values: Any, name: str, missing: float, each: str) -> Array:
-    """One side of an interval. None, whole or as an entry, means no limit."""
-    if isinstance(values, list | tuple):
-        values = [missing if value is None else value for value in values]
-    side = as_vector(
-        missing if values is None else values, name, each=each, scalar=True, infinite=True
-    )
-    require(side != -missing, side, name, "a limit that a number can meet", each)
-    return side
-
-
-def _interval(owner: str, lower: Any, upper: Any, each: str) -> tuple[Array, Array]:
-    low = _side(lower, f"{owner}: lower", -np.inf, each)
-    high = _side(upper, f"{owner}: upper", np.inf, each)
-    if low.ndim and high.ndim and low.shape != high.shape:
-        raise InputError(f"{owner}: lower has {len(low)} entries, but upper has {len(high)}")
-    crossed = np.atleast_1d(low > high)
-    if crossed.any():
-        place = f" in {each} {int(crossed.argmax())}" if low.ndim or high.ndim else ""
-        raise InputError(f"{owner}: lower is above upper{place}")
-    return low, high
-
-
-def _spread(side: Array, name: str, count: int, each: str) -> Array:
-    if side.ndim and len(side) != count:
-        raise InputError(f"{name} has {len(side)} entries, but there are {count} {each}s")
-    return np.broadcast_to(side, (count,))
 
 
 def _freeze(instance: object, **values: Any) -> None:
@@ -150,10 +108,10 @@ class MaxShift(Constraint):
         sides = {f"MaxShift: {name}": getattr(self, name) for name in ("limit", "lower", "upper")}
         _freeze(self, _row_labels=shared_labels(**sides))
         if self.limit is None:
-            lower, upper = _interval("MaxShift", self.lower, self.upper, "row")
+            lower, upper = as_interval("MaxShift", self.lower, self.upper, "row")
             _freeze(self, lower=lower, upper=upper)
         else:
-            limit = _side(self.limit, "MaxShift: limit", np.inf, "row")
+            limit = as_side(self.limit, "MaxShift: limit", np.inf, "row")
             require(limit >= 0, limit, "MaxShift: limit", "zero or more")
             _freeze(self, limit=limit)
 
@@ -174,7 +132,7 @@ class MaxShift(Constraint):
             raise InputError("MaxShift takes no rows where groups lists the row numbers")
         else:
             groups = as_groups(self.groups, name, len(rows), "limited row")
-        limits = _spread(np.asarray(self.limit), "MaxShift: limit", len(groups), "group")
+        limits = for_each(np.asarray(self.limit), "MaxShift: limit", len(groups), "group")
         groups = Groups(rows[groups.members], groups.sizes)
         is_used = self.rows is not None or data.row_weights[groups.members] > 0
         groups, left = groups.among(np.isfinite(limits)[groups.owners] & is_used)
@@ -188,7 +146,7 @@ class MaxShift(Constraint):
         sides = (self.lower, self.upper) if self.limit is None else (-self.limit, self.limit)
         lower, upper = (np.asarray(side) for side in sides)
         if self.rows is None:
-            lower, upper = (_spread(side, "MaxShift", count, "row") for side in (lower, upper))
+            lower, upper = (for_each(side, "MaxShift", count, "row") for side in (lower, upper))
             if data.weights is None:
                 return lower, upper
             used = data.weights > 0
@@ -199,7 +157,7 @@ class MaxShift(Constraint):
             limits, (lower, upper), (np.maximum, np.minimum), strict=True
         ):
             for_all = side.shape == (count,) and len(rows) != count
-            values = side[rows] if for_all else _spread(side, "MaxShift", len(rows), "limited row")
+            values = side[rows] if for_all else for_each(side, "MaxShift", len(rows), "limited row")
             tighten.at(limit, rows, values)
         return limits
 
@@ -209,6 +167,12 @@ class MaxShift(Constraint):
         if own is not None and known is not None and self.groups is None:
             rows = as_rows(slice(None) if self.rows is None else self.rows, "rows", len(known))
             check_labels("MaxShift", own, known[rows] if len(own) == len(rows) else known)
+
+    def statement(self, data: Observations, x: Any, r: Any) -> list[Any]:
+        if self.groups is None:
+            return between(r, *self.interval(data))
+        groups, limits = self.radii(data)
+        return [groups.stated_lengths(r) <= limits] if len(groups) else []
 
     def terms(self, data: Observations) -> list[Term]:
         if self.groups is None:
@@ -246,13 +210,13 @@ class Bounds(Constraint):
     upper: Any = None
 
     def __post_init__(self) -> None:
-        lower, upper = _interval("Bounds", self.lower, self.upper, "column")
+        lower, upper = as_interval("Bounds", self.lower, self.upper, "column")
         _freeze(self, _labels=column_labels(self.lower, self.upper), lower=lower, upper=upper)
 
     def interval(self, size: int) -> tuple[Array, Array]:
         """The lower and upper bound on each of `size` coefficients."""
-        lower = _spread(np.asarray(self.lower), "Bounds: lower", size, "column")
-        return lower, _spread(np.asarray(self.upper), "Bounds: upper", size, "column")
+        lower = for_each(np.asarray(self.lower), "Bounds: lower", size, "column")
+        return lower, for_each(np.asarray(self.upper), "Bounds: upper", size, "column")
 
     def check(self, data: Observations) -> None:
         check_order("Bounds", self._labels, data.names)
@@ -297,9 +261,9 @@ class Linear(Constraint):
         shared_labels(**{f"Linear: {side}": getattr(self, side) for side in ("lower", "upper")})
         given = self.C if sp.issparse(self.C) else as_floats(self.C, "Linear: C")
         matrix = as_matrix(given.reshape(1, -1) if given.ndim == 1 else given, "Linear: C")
-        lower, upper = _interval("Linear", self.lower, self.upper, "row")
-        lower = _spread(lower, "Linear: lower", matrix.shape[0], "constraint row")
-        upper = _spread(upper, "Linear: upper", matrix.shape[0], "constraint row")
+        lower, upper = as_interval("Linear", self.lower, self.upper, "row")
+        lower = for_each(lower, "Linear: lower", matrix.shape[0], "constraint row")
+        upper = for_each(upper, "Linear: upper", matrix.shape[0], "constraint row")
         _freeze(self, _labels=column_labels(self.C), C=matrix, lower=lower, upper=upper)
 
     def check(self, data: Observations) -> None:

@@ -133,7 +133,8 @@ class Curve:
         parts: list[Part] = []
         for part in self.parts:
             if isinstance(part, Piece) and part.knot + part.softness * part.low <= 0:
-                part = replace(part, low=-INF if part.softness else part.high)
+                is_straight = part.knot + part.softness * part.high <= 0 if part.softness else True
+                part = replace(part, low=part.high if is_straight else -INF)
             parts.append(part)
         return Curve(tuple(parts), self.constant)
 

@@ -13,10 +13,10 @@ import numpy as np
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.curve import Curve
-from robustcvx.model.loss import ScaledLoss
 from robustcvx.model.parts import INF, Smooth, central_difference
 from robustcvx.model.quadrature import Antiderivative
 from robustcvx.model.redescending import Redescending
+from robustcvx.model.scaled import ScaledLoss
 from robustcvx.model.snapshot import name_of
 
 Function = Callable[[Array], Array]

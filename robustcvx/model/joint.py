@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Indices
 from robustcvx.errors import InputError, listing
 from robustcvx.model.checks import as_number
 from robustcvx.model.curve import Curve
@@ -97,7 +97,8 @@ class Grouped(Loss):
 
     Notes
     -----
-    `value` and `influence` show ρ itself, as for a group with one row.
+    `value` and `influence` show ρ itself, as for a group with one row. `Fit.outliers` holds all
+    rows of a group that is too long, and the bootstrap draws whole groups.
 
     Examples
     --------
@@ -202,6 +203,10 @@ class Grouped(Loss):
     def start(self) -> Loss:
         return self._changed(lambda loss: loss.start())
 
+    def row_groups(self, count: int) -> Indices:
+        groups = as_groups(self.groups, "Grouped: groups", count)
+        return groups.owners[np.argsort(groups.members)]
+
     def curve(self) -> Curve:
         raise Untranslatable("a loss on groups is not one function of each t")
 
@@ -212,8 +217,20 @@ class Grouped(Loss):
         return np.sign(t) * self.loss.influence(np.abs(t))
 
     def expression(self, t: Any, weights: Array) -> Any:
+        import cvxpy as cp
+
         groups, shared = self.members(weights)
-        return self.loss.expression(groups.stated_lengths(t), shared)
+        lengths = groups.stated_lengths(t)
+        if (stated := self.loss.expression(lengths, shared)).is_convex():
+            return stated
+        # cvxpy cannot tell that this formula rises.
+        curves = self.loss.row_curves(len(groups))
+        steepest = max(curve.high for _, curve in curves)
+        if steepest == np.inf:
+            return sum(shared[k] @ curve.on_lengths().expression(lengths[k]) for k, curve in curves)
+        # At a price above every slope, the best u is no shorter than the length.
+        u = cp.Variable(len(groups), nonneg=True, name="length")
+        return self.loss.expression(u, shared) + 2 * steepest * shared @ cp.pos(lengths - u)
 
     def terms(self, data: Observations) -> list[Term]:
         groups, weights = self.members(data.row_weights)
@@ -251,6 +268,6 @@ class Grouped(Loss):
         inner = self.loss.majorant(groups.lengths(counted))
         if not isinstance(inner, Reweighted):
             raise InputError(f"Grouped takes a redescending loss only alone, not {self.loss!r}")
-        owners = groups.owners[np.argsort(groups.members)]
+        owners = self.row_groups(len(t))
         sizes = groups.sizes if self._used is None else np.bincount(owners, self._used).clip(1)
         return Reweighted(inner.factors[owners], t, (inner.values / sizes)[owners])

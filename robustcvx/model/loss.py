@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from robustcvx.model.curve import Curve
 from robustcvx.model.observations import Observations
 from robustcvx.model.parts import Part
 from robustcvx.model.term import Term
-
-ESTIMATE = "estimate"
 
 
 class Loss:
@@ -73,6 +71,10 @@ class Loss:
     def row_curves(self, count: int) -> list[tuple[Indices | slice, Curve]]:
         """The groups of `count` rows that share a curve. Raises `Untranslatable` if none."""
         return [(slice(None), self.curve())]
+
+    def row_groups(self, count: int) -> Indices | None:
+        """A number for each of `count` rows, if rows with the same one stand or fall together."""
+        return None
 
     @property
     def is_minimax(self) -> bool:
@@ -211,33 +213,6 @@ def as_loss(loss: Any) -> Loss:
     raise InputError(f"loss cannot be {loss!r}: {hint}")
 
 
-class ScaledLoss(Loss):
-    """A loss with the field `scale`: a number, None, or "estimate"."""
-
-    scale: Any
-
-    def _check_scale(self) -> None:
-        if isinstance(self.scale, str) and self.scale != ESTIMATE:
-            raise InputError(f"scale must be a number or {ESTIMATE!r}, not {self.scale!r}")
-        if not self.has_free_scale:
-            object.__setattr__(self, "scale", as_positive(self.scale, "scale"))
-
-    @property
-    def has_free_scale(self) -> bool:
-        return self.scale is None or self.asks_for_scale
-
-    @property
-    def asks_for_scale(self) -> bool:
-        return isinstance(self.scale, str)
-
-    @property
-    def given_scale(self) -> float | None:
-        return None if self.has_free_scale else self.scale
-
-    def at_scale(self, scale: float) -> Self:
-        return replace(self, scale=scale) if self.has_free_scale else self  # type: ignore[type-var]
-
-
 class Combined(Loss):
     """What sums and blocks share. `pairs` holds each loss with its factor or its rows."""
 
@@ -316,6 +291,10 @@ class LossSum(Combined):
     def curve(self) -> Curve:
         curves = (loss.curve().scaled(1.0, math.log(factor)) for factor, loss in self.pairs)
         return reduce(add, curves).merged()
+
+    def row_groups(self, count: int) -> Indices | None:
+        found = (loss.row_groups(count) for _, loss in self.pairs)
+        return next((labels for labels in found if labels is not None), None)
 
     def row_curves(self, count: int) -> list[tuple[Indices | slice, Curve]]:
         groups: list[tuple[Any, list[Curve]]] = [(slice(None), [])]

@@ -12,9 +12,10 @@ from robustcvx.errors import InputError
 from robustcvx.linalg.matrices import scale_rows
 from robustcvx.model.checks import as_number, as_positive
 from robustcvx.model.curve import Curve
-from robustcvx.model.loss import Loss, ScaledLoss
+from robustcvx.model.loss import Loss
 from robustcvx.model.observations import Observations
 from robustcvx.model.parts import INF, Piece, PowerPiece
+from robustcvx.model.scaled import ScaledLoss
 from robustcvx.model.term import Term
 
 SQUARE = Curve.of(Piece(-INF, INF, softness=1.0))

@@ -16,10 +16,11 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_positive
 from robustcvx.model.curve import Curve
-from robustcvx.model.loss import Loss, ScaledLoss
+from robustcvx.model.loss import Loss
 from robustcvx.model.losses import SQUARE, Huber
 from robustcvx.model.observations import Observations
 from robustcvx.model.parts import Smooth, central_difference
+from robustcvx.model.scaled import ScaledLoss
 from robustcvx.model.term import Term
 
 # Rows of less weight only hold x still, in the directions that no other row determines.
