@@ -105,7 +105,10 @@ def _ease(form: Form, t: Array, z: Array, room: Array) -> Array:
                 rise += at_limit * np.maximum(np.abs(z), 1e-3 * typical)
                 freedom[at_limit] = np.maximum(freedom[at_limit], 1e-3)
             ease = ease + np.nan_to_num(rise / step, posinf=0.0)
-    return ease * freedom
+    ease *= freedom
+    if form.proximal is not None:
+        ease[form.proximal] = 1e-18 * ease.max()
+    return ease
 
 
 def _cone_ease(cones: Cones, t: Array, z: Array, ease: Array) -> ConeHessian:

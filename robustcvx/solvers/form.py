@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robustcvx.arrays import Array, Mask, Matrix
+from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.linalg.matrices import column_squares, row_squares
 from robustcvx.linalg.normal import Normal, normal_equations
 from robustcvx.model.curve import Curve
@@ -16,6 +16,7 @@ from robustcvx.solvers.cones import ConeNormal, Cones
 
 # In the size of the objective, no residual counts for more than this many units.
 COUNTED_UNITS = 10.0
+_PROXIMAL = 1e-10
 
 
 class Design:
@@ -69,7 +70,8 @@ class Form:
     A dual point z has one entry a row, with Gᵀz = 0 and zᵢ = weightsᵢ φ′(tᵢ) plus the multiplier
     of the row's limit. `noise` bounds the rounding error in each entry of b.
 
-    With `cones`, some rows of t also have the length of others added to them.
+    With `cones`, some rows of t also have the length of others added to them. The `proximal` rows
+    cost nothing: a solver gives them a trace of curvature, in case no other row holds a direction.
     """
 
     design: Design
@@ -80,6 +82,7 @@ class Form:
     lower: Array | None = None
     upper: Array | None = None
     cones: Cones | None = None
+    proximal: Indices | None = None
 
     @property
     def G(self) -> Matrix:
@@ -88,7 +91,8 @@ class Form:
     @property
     def plain_part(self) -> Part | None:
         """The curve's only part, if all rows share it and there is no limit; else None."""
-        if self.lower is not None or self.cones is not None or len(self.groups) != 1:
+        has_other_rows = self.cones is not None or self.proximal is not None
+        if self.lower is not None or has_other_rows or len(self.groups) != 1:
             return None
         parts = self.groups[0].curve.parts
         return parts[0] if len(parts) == 1 else None
@@ -146,7 +150,8 @@ class Form:
             lower, upper = self.lower[rows], self.upper[rows]
         design = Design(G, self.design.metric[rows], dense_width=width)
         b, weights, noise = self.b[rows], self.weights[rows], self.noise[rows]
-        return Form(design, b, weights, groups, noise, lower, upper, cones)
+        proximal = None if self.proximal is None else before[self.proximal[kept[self.proximal]]]
+        return Form(design, b, weights, groups, noise, lower, upper, cones, proximal)
 
     def moved(self, x: Array) -> Form:
         """The same problem with its origin at x."""
@@ -164,11 +169,18 @@ class Form:
             slopes[cones.tails] = slopes[cones.heads][cones.owners] * cones.polar(t[cones.tails])[1]
         return slopes
 
+    @cached_property
+    def proximal_curvature(self) -> float:
+        """Enough that the rounding in a gradient moves x by little, and too little to slow it."""
+        return _PROXIMAL * self.size(self.at_origin) / len(self.b)
+
     def curvatures(self, t: Array) -> Array:
         """weights · φ″(t)."""
         curvatures = np.zeros(len(t))
         for group in self.groups:
             curvatures[group.rows] = self.weights[group.rows] * group.curve.curvature(t[group.rows])
+        if self.proximal is not None:
+            curvatures[self.proximal] = self.proximal_curvature
         return curvatures
 
     def within_limits(self, t: Array) -> Array:

@@ -94,7 +94,9 @@ def minimise(form: Form, control: Control, *, vertex: bool = True) -> Outcome:
             if not (outcome.stop == "infeasible" or is_slow) or used >= budget:
                 break
         outcome = replace(outcome, x=x + outcome.x, iterations=used)
-        return _on_to_vertex(form, outcome) if vertex and outcome.unique is False else outcome
+        # Along a direction that no row holds, there is no vertex.
+        seeks_vertex = vertex and outcome.unique is False and form.proximal is None
+        return _on_to_vertex(form, outcome) if seeks_vertex else outcome
 
 
 def _on_to_vertex(form: Form, outcome: Outcome) -> Outcome:

@@ -133,6 +133,8 @@ class Iterate:
         for item in items:
             item.linearise(self.t)
         self.z, self.hessian = self._total(items, "z"), self._total(items, "hessian")
+        if self.form.proximal is not None:
+            self.hessian[self.form.proximal] = self.form.proximal_curvature
         if (cones := self.form.cones) is not None:
             self._cone_hessian = ConeHessian.around(cones, self.hessian)
             for lengths in self._lengths:

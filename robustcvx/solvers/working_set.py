@@ -37,6 +37,8 @@ def on_working_set(
         return minimise(form, control)
     low, high = _free_range(form)
     x, kept = np.zeros(size), np.zeros(count, dtype=bool)
+    if form.proximal is not None:
+        kept[form.proximal] = True
     slack = _slack(form, x, low, high)
     spare = _PER_UNKNOWN * size + int(_PER_ACTIVE_ROW * np.count_nonzero(slack <= 0))
     while (wanted := np.count_nonzero(slack <= 0) + spare) < _LARGEST_SHARE * count:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
-from robustcvx.linalg.matrices import is_sparse, magnitudes, scale_rows
+from robustcvx.linalg.matrices import is_sparse, magnitudes, scale_rows, stack_rows
 from robustcvx.model.curve import Curve
 from robustcvx.model.epigraph import Cost, Epigraph, Length, settle
 from robustcvx.model.term import Term
@@ -227,6 +227,13 @@ class Lift:
         G, width = _beside(self._mixing @ design.G, mixing[:, count:]), 0
         if is_sparse(G) and not is_sparse(design.G):
             width = size
+        if any(one.term.stated for one in self.expanded.values()):
+            # An expression may not see a direction, as a range does not see the intercept.
+            held = sp.eye_array(size if is_sparse(G) else G.shape[1], G.shape[1], format="csr")
+            G, metric = (
+                stack_rows([G, held], sparse=is_sparse(G)),
+                np.r_[metric, np.ones(held.shape[0])],
+            )
         enlarged = Design(G, metric, dense_width=width)
         for index, one in self.expanded.items():
             own = np.where(one.weights > 0, one.weights, 1.0)
@@ -266,7 +273,7 @@ class Lift:
         There the defined ones are at their best, and the rest as in `free`, or zero. `scaled` takes
         the curve of a loss or a penalty to the form's units.
         """
-        height, groups = self.spans[-1].stop, []
+        height, groups = self.design.G.shape[0], []
         b, weights, noise = (np.zeros(height) for _ in range(3))
         lower, upper = np.full(height, -np.inf), np.full(height, np.inf)
         origin = np.zeros(self.count)
@@ -308,10 +315,13 @@ class Lift:
         if self.cones is not None:
             # By the rules of convexity, only the upper limit on a length can bind.
             lower[self.cones.heads] = -np.inf
+        held = np.arange(self.spans[-1].stop, height) if height > self.spans[-1].stop else None
         limits = (
             (lower, upper) if (lower > -np.inf).any() or (upper < np.inf).any() else (None, None)
         )
-        return Form(self.design, b, weights, tuple(groups), noise, *limits, self.cones), origin
+        return Form(
+            self.design, b, weights, tuple(groups), noise, *limits, self.cones, held
+        ), origin
 
     def limit_rows(self, index: int) -> list[LimitRows]:
         """The limits in one term's epigraph."""

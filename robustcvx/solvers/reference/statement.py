@@ -6,6 +6,7 @@ restarts, and again only in part when a parameter changes. `programme` puts the 
 
 from __future__ import annotations
 
+import copy
 import itertools
 import threading
 import weakref
@@ -172,7 +173,7 @@ class Statement:
             values = [parameter.value for parameter in stated.parameters()]
             before = self._compiled.get(quadratic)
             if before is None or not is_same_tree(before[0], values):
-                before = [value.copy() for value in values], _compile(stated, quadratic)
+                before = copy.deepcopy(values), _compile(stated, quadratic)
                 self._compiled[quadratic] = before
             return before[1]
 
