@@ -35,5 +35,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/%.installed: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e ".$(if $(filter base,$*),,[$*])"
 	@touch $@
