@@ -148,6 +148,23 @@ def test_a_missing_height_is_told():
         assert network.adjust(rc.L2()).points["T"].y == pytest.approx(5_400_999.6, abs=1e-5)
 
 
+def test_baselines_of_a_thousand_kilometres_need_no_start_values():
+    truth = {
+        "A": (500_000, 5_400_000, 300),
+        "B": (-200_000, 6_100_000, 20),
+        "C": (900_000, 4_700_000, 2500),
+    }
+    to_geocentric = Transformer.from_crs(CRS(25832).to_3d(), "+proj=geocent +ellps=GRS80")
+    at = {name: np.array(to_geocentric.transform(*point)) for name, point in truth.items()}
+    network = Network(crs=25832)
+    for name, point in truth.items():
+        network.add_point(name, *point[: 3 * (name == "A")], fix="xyz" * (name == "A"))
+    for a, b in ("AB", "BC", "CA"):
+        network.add_vector(a, b, at[b] - at[a], cov=25 * np.eye(3))
+    result = network.adjust(rc.Huber())
+    assert result.converged and worst_error(result, truth) < 1e-5 and not result.notes
+
+
 def test_exchanged_axes_are_refused():
     network = Site("EPSG:25832").network(POLAR)
     network.axes = "ne"

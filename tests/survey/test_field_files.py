@@ -171,6 +171,11 @@ def test_wide_tables(read, text, unit):
     assert not any("DDD.MMSS" in note for note in result.notes)
 
 
+def test_a_missing_target_height_is_told(read):
+    with pytest.warns(UserWarning, match=r"no target height \(ht\) on line 2,"):
+        read(wide().replace(f",{HT}\n", ",\n", 1), angle_unit="gon")
+
+
 def test_a_circle_turned_between_sets(read):
     text = wide() + "".join(
         f"{a},{b},{hz + 67},{v},{d},{HI},{HT}\n" for a, b, hz, v, d in sights() if a == "S2"

@@ -139,8 +139,9 @@ def read_dynaml(documents: dict[str, Element], geoid: Geoid, settings: dict[str,
     latitude, longitude = np.degrees(np.median([one.angles for _, one in stations], axis=0))
     zone = f"{'NS'[int(latitude < 0)]}{int((longitude + 180) % 360 // 6) + 1}"
     # DynAdjust expects zenith angles that are corrected for refraction already.
-    defaults = {"crs": stations[0][1].crs or _zone_system(zone), "refraction": 0.0}
-    reader = _Reader(Network(**defaults | settings | {"angle_unit": "deg"}), geoid)
+    defaults: dict[str, Any] = {"crs": stations[0][1].crs or _zone_system(zone), "refraction": 0.0}
+    settings = defaults | settings | {"angle_unit": "deg"}
+    reader = _Reader(Network(**settings), geoid)
     for source, station in stations:
         with _reading(source, station.element):
             reader.add_station(station)
@@ -176,10 +177,9 @@ class _Reader:
         name, is_own = station.name, station.crs == self.network.crs
         plan = station.plan if is_own else self.system.plan(*station.angles[:, None])[0]
         z = station.height - (self._undulation(name) if station.type in ("LLh", "XYZ") else 0)
-        height, *deflection = self.geoid.get(name, (None,))
-        self.network.add_point(
-            name, *plan @ self.turn, z, geoid=height, deflection=deflection or None
-        )
+        (x, y), known = plan @ self.turn, self.geoid.get(name)
+        height, deflection = (known[0], known[1:]) if known else (None, None)
+        self.network.add_point(name, x, y, z, geoid=height, deflection=deflection)
         north, east = ("x", "y") if self.network.axes[0] in "ns" else ("y", "x")
         order = (east, north, "z") if station.type == "UTM" else (north, east, "z")
         held = [axis for axis, letter in zip(order, station.held, strict=True) if letter == "C"]
@@ -247,8 +247,8 @@ class _Reader:
             )
         # Laplace's equation.
         xi, eta = np.multiply(self.geoid.get(a.name, (0, 0, 0))[1:], DEGREE.fine_size)
-        line = _GRS80.geocentric(*b.angles, b.height) - _GRS80.geocentric(*a.angles, a.height)
-        north, east, up = horizon(*a.angles) @ line
+        start, end = (_GRS80.geocentric(one.angles[0], one.angles[1], one.height) for one in (a, b))
+        north, east, up = horizon(*a.angles) @ (end - start)
         tilt = (xi * math.sin(value) - eta * math.cos(value)) * up / (math.hypot(north, east) or 1)
         return value + eta * math.tan(a.angles[0]) + tilt
 
@@ -278,6 +278,7 @@ class _Reader:
         if (scales <= 0).any():
             raise InputError("a variance scale must be positive")
         stretch, rows, maps = np.diag(np.sqrt(scales[:3] * scales[3])), [], []
+        sights: list[tuple[str, str, str | None]]
         for at, member in enumerate(members):
             frame = horizon(*self._known(starts[at]).angles)
             scaled = frame.T @ stretch @ frame
@@ -315,7 +316,7 @@ class _Reader:
         else:
             raise InputError(f"<Coords> must be XYZ, LLH or LLh, not {coords!r}")
         plan = self.system.plan(*angles)[0]
-        to_grid = np.linalg.inv(self.system.jacobian(plan, height[0]))
+        to_grid = np.linalg.inv(self.system.jacobian(plan, height[0])).astype(float)
         to_grid[:2] = self.turn.T @ to_grid[:2]
         return [*plan @ self.turn, height[0] - self._undulation(name)], to_geocentric, to_grid
 

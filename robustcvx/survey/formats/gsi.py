@@ -52,6 +52,12 @@ class _Word(NamedTuple):
         return self.data.endswith("-")
 
 
+class _StaffReading(NamedTuple):
+    point: str
+    height: float
+    distance: float
+
+
 def looks_like_gsi(content: bytes) -> bool:
     """Whether a line near the start begins with a word of GSI, in any encoding."""
     head = content[:2048].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
@@ -59,7 +65,8 @@ def looks_like_gsi(content: bytes) -> bool:
 
 
 def _words(line: str) -> dict[int, _Word]:
-    line, words, at = line.strip().rstrip("\x1a"), {}, 0
+    line, at = line.strip().rstrip("\x1a"), 0
+    words: dict[int, _Word] = {}
     width = 16 if line.startswith("*") else 8
     while at < len(line):
         if not (head := _WORD.match(line, at)):
@@ -104,9 +111,9 @@ class _Reader:
         self.instrument_height = self.target_height = 0.0
         self.positions: dict[str, list[float]] = {}
         self.other_codes: dict[str, None] = {}
-        # A level's setup: for backsights and foresights, each reading with its point and distance.
-        self.back: list[tuple[str, float, float]] = []
-        self.fore: list[tuple[str, float, float]] = []
+        # The backsights and foresights of a level's setup.
+        self.back: list[_StaffReading] = []
+        self.fore: list[_StaffReading] = []
         angles = {word.unit for index, word in words if index in (_DIRECTION, _ZENITH)}
         network._read_angles_in("gon" if angles <= {_GON} else "deg")
         self.in_feet = any(
@@ -225,7 +232,8 @@ class _Reader:
 
     def _staff_reading(self, block: dict[int, _Word]) -> None:
         index = min(block.keys() & {*_BACKSIGHTS, *_FORESIGHTS, _INTERMEDIATE})
-        reading = self._name(block), self._length(block, index), self._length(block, _HORIZONTAL)
+        lengths = self._length(block, index), self._length(block, _HORIZONTAL)
+        reading = _StaffReading(self._name(block), *lengths)
         if index == _INTERMEDIATE:
             self._difference([reading])
             return
@@ -235,18 +243,18 @@ class _Reader:
             self._difference(self.fore)
             self.back.clear()
             self.fore.clear()
-        if own and own[0][0] != reading[0]:
-            raise InputError(f"the staff at {own[0][0]} was read, but not the other of its setup")
+        if own and own[0].point != reading.point:
+            raise InputError(
+                f"the staff at {own[0].point} was read, but not the other of its setup"
+            )
         own.append(reading)
 
-    def _difference(self, fore: list[tuple[str, float, float]]) -> None:
+    def _difference(self, fore: list[_StaffReading]) -> None:
         if not (self.back and fore):
             raise InputError("the level's setup lacks a backsight or a foresight")
-        (behind, far_behind), (ahead, far_ahead) = (
-            [fmean(reading[part] for reading in side) for part in (1, 2)]
-            for side in (self.back, fore)
-        )
-        self._add("dh", self.back[0][0], fore[0][0], behind - ahead, length=far_behind + far_ahead)
+        rise = fmean(one.height for one in self.back) - fmean(one.height for one in fore)
+        length = fmean(one.distance for one in self.back) + fmean(one.distance for one in fore)
+        self._add("dh", self.back[0].point, fore[0].point, rise, length=length)
 
     def finish(self) -> None:
         network = self.network

@@ -65,7 +65,7 @@ def read_network(
     >>> read_network(folder / "levels.csv", folder / "points.csv")
     <Network of 2 points and 1 observations>
     """
-    given = {"axes": axes, "angle_unit": angle_unit, "instrument": instrument}
+    given: dict[str, Any] = {"axes": axes, "angle_unit": angle_unit, "instrument": instrument}
     given |= {"crs": crs, "curvature": curvature, "refraction": refraction}
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     source, options = _name(path), options or ReadOptions()
@@ -130,9 +130,8 @@ def _with_points(
     """A network of the table's points. The axes that the table states go into `settings`."""
     if points is None:
         # Leica's coordinates are east and north, and a local frame follows suit.
-        return Network(
-            **({"axes": "en"} if is_field_file and "crs" not in settings else {}) | settings
-        )
+        is_east_first = is_field_file and "crs" not in settings
+        return Network(**{"axes": "en" if is_east_first else None, **settings})
     table = PointsTable(points, options)
     if axes := table.axes(settings.get("axes")):
         settings["axes"] = axes

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from robustcvx.arrays import Mask
 from robustcvx.errors import InputError, listing
 from robustcvx.survey.formats.fieldbook import default_stdev
 from robustcvx.survey.formats.sheet import Sheet, all_spellings, spellings
 from robustcvx.survey.model.records import ANGULAR, AXES, NEEDS, LeftOut
 from robustcvx.survey.network import Network
 from robustcvx.tables import ReadOptions, read_table
+from robustcvx.tables.body import at_lines
 from robustcvx.tables.names import loose, suggestion
+from robustcvx.tables.numerals import is_missing
 from robustcvx.tables.options import tell
 
 _ANGLE_UNITS = {
@@ -85,7 +87,7 @@ def names_observations(names: Sequence[str]) -> bool:
     """Whether these are the columns of a table of observations."""
     given = set(map(loose, names))
     return (
-        all(given & set(map(loose, _WIDE[end] + _LONG[end])) for end in ("from", "to"))
+        all(given & set(map(loose, [*_WIDE[end], *_LONG[end]])) for end in ("from", "to"))
         or "kind" in given
     )
 
@@ -165,6 +167,7 @@ def add_sights(network: Network, sheet: Sheet, angle_unit: str | None) -> None:
     table, text = sheet.table, {name: sheet.text(name) for name in ("from", "to", "setup", "unit")}
     values = {kind: sheet.values(kind, [kind in ANGULAR] * len(table)) for kind in _READINGS}
     _check_distance_column(sheet)
+    _tell_of_gaps(sheet)
     units = {kind: _unit_in(sheet.columns[kind] or "") for kind in _READINGS}
     heights = [sheet.numbers(f"{at}_height") for at in ("instrument", "target")]
     station, label, above, setup = "", "", 0.0, ""
@@ -203,6 +206,22 @@ def add_sights(network: Network, sheet: Sheet, angle_unit: str | None) -> None:
     _finish(network, sheet, angle_unit)
 
 
+def _tell_of_gaps(sheet: Sheet) -> None:
+    """Name the readings that are missing, and the target heights that are taken as 0."""
+    table, is_sight = sheet.table, np.array([bool(name) for name in sheet.text("to")])
+
+    def gaps(name: str) -> Mask:
+        return is_sight & np.array([is_missing(cell) for cell in sheet.text(name)])
+
+    for kind in _READINGS:
+        if sheet.columns[kind] and (rows := gaps(kind)).any():
+            tell(f"{table.source}: no {kind} on {at_lines(table.lines[rows], table.line_word)}")
+    rows = gaps("target_height") & ~(gaps("z-angle") & gaps("s-distance"))
+    if rows.any() and (sheet.columns["target_height"] or sheet.columns["instrument_height"]):
+        where = at_lines(table.lines[rows], table.line_word)
+        tell(f"{table.source}: no target height (ht) on {where}, so it is taken as 0")
+
+
 def _check_distance_column(sheet: Sheet) -> None:
     column = sheet.columns["distance"] or ""
     is_bare = loose(column) in map(loose, spellings("distance", "dist"))
@@ -215,10 +234,8 @@ def _check_distance_column(sheet: Sheet) -> None:
 
 def _unit_in(column: str) -> str | None:
     """The unit at the end of a column's name."""
-    return next(
-        (u for u in _ANGLE_UNITS if re.search(rf"(?i)\w[\s_(\[]*{re.escape(u)}[)\]]?$", column)),
-        None,
-    )
+    name = loose(column).rstrip(")]")
+    return next((unit for unit in _ANGLE_UNITS if name.endswith(loose(unit))), None)
 
 
 def _set_angle_unit(network: Network, kind: str, value: Any, word: str | None) -> None:

@@ -153,7 +153,8 @@ class Projection:
     def plan(self, latitude: Array, longitude: Array) -> Array:
         """Rows (north, east): the inverse of `geographic`."""
         angles = np.array([latitude, longitude - self._meridian])[self._order] / self._radians
-        own = self._transformer.transform(*angles.tolist(), direction="INVERSE")
+        first, second = angles.tolist()
+        own = self._transformer.transform(first, second, direction="INVERSE")
         return np.transpose(own) @ self._compass.T
 
     def jacobian(self, plan: Array, height: float = 0.0) -> Array:

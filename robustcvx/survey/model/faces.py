@@ -40,7 +40,7 @@ class Faces:
             targets = defaultdict(list)
             for row in rows:
                 targets[observations[row].target].append(row)
-            told = {}
+            told: dict[int, bool] = {}
             for target, own in targets.items():
                 if len(faces := zeniths.get((*setup, target), ())) == len(own):
                     told.update(zip(own, faces, strict=True))

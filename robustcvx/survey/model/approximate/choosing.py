@@ -87,7 +87,8 @@ def _search(root: Placing) -> tuple[list[Placing], list[Placing]]:
     """The placings with no choice left, and those that the beam had no room for."""
     allowance = max(_BUDGET // len(root.rows), 8)
     width = min(max(allowance // 16, 2), _WIDEST_BEAM)
-    beam, finished, unfinished = [root], [], []
+    beam, finished = [root], []
+    unfinished: list[Placing] = []
     while beam and allowance > 0:
         grown = []
         for placing in beam:

@@ -1,4 +1,4 @@
-"""Observations reduced to what places points in plan: distances, azimuths and bundles of readings."""
+"""Observations reduced to what places points in plan: distances and bundles of directions."""
 
 from __future__ import annotations
 
@@ -116,7 +116,7 @@ def _horizontal_lengths(
 
 
 def _merged(bundles: list[Bundle]) -> list[Bundle]:
-    """Join the bundles of a station wherever they share a target and do not contradict each other."""
+    """Join the bundles of a station wherever they share a target and agree."""
     done = []
     bundles = sorted(bundles, key=lambda bundle: bundle.absolute)
     while bundles:
