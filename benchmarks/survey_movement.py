@@ -38,7 +38,7 @@ def largest_false_shift(random, loss):
 
 
 def main():
-    runs = 5 if is_quick(__doc__) else 200
+    runs = 5 if is_quick(__doc__) else 100
     warnings.simplefilter("ignore")
     cases = {
         "compare: 4 of 12 points move by 15 mm": (names_the_moved, 4),

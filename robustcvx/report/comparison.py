@@ -135,7 +135,7 @@ def _draw_plan(panel: Any, rows: Any, comparison: Comparison) -> None:
     style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.0035, "zorder": 4}
     drawn = panel.quiver(*at.T, *arrows.T, color=colours, **style)
     unit = round_down(longest)
-    panel.quiverkey(drawn, 0.85, 1.02, unit * zoom, f"{unit:g} mm", labelpos="W", color=INK)
+    panel.quiverkey(drawn, 0.8, 0.03, unit * zoom, f"{unit:g} mm", labelpos="W", color=INK)
 
     margins = zoom * np.minimum(majors, 2 * longest)[:, None]
     panel.update_datalim(np.vstack([at + arrows, at - margins, at + margins]))
@@ -148,7 +148,7 @@ def _draw_plan(panel: Any, rows: Any, comparison: Comparison) -> None:
     for name, place, side in labels:
         style = {"textcoords": "offset points", "ha": "center", "va": "center", "size": 9}
         panel.annotate(plot_label(name, most=24), place, (0, 11 * side), **style)
-    panel.margins(0.06)
+    panel.margins(0.08)
     panel.set_aspect("equal", adjustable="datalim")
     panel.ticklabel_format(useOffset=False, style="plain")
     panel.locator_params(axis="x", nbins=6)

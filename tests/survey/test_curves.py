@@ -108,6 +108,21 @@ def test_blunders_of_any_size_stay_where_they_are(loss):
     assert np.abs(curve.shifts + errors).max() < 0.005
 
 
+@pytest.mark.parametrize(
+    "along", [np.arange(0, 5300, 10.0), np.r_[0, 2500, 5030:5110:2, 6000, 7000]], ids=["even", "few"]
+)
+def test_a_short_curve_between_long_straights(along):
+    curve = align(*track(1000, (5000, 40, 60, 40), along), rc.L2(), shape="curve")
+    assert curve.joints == pytest.approx([5000, 5040, 5100, 5140], abs=0.01)
+
+
+def test_a_mistyped_point_is_named():
+    x, y = np.arange(0, 100, 10.0), noise(6, 10)
+    y[4] += 1e4
+    with pytest.warns(AlignmentWarning, match="point 4 lies up to 10,000 m off"):
+        align(x, y, rc.L1())
+
+
 def test_repeated_and_shuffled_points():
     order = np.r_[0:10, 30:40, 10:30, 20, 40:53]
     assert align(*track(along=ALONG[order]), rc.L2(), shape="curve").max_shift < 1e-7

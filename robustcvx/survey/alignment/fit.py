@@ -27,6 +27,8 @@ from robustcvx.survey.model.records import compass
 
 _SIZES = {"line": 2, "arc": 3, "curve": 7}
 _SIDES = ("entry", "exit")
+# A point farther off than the track is long, and this many times farther than most, is mistyped.
+_MISTYPED = 100
 
 
 def align(
@@ -98,7 +100,7 @@ def align(
     except InfeasibleError as error:
         raise rows.conflict(error, shape, start) from None
     result = _result(shape, axes, rows, found)
-    for notice in (*_doubts(result), *found.notices):
+    for notice in (*_mistyped(start, rows), *_doubts(result), *found.notices):
         warn(notice)
     return result
 
@@ -269,6 +271,17 @@ def _result(shape: str, axes: str, rows: _Rows, found: Fitted) -> Alignment:
         fit=found.fit,
         **elements,
     )
+
+
+def _mistyped(start: AxisModel, rows: _Rows) -> list[Warning]:
+    """So far off, a point can swing the axis towards itself under any convex loss."""
+    local = start.local(rows.points[: rows.count])
+    offsets = np.abs(start.axis.feet(local).offsets)
+    far = offsets > max(2 * np.median(np.abs(local)), _MISTYPED * np.median(offsets))
+    if not (names := listing(rows.names[at] for at in np.flatnonzero(far))):
+        return []
+    message = f"point {names} lies up to {offsets.max():,.0f} m off and may distort the fit"
+    return [AlignmentWarning(f"{message}; check its coordinates")]
 
 
 def _doubts(result: Alignment) -> list[Warning]:

@@ -35,7 +35,7 @@ from robustcvx.survey.alignment.clothoids import SHORTEST, WholeCurve, ramp
 from robustcvx.survey.alignment.model import PARAMETERS, AxisModel
 
 # The search needs no more points than these, nor more places for a joint, nor more starts.
-_MOST_POINTS, _GRID, _STARTS = 200, 18, 3
+_MOST_POINTS, _GRID, _STARTS = 200, 14, 3
 # In radians: a corner this much sharper than those around it marks a blunder, which would upset
 # the diagram. The fewest points that are searched for such corners, and the share that may go.
 _SHARP, _FEWEST_SCREENED, _MOST_SCREENED = 0.1, 10, 0.25
@@ -45,12 +45,14 @@ _REWEIGHTINGS, _HALF_WEIGHT = 4, 5.0
 _NEGLIGIBLE = 1e-8
 # In shares of the surveyed length: the joints of transitions that the points do not reach.
 _OUTSIDE = np.array([-1.1, -1, 2, 2.1])
+# Joints are also tried where the track has turned by these shares of the whole.
+_TURNED = (0.02, 0.25, 0.75, 0.98)
 _WITHOUT_ARC = np.array([True, True, False, True])
 
 
 def find_curve(points: Any) -> AxisModel:
     """A whole curve near the points. A transition that they do not show is not free."""
-    points = _in_order(points[is_near(points)])
+    points = _in_order(points if len(points) > _FEWEST_SCREENED else points[is_near(points)])
     thinned = np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).round().astype(int)
     diagram = _Diagram.of(_without_spikes(points[thinned]))
     structures = [np.repeat(sides, 2) for sides in itertools.product((False, True), repeat=2)]
@@ -75,10 +77,12 @@ def _in_order(points: Any) -> Any:
 
 
 def _excess_turns(points: Any) -> Array:
-    """How far the angle at each inner point differs from what the curvature nearby explains."""
+    """How far the angle at each inner point exceeds what the curvature nearby explains."""
     chords = np.diff(points)
     turns, spans = np.angle(chords[1:] / chords[:-1]), (abs(chords[1:]) + abs(chords[:-1])) / 2
-    return np.abs(turns - spans * median_filter(turns / spans, 7, mode="mirror"))
+    # A smaller angle is no sign of a blunder: a long chord may lie on a straight.
+    most = spans * median_filter(turns / spans, 7, mode="mirror")
+    return np.abs(turns - turns.clip(np.minimum(most, 0), np.maximum(most, 0)))
 
 
 def _without_spikes(points: Any) -> Any:
@@ -129,7 +133,11 @@ class _Diagram:
         """The few sets of joints that fit best."""
         # Half the places follow the points, which are often closer in the curve than outside it.
         shares = np.linspace(0, 1, _GRID // 2 + 1)
-        places = np.unique(np.r_[np.quantile(self.along, shares), shares[1:] - 1 / _GRID])
+        # A short curve between long straights is found by where the heading changes.
+        headings = np.diff(self.ordinates) / np.diff(self.along)
+        turned = np.sort((headings - headings[0]) / (headings[-1] - headings[0] or 1.0))
+        turning = np.interp(_TURNED, turned, (self.along[1:] + self.along[:-1]) / 2)
+        places = np.unique(np.r_[np.quantile(self.along, shares), shares[1:] - 1 / _GRID, turning])
         choices = list(itertools.combinations(places, int(free.sum())))
         joints = np.tile(_OUTSIDE, (len(choices), 1))
         joints[:, free] = choices

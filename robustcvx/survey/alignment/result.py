@@ -14,7 +14,7 @@ JOINT_NAMES = ("TS", "SC", "CS", "ST")
 
 
 class AlignmentWarning(UserWarning):
-    """The shifts hold, but the points do not determine every element of the curve."""
+    """The points do not determine every element of a curve, or one of them seems mistyped."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -151,6 +151,9 @@ class Displacements:
         cofactors = np.eye(self.present.shape[1]) + motions @ np.linalg.pinv(gram) @ motions.mT
         squares = np.vecdot(vectors, np.linalg.solve(cofactors, vectors[..., None])[..., 0])
         scatter = max(residuals[rows] @ residuals[rows] / dof, _NEGLIGIBLE**2)
+        # Chosen for their agreement, the points scatter like a truncated normal sample.
+        share, size = min((agreed.sum() + 1) / len(agreed), 1), self.sizes.max()
+        scatter *= share / special.chdtr(size + 2, special.chdtri(size, 1 - share))
         within_scatter = squares <= scatter * critical_value(self.sizes, dof, significance)
         if variances is None:
             return within_scatter

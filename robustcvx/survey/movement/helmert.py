@@ -163,7 +163,11 @@ def helmert(
             found, fit, notices = pairs.fit(loss, solver)
         notices.append(NetworkWarning(f"points far off distort the fit ({culprits}); {advice}"))
     if (pairs.lengths(found) > limits).any():
-        found, fit, notices = _within(pairs, limits, names).fit(loss, solver, limits)
+        try:
+            found, fit, more = pairs.fit(loss, solver, limits)
+        except InfeasibleError as error:
+            raise _conflict(error, pairs, limits, names) from None
+        notices = [*more, *(one for one in notices if isinstance(one, NetworkWarning))]
     for notice in notices:
         warn(notice)
     return Helmert(
@@ -260,22 +264,17 @@ def _is_robust(loss: Loss) -> bool:
     return bool(far <= 2 * near) and not isinstance(loss, Minimax)
 
 
-def _within(pairs: Pairs, limits: Array, names: list[str]) -> Pairs:
-    """The pairs with a start that meets the limits, or the error that there is none."""
-    limited = np.isfinite(limits)
-    if (limits == 0).any() or limited.sum() < pairs.source.shape[1]:
-        return pairs
-    room = np.broadcast_to(np.where(limited, limits, 1.0)[:, None], pairs.source.shape)
-    closest = replace(pairs, sigma=room, used=limited).fit(Minimax(), "auto")[0]
-    shares = np.where(limited, pairs.lengths(closest) / room[:, 0], 0)
-    if shares.max() <= 1:
-        return replace(pairs, start=closest)
-    rows = np.flatnonzero(shares >= (1 - 1e-4) * shares.max())
-    message = f"no transformation meets max_shift; in conflict are {listing(np.array(names)[rows])}"
-    if np.ptp(limits[limited]):
-        message += f". The limits would have to be {shares.max():.4g} times as wide"
-        raise InfeasibleError(message, rows=rows.tolist())
-    least = float(shares.max() * limits[limited][0])
+def _conflict(
+    error: InfeasibleError, pairs: Pairs, limits: Array, names: list[str]
+) -> InfeasibleError:
+    """The error in terms of the points. The minimax fit gives the least limit they can share."""
+    points = sorted({row // pairs.source.shape[1] for row in error.rows})
+    culprits = listing(names[at] for at in points)
+    limited = replace(pairs, sigma=None, used=np.isfinite(limits))
+    least = float(pairs.lengths(limited.fit(Minimax(), "auto")[0])[limited.used].max())
     # Rounded up, so that the printed limit can be met.
-    message += f". The smallest limit that can be met is {least * (1 + 5e-6):.6g}"
-    raise InfeasibleError(message, rows=rows.tolist(), smallest_limit=least)
+    message = (
+        f"no transformation meets max_shift; in conflict are {culprits}. "
+        f"The smallest limit that all can share is {least * (1 + 5e-6):.6g}"
+    )
+    return InfeasibleError(message, rows=points, smallest_limit=least)

@@ -64,9 +64,11 @@ class Pairs:
             problem = Problem(design, misclosures, Grouped(loss, size), **options)
             fit, notices = solve_quietly(problem, solver)
         else:
+            # Only the residuals matter. As y, the coordinates' size tells how much is rounding.
+            level = 2 * np.abs(self.target).max()
             fit, notices = fit_nonlinear_quietly(
-                lambda unknowns: self._correction(unknowns)(self._reduced).ravel(),
-                (self.target - self._middle).ravel(),
+                lambda unknowns: level + self._correction(unknowns)(self._reduced).ravel(),
+                level + (self.target - self._middle).ravel(),
                 np.zeros(len(self._names)),
                 Grouped(loss, size),
                 jacobian=self._jacobian,
