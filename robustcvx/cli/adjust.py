@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,7 +11,8 @@ import typer
 
 from robustcvx.cli.guard import UNPROVEN
 from robustcvx.cli.losses import loss_forms, parse_loss
-from robustcvx.cli.options import AsJson, reads_tables
+from robustcvx.cli.network_options import reads_networks
+from robustcvx.cli.options import AsJson, option, reads_tables
 from robustcvx.cli.terminal import print_json, print_table, say
 from robustcvx.cli.wording import restating
 from robustcvx.errors import InputError
@@ -20,21 +20,18 @@ from robustcvx.tables import ReadOptions
 from robustcvx.tables.writers import check_outputs, write_table, write_text
 
 if TYPE_CHECKING:
-    from robustcvx.survey import Adjustment, Instrument, Network
+    from robustcvx.survey import Adjustment, Network
 
 _MOST_LINES = 50
 
 
-def _option(metavar: str, meaning: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=meaning)
-
-
 @reads_tables
+@reads_networks
 def adjust(
     file: Annotated[
         str, typer.Argument(metavar="FILE", help="A .gkf, GSI or DynaML file, or a table.")
     ],
-    loss: Annotated[str, _option("LOSS", f"One of {loss_forms()}.", "--loss")] = "huber",
+    loss: Annotated[str, option("LOSS", f"One of {loss_forms()}.", "--loss")] = "huber",
     reject: Annotated[
         bool, typer.Option("--reject", help="Then adjust by least squares without the blunders.")
     ] = False,
@@ -42,32 +39,19 @@ def adjust(
         bool, typer.Option("--reweight", help="Apply the variance factor of each kind.")
     ] = False,
     as_json: AsJson = False,
-    output: Annotated[str | None, _option("FILE", "Write the points.", "-o", "--output")] = None,
-    observations: Annotated[str | None, _option("FILE", "Write the observations.")] = None,
-    report: Annotated[str | None, _option("FILE.html", "Write a page with a map.")] = None,
-    max_shift: Annotated[float | None, _option("METRES", "Limit the residuals of lengths.")] = None,
-    significance: Annotated[float, _option("P", "The chance of a false flag.")] = 0.001,
+    output: Annotated[str | None, option("FILE", "Write the points.", "-o", "--output")] = None,
+    observations: Annotated[str | None, option("FILE", "Write the observations.")] = None,
+    report: Annotated[str | None, option("FILE.html", "Write a page with a map.")] = None,
+    max_shift: Annotated[float | None, option("METRES", "Limit the residuals of lengths.")] = None,
+    significance: Annotated[float, option("P", "The chance of a false flag.")] = 0.001,
     skip_unusable: Annotated[
         bool, typer.Option("--skip-unusable", help="Leave out unknown and undetermined points.")
     ] = False,
-    solver: Annotated[str, _option("NAME", "The solver of each linearisation.")] = "auto",
-    max_iter: Annotated[int | None, _option("N", "The most linearisations.")] = None,
-    points: Annotated[
-        str | None, _option("FILE", "Points, or DynaML stations.", "--points")
-    ] = None,
-    axes: Annotated[str | None, _option("ne|en|...", "Where a table's x and y point.")] = None,
-    angle_unit: Annotated[str | None, _option("gon|deg|dms", "Of a table's angles.")] = None,
-    crs: Annotated[str | None, _option("EPSG:N", "The projection of the points.", "--crs")] = None,
-    curvature: Annotated[
-        bool, typer.Option("--curvature", help="Put a local network on the curved earth.")
-    ] = False,
-    refraction: Annotated[float | None, _option("K", "The coefficient; 0.13 is usual.")] = None,
-    geoid: Annotated[str | None, _option("FILE.geo", "The geoid of DynaML stations.")] = None,
-    angle_stdev: Annotated[str | None, _option("10cc", "Of one reading: cc, mgon, arcsec.")] = None,
-    distance_stdev: Annotated[str | None, _option("2mm+2ppm", "Of a distance.")] = None,
-    centring: Annotated[float, _option("MM", "Of the instrument and each target.")] = 0.0,
-    levelling_stdev: Annotated[float | None, _option("MM", "Of levelling, per √km.")] = None,
+    solver: Annotated[str, option("NAME", "The solver of each linearisation.")] = "auto",
+    max_iter: Annotated[int | None, option("N", "The most linearisations.")] = None,
+    points: Annotated[str | None, option("FILE", "Points, or DynaML stations.", "--points")] = None,
     *,
+    settings: dict[str, Any],
     reading: ReadOptions,
 ) -> None:
     """Adjust a survey network and find its blunders."""
@@ -75,21 +59,10 @@ def adjust(
     from robustcvx.survey import Point, read_network
 
     criterion, outputs = parse_loss(loss), [output, observations, report]
-    check_outputs(outputs, [file, points, geoid])
+    check_outputs(outputs, [file, points, settings["geoid"]])
     if outputs.count("-") + as_json > 1:
         raise InputError("only one result can go to standard output")
-    network = read_network(
-        file,
-        points,
-        axes=axes,
-        angle_unit=angle_unit,
-        options=reading,
-        instrument=_instrument(angle_stdev, distance_stdev, centring, levelling_stdev),
-        crs=crs,
-        curvature=curvature or None,
-        refraction=refraction,
-        geoid=geoid,
-    )
+    network = read_network(file, points, options=reading, **settings)
     with restating():
         result = network.adjust(
             criterion,
@@ -114,25 +87,6 @@ def adjust(
         _print(result, network)
     if not result.converged:
         raise typer.Exit(UNPROVEN)
-
-
-def _instrument(
-    angle: str | None, distance: str | None, centring: float, levelling: float | None
-) -> Instrument:
-    from robustcvx.survey import Instrument
-
-    constant, ppm = None, 0.0
-    if distance is not None:
-        figure = r"(\d+\.?\d*|\.\d+)"
-        match = re.fullmatch(
-            rf"{figure}(?:mm)?(?:\+{figure}(?:ppm)?)?", distance.replace(" ", "").lower()
-        )
-        if not match:
-            raise InputError(f"--distance-stdev must be like 2mm+2ppm or 1.5, not {distance!r}")
-        constant, ppm = float(match[1]), float(match[2] or 0)
-    return Instrument(
-        angle=angle, distance=constant, ppm=ppm, centring=centring, levelling=levelling
-    )
 
 
 def _write(path: str, rows: list[dict[str, Any]], result: Adjustment) -> None:
@@ -195,12 +149,12 @@ def _as_json(result: Adjustment, network: Network) -> dict[str, Any]:
 def _print(result: Adjustment, network: Network) -> None:
     from robustcvx.report import network_text as text
 
-    def show(title: str, rows: text.Rows, option: str) -> None:
+    def show(title: str, rows: text.Rows, flag: str) -> None:
         if rows.rows:
             say()
             print_table(rows.header, rows.rows[:_MOST_LINES], title=title, left=rows.left)
         if len(rows.rows) > _MOST_LINES:
-            say(f"  and {len(rows.rows) - _MOST_LINES:,} more; {option} has them all", style="dim")
+            say(f"  and {len(rows.rows) - _MOST_LINES:,} more; {flag} has them all", style="dim")
 
     for name, value in text.summary(result).items():
         say(f"{name:<20}{value}")

@@ -37,6 +37,9 @@ def compare(
         str | None, option("A,B,...", "The points that may serve as the datum.")
     ] = None,
     significance: Annotated[float, option("P", "The chance of naming a stable point.")] = 0.001,
+    reweight: Annotated[
+        bool, typer.Option("--reweight", help="Apply the variance factor of each kind.")
+    ] = False,
     skip_unusable: Annotated[
         bool, typer.Option("--skip-unusable", help="Leave out unknown and undetermined points.")
     ] = False,
@@ -64,7 +67,7 @@ def compare(
     for file, table in ((first, tables[0]), (second, tables[-1])):
         network = survey.read_network(file, table, options=reading, **settings)
         with restating(), _naming(file):
-            epochs.append(network.adjust(criterion, skip_unusable=skip_unusable))
+            epochs.append(network.adjust(criterion, skip_unusable=skip_unusable, reweight=reweight))
     names = None if reference is None else reference.split(",")
     result = survey.compare(*epochs, reference=names, significance=significance)
 

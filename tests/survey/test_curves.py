@@ -109,7 +109,9 @@ def test_blunders_of_any_size_stay_where_they_are(loss):
 
 
 @pytest.mark.parametrize(
-    "along", [np.arange(0, 5300, 10.0), np.r_[0, 2500, 5030:5110:2, 6000, 7000]], ids=["even", "few"]
+    "along",
+    [np.arange(0, 5300, 10.0), np.r_[0, 2500, 5030:5110:2, 6000, 7000]],
+    ids=["even", "few"],
 )
 def test_a_short_curve_between_long_straights(along):
     curve = align(*track(1000, (5000, 40, 60, 40), along), rc.L2(), shape="curve")
