@@ -26,6 +26,13 @@ def dense(shape, seed=0):
     return A, A @ rng.normal(size=shape[-1]) + rng.normal(size=rows) + shifts
 
 
+def few_effects(shape, count=20, seed=0):
+    """The columns and errors of `dense`, with only the first `count` coefficients not zero."""
+    A, rng, rows = dense(shape, seed)[0], np.random.default_rng(seed + 1), shape[0]
+    signal = A[:, :count] @ rng.normal(size=count)
+    return A, signal + rng.normal(size=rows) + (rng.random(rows) < 0.1) * rng.normal(10, 20, rows)
+
+
 def levelling_grid(side, seed=0):
     """Height differences on a square grid with one diagonal: sigmas of 1 to 3 mm, 2% blunders."""
     rng = np.random.default_rng(seed)

@@ -66,7 +66,6 @@ def works(quick):
         name: peer for name, peer in rivals.CVXPY.items() if "Clarabel" in name or "ECOS" in name
     }
     sparse = {"scikit-learn": rivals.scikit_learn, **rivals.CVXPY}
-    small = {**rivals.REGRESSORS, **rivals.CVXPY}
     return [
         Work("L1", tall, rc.L1(), rivals.DENSE_L1, 4, "pfn", beside_lstsq=True),
         Work("L1", taller, rc.L1(), rivals.DENSE_L1, 4, "pfn", beside_lstsq=True),
@@ -86,7 +85,8 @@ def works(quick):
         Work("L2 with an active MaxShift", tall, rc.L2(), rivals.CVXPY, 100, limited=True),
         Work("Sparse L1", 30 if quick else 100, rc.L1(), sparse, 2, "sfn"),
         Work("Sparse L1", 60 if quick else 316, rc.L1(), sparse, 2, "sfn"),
-        Work("L1", (50, 5), rc.L1(), small, 2),
+        Work("L1", (1_000, 10), rc.L1(), rivals.SMALL_L1, 1.5, "br"),
+        Work("L1", (50, 5), rc.L1(), rivals.SMALL_L1, 0.5, "br"),
     ]
 
 

@@ -10,31 +10,30 @@ import scipy.sparse as sp
 
 import robustcvx as rc
 
-# R reads the arrays, warms up, and times the solve alone.
+# R reads the arrays, and times `solve` alone: the least of some runs, for about two seconds.
 R_SCRIPT = """
 suppressMessages(library(quantreg))
-arguments <- commandArgs(TRUE); method <- arguments[2]
+folder <- commandArgs(TRUE)[1]
 load <- function(name, kind = "double") {
-  path <- file.path(arguments[1], name)
+  path <- file.path(folder, name)
   readBin(path, kind, file.size(path) / ifelse(kind == "double", 8, 4))
 }
 y <- load("y")
-if (method == "sfn") {
-  ja <- load("columns", "integer")
-  X <- new("matrix.csr", ra = load("A"), ja = ja, ia = load("starts", "integer"),
-           dimension = c(length(y), max(ja)))
-  room <- list(tmpmax = 30 * max(ja), nnzlmax = 120 * max(ja), nsubmax = 30 * max(ja))
-  solve <- function() rq.fit.sfn(X, y, control = room)$coefficients
-} else {
-  X <- matrix(load("A"), length(y), byrow = TRUE)
-  solve <- function() suppressWarnings(rq.fit(X, y, method = method)$coefficients)
-}
+%s
 times <- c()
 while (sum(times) < 2 && length(times) < 200) {
   began <- Sys.time(); x <- solve()
   times <- c(times, as.numeric(Sys.time() - began, units = "secs"))
 }
-writeBin(c(min(times), as.vector(x)), file.path(arguments[1], "x"))
+writeBin(c(min(times), as.vector(x)), file.path(folder, "x"))
+"""
+R_DENSE = 'X <- matrix(load("A"), length(y), byrow = TRUE)\n'
+R_SPARSE_FIT = """
+ja <- load("columns", "integer")
+X <- new("matrix.csr", ra = load("A"), ja = ja, ia = load("starts", "integer"),
+         dimension = c(length(y), max(ja)))
+room <- list(tmpmax = 30 * max(ja), nnzlmax = 120 * max(ja), nsubmax = 30 * max(ja))
+solve <- function() rq.fit.sfn(X, y, control = room)$coefficients
 """
 
 
@@ -48,6 +47,12 @@ def has_quantreg():
 
 def quantreg(method, A, y, cap):
     """R's time and x for an L1 fit."""
+    dense_fit = f"{R_DENSE}solve <- function() rq.fit.{method}(X, y)$coefficients"
+    return run_r(R_SPARSE_FIT if method == "sfn" else dense_fit, A, y, cap)
+
+
+def run_r(definitions, A, y, cap):
+    """The time and the numbers of the R function `solve` that these lines define."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         y.tofile(folder / "y")
@@ -56,9 +61,9 @@ def quantreg(method, A, y, cap):
             (A.indices + 1).astype(np.int32).tofile(folder / "columns")
             (A.indptr + 1).astype(np.int32).tofile(folder / "starts")
         (A.data if sp.issparse(A) else A).tofile(folder / "A")
-        (folder / "fit.R").write_text(R_SCRIPT)
+        (folder / "fit.R").write_text(R_SCRIPT % definitions)
         try:
-            command = ["Rscript", folder / "fit.R", folder, method]
+            command = ["Rscript", folder / "fit.R", folder]
             subprocess.run(command, capture_output=True, check=True, timeout=cap + 5)
         except subprocess.TimeoutExpired:
             raise TimeoutError from None
@@ -71,6 +76,17 @@ def pinball(method):
         from pinball import QuantileRegressor
 
         return QuantileRegressor(method=method, fit_intercept=False).fit(A, y).coef_
+
+    return solve
+
+
+def bare_pinball(method):
+    """Its solver without the estimator's checks."""
+
+    def solve(A, y, loss, limit):
+        from pinball.linear.solvers import get_solver
+
+        return get_solver(method).solve(A, y, 0.5).coefficients
 
     return solve
 
@@ -122,3 +138,9 @@ def cvxpy(back_end):
 CVXPY = {f"cvxpy, {name}": cvxpy(name.upper()) for name in ("Clarabel", "ECOS", "OSQP", "HiGHS")}
 REGRESSORS = {"statsmodels": statsmodels, "scikit-learn": scikit_learn}
 DENSE_L1 = {"pinball-qr pfn": pinball("pfn"), "pyqreg2": pyqreg, **REGRESSORS, **CVXPY}
+SMALL_L1 = {
+    **{f"pinball-qr {name}, bare": bare_pinball(name) for name in ("br", "fn")},
+    "pyqreg2": pyqreg,
+    **REGRESSORS,
+    **CVXPY,
+}

@@ -54,15 +54,20 @@ def _collected(
 
 
 def resampled_weights(
-    generator: np.random.Generator, weights: Array, codes: Indices | None
+    generator: np.random.Generator, weights: Array, codes: Indices | None, draws: int | None = None
 ) -> Array:
-    """How often each row is drawn, alone or with its cluster. A weight of 2 is two rows."""
+    """How often each row is drawn, alone or with its cluster. A weight of 2 is two rows.
+
+    With `draws`, there is a row for each resample.
+    """
     if codes is None:
         total = float(weights.sum())
         count = max(round(total), 1)
-        return generator.multinomial(count, weights / total).astype(float) * (total / count)
+        return generator.multinomial(count, weights / total, draws) * (total / count)
     count = int(codes.max()) + 1
-    return weights * np.bincount(generator.integers(count, size=count), minlength=count)[codes]
+    picks = (generator.integers(count, size=count) for _ in range(draws or 1))
+    drawn = weights * np.array([np.bincount(own, minlength=count)[codes] for own in picks])
+    return drawn if draws else drawn[0]
 
 
 def bootstrap(sample: Sample, clusters: Indices | None, draws: int, seed: Any) -> Inference:
@@ -151,9 +156,7 @@ class _Rows:
         block = max(_BLOCK_CELLS // len(sample.problem.y), 1)
         for first in range(0, draws, block):
             count = min(block, draws - first)
-            weights = np.array(
-                [resampled_weights(generator, sample.weights, self.codes) for _ in range(count)]
-            )
+            weights = resampled_weights(generator, sample.weights, self.codes, count)
             if len(sample.rows) < len(sample.problem.y):
                 drawn, weights = weights, np.tile(sample.problem.row_weights, (count, 1))
                 weights[:, sample.rows] = drawn
