@@ -54,7 +54,7 @@ class Groups:
 
     def lengths(self, values: Array) -> Array:
         """The Euclidean length of each group."""
-        return run_lengths(values[self.members], self.owners, len(self))
+        return run_lengths(values.take(self.members), self.owners, len(self))
 
     def among(self, kept: Mask) -> tuple[Groups, Indices]:
         """The groups with only the `members` that are kept, and the numbers of those left."""

@@ -51,7 +51,7 @@ class CVaR(Loss):
 
     @property
     def ties_rows(self) -> bool:
-        return self.level > 0
+        return True
 
     def curve(self) -> Curve:
         raise Untranslatable("CVaR is not one function of each t")
@@ -76,7 +76,7 @@ class CVaR(Loss):
     def terms(self, data: Observations) -> list[Term]:
         seen, share = data.whitened, 1 - self.level
         weights = seen.weights / (share * seen.weights.sum())
-        return [replace(seen, weights=weights, curve=ABSOLUTE, tail=share if self.level else None)]
+        return [replace(seen, weights=weights, curve=ABSOLUTE, tail=share)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

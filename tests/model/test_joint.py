@@ -88,7 +88,7 @@ def test_a_group_is_flagged_and_resampled_whole():
     assert fit.outliers.tolist() == [6, 7]
     alone = fit.inference("bootstrap", draws=20, seed=0)
     given = fit.inference("bootstrap", draws=20, seed=0, clusters=np.arange(40) // 2)
-    assert alone.covariance == pytest.approx(given.covariance)
+    assert alone.covariance() == pytest.approx(given.covariance())
 
 
 def test_the_group_lasso_shrinks_each_group_towards_exact_zero():
