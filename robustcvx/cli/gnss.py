@@ -124,7 +124,8 @@ def _summarise(track: Track, slips: Counter[str], output: Path) -> None:
 
     flags = Counter(name for names in track.flagged for name in names)
     if (share := flags.total() / track.satellites.sum()) > _MOST_FLAGGED:
-        remedy = "did the rover move?" if track.static else "see --code-sigma and --phase-sigma"
+        moving = "see --code-sigma and --phase-sigma, or among buildings `robustcvx trajectory`"
+        remedy = "did the rover move?" if track.static else moving
         note("warning", f"the model does not fit: {share:.0%} of the data is flagged; {remedy}")
     if track.ambiguities and (share := slips.total() / track.satellites.sum()) > _MOST_SLIPPED:
         note(

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from robustcvx.arrays import Array
-from robustcvx.errors import InputError
-from robustcvx.fitting.solve import solve
+from robustcvx.errors import InputError, warn
+from robustcvx.fitting.solve import solve_quietly
 from robustcvx.gnss.epochs import Arc, Epoch
 from robustcvx.gnss.options import is_robust, loss_of, threshold_of
 from robustcvx.gnss.rows import Bias, RowBuilder, Rows
@@ -105,7 +105,9 @@ class Smoothed(NamedTuple):
 def smooth(blocks: dict[int, Rows], builder: RowBuilder, loss: Any) -> Smoothed:
     """Solve all epochs at once. The cost grows with their number, however many arcs they have."""
     problem, labels = _assemble(blocks, builder.local_names, loss)
-    fit, size = solve(problem), len(builder.local_names)
+    (fit, notices), size = solve_quietly(problem), len(builder.local_names)
+    for notice in notices:
+        warn(notice)
     residuals, count = fit.residuals / problem.sigma, size * len(blocks)
     weights = equivalent_weights(residuals, threshold_of(loss)) / problem.sigma**2
     normal = problem.A.T @ scale_rows(problem.A, weights)

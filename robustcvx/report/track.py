@@ -63,7 +63,7 @@ def plot_track(track: Positions, *, title: str = "") -> Figure:
     latitude, longitude, height = to_geodetic(track.origin + centre @ local_axes(track.origin))
     place = f"latitude {np.degrees(latitude):.8f}°, longitude {np.degrees(longitude):.8f}°"
     plan.set_title(f"from {place}, height {height:,.3f} m", fontsize=10)
-    plan.legend(loc="best")
+    figure.legend(loc="outside lower left", ncols=2, frameon=False)
 
     counts = figure.add_subplot(grid[3, 1])
     counts.plot(time, count, ".-", color=_LINE, drawstyle="steps-mid", linewidth=1, markersize=1)

@@ -1,10 +1,12 @@
 """Real receivers, against a dual-frequency fixed solution and RTKLIB's errors on the same task."""
 
 import gzip
+import runpy
 
 import numpy as np
 import pytest
 
+import robustcvx as rc
 from benchmarks.gnss_real import Baseline
 from robustcvx import gnss
 
@@ -80,3 +82,34 @@ def test_a_base_at_a_thirtieth_of_the_rate(shared, tmp_path):
     track = gnss.position(baseline.epochs([baseline.files[0], thinned, baseline.files[2]]))
     assert len(track) == 360
     assert baseline.rms(track.tow, track.xyz)[1] < baseline.facts["rtklib_dgps"]["error_all"]["rms"]
+
+
+def scores(shared, truth, track):
+    score = runpy.run_path(str(shared / "gnss" / "score.py"))["score"]
+    return score(truth, track.tow, track.xyz, track.covariance)
+
+
+def test_the_city_drive(shared):
+    folder = shared / "gnss" / "berlin_potsdamer_2016"
+    truth = np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1)
+    track = gnss.fit_trajectory(folder / "rover.obs.gz", folder / "brdc.nav.gz")
+    ours, squares = (scores(shared, truth, t) for t in (track, track.refit(loss=rc.L2())))
+    assert ours["available"] >= 0.99 and ours["inside95"] >= 0.7
+    # Half of RTKLIB-EX's best median and a quarter of its 95% error, from figures.json.
+    assert ours["median"] < min(13.07, squares["median"]) / 2 and ours["p95"] < 53.23 / 4
+
+
+def test_open_sky_trajectories_without_a_base(shared, baseline):
+    track = gnss.fit_trajectory(baseline.files[0], baseline.files[2])
+    found = scores(shared, baseline.reference[:, :5], track)
+    assert found["median"] < 2.5 and 0.3 < found["ratio"] < 1.5
+
+
+def test_galileo_and_qzss_sharpen_the_baseline(shared):
+    baseline = Baseline(shared / "gnss", KINEMATIC)
+    epochs = gnss.read_rinex(
+        *baseline.files, base_position=baseline.facts["base_ecef"], systems="all"
+    )
+    assert (
+        baseline.ours(epochs)[1] < baseline.facts["rtklib_l1_float"]["error_last_half"]["rms"] / 2
+    )

@@ -244,3 +244,22 @@ def test_bad_epochs_are_named():
     ]:
         with pytest.raises(rc.InputError, match=message):
             replace(first, **change)
+
+
+@pytest.mark.parametrize("static", [False, True])
+def test_the_filters_work_is_bounded_and_smoothing_is_still_exact(static):
+    epochs = [
+        replace(epoch, slipped=epoch.satellites[k % 6 :][:3])
+        for k, epoch in enumerate(gnss.simulate(50, speed=0).epochs)
+    ]
+    positioner = gnss.Positioner(static=static)
+    for epoch in epochs:
+        positioner.update(epoch)
+    assert len(positioner._solver.shared) < 80 < len(positioner.ambiguities)
+    track = gnss.position(epochs, smoothed=True, static=static)
+    assert rc.certify(gnss.to_problem(epochs, static=static), track.unknowns).ok
+    bounded, whole = (
+        gnss.position(epochs, "l2", smoothed=True, static=static, window=w) for w in (None, 50)
+    )
+    assert bounded.baseline == pytest.approx(whole.baseline, abs=1e-5)
+    assert bounded.covariance == pytest.approx(whole.covariance, rel=1e-5, abs=1e-10)

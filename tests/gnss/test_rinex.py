@@ -5,10 +5,13 @@ import zipfile
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from robustcvx import InputError, gnss
 from robustcvx.gnss.orbits import orbit_state
 from robustcvx.gnss.rinex.navigation import read_navigation
+from robustcvx.gnss.rinex.observations import read_observations
 
 sidereon = pytest.importorskip("sidereon")
 
@@ -270,3 +273,99 @@ def test_files_that_start_in_different_weeks(write):
     rover = observe(range(12, 17), rover=True, start=start, noise=0)
     base = observe(range(0, 25, 5), rover=False, start=start, noise=0)
     assert np.abs(errors(read(write(rover, base, navigation(start))), start)).max() < 0.005
+
+
+def event(version, *records):
+    start = f">{'':30}" if version == 3 else " " * 28
+    return f"{start}4{len(records):3d}\n" + "".join(
+        f"{text:60}{label}\n" for text, label in records
+    )
+
+
+def body(records, version):
+    return rinex(records, version).partition("END OF HEADER\n")[2]
+
+
+@pytest.mark.parametrize("as_event", [True, False])
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_raised_base_antenna_is_applied(write, monkeypatch, tmp_path, version, as_event):
+    moving, fixed = (observe(range(n), rover=r, noise=0) for n, r in ((6, True), (3, False)))
+    monkeypatch.setattr(receivers, "BASE", BASE * (1 + 0.5 / np.linalg.norm(BASE)))
+    later = observe(range(3, 6), rover=False, noise=0)
+    height = f"{0.5:14.4f}", "ANTENNA: DELTA H/E/N"
+    first = rinex(fixed, version)
+    rover, base, orbits = write(
+        moving, first + event(version, height) + body(later, version)
+    )
+    if not as_event:
+        base.write_text(first)
+        base = [tmp_path / "later.obs", base]
+        end = f"{'':60}END OF"
+        base[0].write_text(rinex(later, version).replace(end, f"{height[0]:60}{height[1]}\n{end}"))
+    assert np.abs(errors(read((rover, base, orbits)))).max() < 0.01
+
+
+def test_another_base_antenna_gets_a_warning(write, records):
+    change = event(3, (f"{'':20}TRM59800.00", "ANT # / TYPE"))
+    with pytest.warns(
+        gnss.RinexWarning, match="antenna of type TRM59800.00 at 2018-05-07 00:00:30"
+    ):
+        read(write(base=rinex(records[1][:30]) + change + body(records[1][30:], 3)))
+
+
+def test_types_and_scale_factors_may_change_the_columns(write, records):
+    expected = read(write(*records))
+    for _, seen in records[0][30:]:
+        for values in seen.values():
+            values[:2] = values[1::-1]
+    swap = event(3, ("G    2 L1C C1C", "SYS / # / OBS TYPES"))
+    text = rinex(records[0][:30]) + swap + body(records[0][30:], 3)
+    assert np.array_equal(read(write(text))[-1].phase, expected[-1].phase)
+    for _, seen in records[1]:
+        for values in seen.values():
+            values[0] *= 10
+    end = f"{'':60}END OF"
+    scaled = rinex(records[1]).replace(end, f"{'G   10   1 C1C':60}SYS / SCALE FACTOR\n{end}")
+    assert read(write(base=scaled))[-1].code == pytest.approx(expected[-1].code, abs=2e-3)
+
+
+def test_several_navigation_files_and_the_version_of_igs_files(write, tmp_path):
+    rover, base, orbits = write()
+    expected = read((rover, base, orbits))[-1].code
+    orbits.write_text(navigation(without=range(16)))
+    lines = navigation(without=range(16, 33)).splitlines(keepends=True)
+    old = [
+        f"{int(line[1:3]):2d} {line[6:20]}  0.0{line[23:]}" if line[0] == "G" else line[1:]
+        for line in lines[2:]
+    ]
+    first = f"{'     2              NAVIGATION DATA':60}RINEX VERSION / TYPE\n"
+    (tmp_path / "brdc.18n").write_text("".join([first, lines[1], *old]))
+    assert np.array_equal(read((rover, base, [orbits, tmp_path / "brdc.18n"]))[-1].code, expected)
+
+
+def test_the_rovers_antenna_height_lowers_the_track(write, records):
+    paths = write(records[0][:3])
+    antenna, mark = (gnss.position(read(paths, antenna_height=h)).enu for h in (0, 2))
+    assert antenna - mark == pytest.approx(np.tile([0, 0, 2], (3, 1)), abs=2e-3)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@given(data=st.data())
+def test_a_damaged_line_costs_an_epoch_at_most_and_changes_no_value(
+    made_up, tmp_path_factory, version, data
+):
+    path = tmp_path_factory.mktemp("damage") / "rover.obs"
+    path.write_text(text := rinex(made_up[0][:4], version))
+    whole, lines = read_observations(path, "GR"), text.splitlines(keepends=True)
+    at = data.draw(st.integers(lines.index(f"{'':60}END OF HEADER\n") + 1, len(lines) - 1))
+    line, place = lines[at], data.draw(st.integers(6, 12))
+    lines[at] = data.draw(
+        st.sampled_from(
+            ["", "#" * 40 + "\n", line[:place] + "\n", line[:place] + "7" + line[place:], line * 2]
+        )
+    )
+    path.write_text("".join(lines))
+    found = read_observations(path, "GR")
+    assert found.notes and len(found.time) >= 3
+    rows, columns = np.isin(whole.time, found.time), np.isin(whole.satellites, found.satellites)
+    assert np.all((found.code == whole.code[rows][:, columns]) | np.isnan(found.code))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.linalg.matrices import upper_factor
 from robustcvx.solvers.block_angular import factors
+
+# So many blocks share one QR: enough to hide its overhead, and too few to see many unknowns.
+_MERGED_AT_ONCE = 32
 
 
 class Blocks:
@@ -103,15 +104,15 @@ class Blocks:
 
     def merged_into(self, root: Array, count: int) -> Array:
         """The R factor of `root` stacked on the R̄ of the oldest `count` blocks."""
-        columns = self.columns[:count]
-        if not columns.size:
-            return root
-        # Successive blocks mostly see the same unknowns, and each such run is one small QR.
-        starts = [0, *(1 + (columns[1:] != columns[:-1]).any(axis=1).nonzero()[0])]
-        for start, end in pairwise([*starts, count]):
-            if width := np.count_nonzero(columns[start]):
-                rows = factors.triangle(self.reduced[start:end, :width, :width].reshape(-1, width))
-                root = factors.merged(root, rows, columns[start, :width] - 1)
+        for start in range(0, count, _MERGED_AT_ONCE):
+            part = slice(start, min(start + _MERGED_AT_ONCE, count))
+            block, row = np.nonzero(self.columns[part])
+            columns = self.columns[part][block]
+            seen, places = np.unique(np.r_[0, columns.ravel()], return_inverse=True)
+            rows = np.zeros((len(block), len(seen)))
+            places = places[1:].reshape(columns.shape)
+            np.put_along_axis(rows, places, self.reduced[part][block, row], axis=1)
+            root = factors.merged(root, factors.triangle(rows[:, 1:]), seen[1:] - 1)
         return root
 
     def gather(self, shared: Array) -> Array:
