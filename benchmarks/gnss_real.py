@@ -57,8 +57,10 @@ class Baseline:
         rover.write_text(with_outliers(self.files[0].read_text(), seed))
         return [rover, *self.files[1:]]
 
-    def epochs(self, files=None):
-        return gnss.read_rinex(*(files or self.files), base_position=self.facts["base_ecef"])
+    def epochs(self, files=None, **options):
+        return gnss.read_rinex(
+            *(files or self.files), base_position=self.facts["base_ecef"], **options
+        )
 
     def rms(self, tow, xyz):
         """3D RMS over the reference's epochs: all, and the last half."""
@@ -87,6 +89,7 @@ class Baseline:
 def clean_results(baseline, scratch):
     epochs = baseline.epochs()
     yield "Huber, filtered", baseline.ours(epochs)
+    yield "Huber, filtered, all systems", baseline.ours(baseline.epochs(systems="all"))
     yield "RTKLIB L1 float", baseline.rtklib(baseline.files, scratch)
     yield "Huber, smoothed", baseline.ours(epochs, smoothed=True)
     yield "Huber, code only", baseline.ours(epochs, code_only=True)

@@ -210,8 +210,8 @@ def _pattern(matrix: Matrix) -> tuple[Indices, Matrix | None]:
     pairs = counts * (counts + 1) // 2
     if pairs.sum() > _MOST_PAIRS:
         ones = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-        upper = sp.triu(ones.T @ ones, format="coo")
-        return np.union1d(upper.col.astype(np.int64) * size + upper.row, diagonal), None
+        upper = sp.triu(ones.T @ ones, 1, format="coo")
+        return np.sort(np.r_[upper.col.astype(np.int64) * size + upper.row, diagonal]), None
     # Each stored entry pairs with itself and with those after it in its row.
     entries = np.arange(matrix.nnz)
     partners = np.repeat(matrix.indptr[1:], counts) - entries

@@ -122,8 +122,9 @@ def read_body(file: RinexFile) -> Body:
 def _joined_records(lines: list[str], count: int, types: int) -> list[tuple[int, str]]:
     """An epoch of RINEX 2 as RINEX 3 would write it: for each satellite, its name and values."""
     heading, height = max(-(-count // _NAMES_PER_LINE), 1), -(-types // _FIELDS_PER_LINE)
-    # Records go by position, so with a line missing none can be trusted.
-    if len(lines) < heading + count * height:
+    # Records go by position, so with a line too few or too many none can be trusted.
+    end = heading + count * height
+    if len(lines) < end or any(line.strip() for line in lines[end:]):
         raise ValueError
     names = "".join(line[32:68].ljust(36) for line in lines[:heading])
     width = _FIELD * _FIELDS_PER_LINE
@@ -132,8 +133,6 @@ def _joined_records(lines: list[str], count: int, types: int) -> list[tuple[int,
         first = heading + k * height
         values = "".join(line[:width].ljust(width) for line in lines[first : first + height])
         found.append((first, (names[3 * k].strip() or "G") + names[3 * k + 1 : 3 * k + 3] + values))
-    if any(line.strip() for line in lines[heading + count * height :]):
-        found.append((len(lines), ""))
     return found
 
 
