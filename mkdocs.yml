@@ -60,6 +60,7 @@ nav:
       - plots.md
       - large-data.md
       - many.md
+      - paths.md
       - tls.md
       - scikit-learn.md
       - command.md

@@ -4,6 +4,7 @@ python -m benchmarks.repeated [--quick]
 """
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +12,7 @@ import robustcvx as rc
 from benchmarks import rivals
 from benchmarks.common import dense, is_quick, print_table, timed
 
-CAP = 300
+CAP = 90
 TAUS = np.arange(1, 100) / 100
 
 
@@ -58,6 +59,17 @@ def quantiles(shape):
     return seconds, peer, A, y, compare
 
 
+def in_r(peer, A, y):
+    """On some of its random samples rq.fit.pfnb never ends, so take the first seed that does."""
+    for seed in range(1, 6):
+        seeded = (
+            f"{peer}\nunseeded <- solve\nsolve <- function() {{ set.seed({seed}); unseeded() }}"
+        )
+        with suppress(TimeoutError):
+            return rivals.run_r(rivals.R_DENSE + seeded, A, y, CAP)
+    raise TimeoutError
+
+
 def rows(quick):
     count, draws, tall = (500, 50, 5_000) if quick else (5_000, 500, 50_000)
     works = [
@@ -85,7 +97,7 @@ def rows(quick):
         if not has_peer:
             yield title, f"{ours:.3g} s", f"{name}: not installed", "", f"{target} ×", ""
             continue
-        theirs, x = rivals.run_r(rivals.R_DENSE + peer, A, y, CAP)
+        theirs, x = in_r(peer, A, y)
         missed = ", missed" if theirs / ours < target and not quick else ""
         speed = f"{theirs / ours:.1f} ×", f"{target} ×{missed}"
         yield title, f"{ours:.3g} s", f"{name}, {theirs:.3g} s", *speed, compare(x)

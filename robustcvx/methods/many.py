@@ -10,19 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustcvx.arrays import Array, Indices
-from robustcvx.engine.small import solution_from, warn_if_slow
+from robustcvx.engine.small import kernel_criterion, solution_from, warn_if_slow
 from robustcvx.errors import ConvergenceWarning, RankWarning, SolverError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import solve_quietly
-from robustcvx.kernels.dense import Batch, criterion_of, solve_batch, suits
+from robustcvx.kernels.dense import Batch, solve_batch
 from robustcvx.linalg.matrices import as_dense
 from robustcvx.methods.many_data import Problems
 from robustcvx.model.checks import as_positive
 from robustcvx.model.losses import Huber, Loss
 from robustcvx.solvers.base import Solver
-
-# A sparse A with more cells than this is faster as it is.
-_DENSE_CELLS = 30_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -137,10 +134,7 @@ def _solve_together(problems: Problems, tol: float | None) -> Fits:
     """What the kernels prove. All other problems have the status "failed" so far."""
     (count, rows), size = problems.Y.shape, problems.A.shape[-1]
     first, tol = problems.problem(0), tol or Solver.default_tol
-    is_dense = isinstance(problems.A, np.ndarray) or rows * size <= _DENSE_CELLS
-    criterion = None
-    if is_dense and suits(rows, size):
-        criterion = criterion_of(first.loss, first, first.estimates_scale)
+    criterion = kernel_criterion(first)
     if criterion is None:
         batch, solver = Batch.unsolved(count, rows, size), ""
     else:

@@ -14,7 +14,7 @@ from robustcvx.arrays import Array, Mask, Matrix
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import solve_quietly
 from robustcvx.linalg.matrices import is_sparse, stack_rows
-from robustcvx.methods.stacked import Folded, stacked
+from robustcvx.methods.joint_quantiles import Aggregated, joined
 from robustcvx.model.constraints import Linear
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Evaluation
@@ -53,13 +53,13 @@ def uncross(fits: list[Fit], further: Matrix, options: dict[str, Any]) -> list[F
         points = stack_rows([points, further], sparse=is_sparse(points))
     crossings, x = Crossings(fits, points), np.array([fit.x for fit in fits])
     limited = np.zeros((count - 1, points.shape[0]), dtype=bool)
-    joint, iterations, parts = None, sum(fit.iterations for fit in fits), list[Folded]()
+    joint, iterations, parts = None, sum(fit.iterations for fit in fits), list[Aggregated]()
     # Rows are widened first, since crossings mean little while a folded row is on the wrong side.
     while sum(part.widen(own) for part, own in zip(parts, x, strict=False)) or _limit_worst(
         limited, crossings.gaps(x)
     ):
-        parts = parts or [Folded(fit.problem, fit.x) for fit in fits]
-        whole = stacked([part.problem() for part in parts])
+        parts = parts or [Aggregated(fit.problem, fit.x) for fit in fits]
+        whole = joined([part.problem() for part in parts])
         rising = Linear(_differences(points, limited), lower=0.0)
         whole = replace(whole, constraints=[*whole.constraints, rising])
         joint = solve_quietly(whole, x0=x.ravel(), **options)[0]

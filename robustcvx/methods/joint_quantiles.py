@@ -1,4 +1,4 @@
-"""Several quantile problems as one, with the rows that are far from each fit folded together."""
+"""Several quantile problems as one, with the rows that are far from each fit aggregated."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from robustcvx.model.problem import Problem
 _DENSE_CELLS = 200_000
 
 
-class Folded:
+class Aggregated:
     """A quantile problem whose far rows on each side stand as their mean.
 
     That can only lower the objective, and leaves it as it is while those rows keep their side
@@ -31,20 +31,20 @@ class Folded:
         self._order, self._sides = np.argsort(np.abs(t)), np.sign(t)
         self._near = round(max(200, 2 * math.sqrt(count * size)))
         needs_rows = not all(isinstance(item, Bounds | Linear) for item in problem.constraints)
-        self._unfold(count if needs_rows or is_sparse(problem.A) else self._near)
+        self._keep(count if needs_rows or is_sparse(problem.A) else self._near)
 
     def _residuals(self, x: Array) -> Array:
         return self.whole.whitened.offset - self.whole.whitened.matrix @ x
 
-    def _unfold(self, near: int) -> None:
+    def _keep(self, near: int) -> None:
         self._near = near
         self._sides[self._order[: near if 2 * near < len(self._sides) else None]] = 0
 
     def widen(self, x: Array) -> bool:
-        """Unfold the rows that x puts on their other side, and say whether there were any."""
+        """Take in the rows that x puts on their other side, and say whether there were any."""
         wrong = (self._residuals(x) * self._sides < 0) & (self.whole.row_weights > 0)
         if wrong.sum() > self._near:
-            self._unfold(2 * self._near)
+            self._keep(2 * self._near)
         else:
             self._sides[wrong] = 0
         return bool(wrong.any())
@@ -65,7 +65,7 @@ class Folded:
         )
 
 
-def stacked(problems: list[Problem]) -> Problem:
+def joined(problems: list[Problem]) -> Problem:
     """The problems side by side, each with its own rows and unknowns."""
     A = sp.block_diag([sp.csr_array(problem.A) for problem in problems], format="csr")
     if not is_sparse(problems[0].A) and A.shape[0] * A.shape[1] <= _DENSE_CELLS:
