@@ -62,7 +62,7 @@ def test_on_a_cluster(run, data):
         (["y ~ xx"], "did you mean 'x'"),
         (["y ~ poly(x, 2)"], "poly() needs a whole column"),
         (["y ~ x", "--tls"], "--tls cannot be used on a folder"),
-        (["y ~ x", "--loss", "tukey"], "Tukey is not supported on a folder"),
+        (["y ~ x", "--loss", "mm"], "is not supported on a folder"),
         (["y ~ x", "--max-shift", "3"], "site=b/0.parquet:101"),
         (["y ~ x", "-o", "d/new.parquet"], "input"),
         (["y ~ x", "--scheduler", "nonsense://"], "--scheduler"),
