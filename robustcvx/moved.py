@@ -32,6 +32,10 @@ _MOVED = {
     "survey.solving": "survey.estimation.solving",
     "fitting.inference.bootstrap": "inference.bootstrap",
     "fitting.inference.frame": "inference.design",
+    "fitting.inference.prediction": "inference.prediction",
+    "fitting.inference.summary": "inference.summary",
+    "fitting.tall.partitions": "aggregation.partitions",
+    "fitting.tall.lazy": "fitting.lazy",
     "fitting.inference.result": "inference.result",
     "fitting.inference.sample": "inference.sample",
     "fitting.inference.spread": "inference.covariance",
@@ -41,6 +45,21 @@ _RENAMED = {
     "DenseSpread": "DenseCovariance",
 }
 
+# A fit on Dask was stored with the state of its passes, which is now found again when needed.
+_PASS_STATE = "answer fold gauge guide leverage median rows screening search sieve survey"
+_DROPPED = [
+    "fitting.inference",
+    "fitting.tall",
+    *(f"fitting.tall.{name}" for name in _PASS_STATE.split()),
+]
+
+
+class _Dropped:
+    """Takes the place of any object that is no longer kept."""
+
+    def __new__(cls, *fields: Any) -> _Dropped:
+        return object.__new__(cls)
+
 
 class _Moved(ModuleType):
     """Stands under an old name, and imports the new module only when a class is asked for."""
@@ -48,8 +67,10 @@ class _Moved(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        new = _MOVED[self.__name__.removeprefix("robustcvx.")]
+        new = _MOVED.get(self.__name__.removeprefix("robustcvx."))
+        if new is None or (name, new) == ("_Survey", "aggregation.partitions"):
+            return _Dropped
         return getattr(importlib.import_module(f"robustcvx.{new}"), _RENAMED.get(name, name))
 
 
-sys.modules.update({f"robustcvx.{old}": _Moved(f"robustcvx.{old}") for old in _MOVED})
+sys.modules.update({f"robustcvx.{old}": _Moved(f"robustcvx.{old}") for old in (*_MOVED, *_DROPPED)})

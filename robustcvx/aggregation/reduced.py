@@ -21,7 +21,7 @@ from robustcvx.model.losses import SQUARE, Minimax
 from robustcvx.model.observations import Observations
 from robustcvx.model.parts import Piece, safe_exp
 from robustcvx.model.problem import Problem
-from robustcvx.model.redescending import majorant_of
+from robustcvx.model.redescending import least_weights, majorant_of
 from robustcvx.model.term import Term
 
 _LINE = Curve.of(Piece(1.0, 1.0))
@@ -241,7 +241,8 @@ class _Reduced(Loss):
             if convex is not None:
                 terms.append(replace(term, curve=convex))
             if redescending is not None:
-                factors, centres = majorant_of(redescending, self.reduced.residuals(self.x)[own])
+                t, least = self.reduced.residuals(self.x)[own], least_weights(seen.matrix)[own]
+                factors, centres = majorant_of(redescending, t, least)
                 term = replace(term, offset=term.offset - centres) if centres.any() else term
                 majorants.append(replace(term, weights=weights * factors, curve=SQUARE))
         return terms + majorants + self.reduced.aggregated_terms()

@@ -21,7 +21,7 @@ from robustcvx.linalg.basis import find_basis
 from robustcvx.linalg.matrices import magnitudes
 from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
-from robustcvx.model.redescending import LEAST_WEIGHT
+from robustcvx.model.redescending import LEAST_WEIGHT, least_weights
 from robustcvx.progress import report_step
 from robustcvx.proof.certificate import Evaluation
 from robustcvx.solvers.base import Solver
@@ -47,7 +47,7 @@ def descend(problem: Problem, request: Request) -> tuple[Solution, list[Warning]
         return result, [*notices, *convergence_notices(result)]
     choice, keep_iterates = request.solver, request.keep_iterates
     sequence = _Sequence(problem, choice, request.tol, request.x0, request.max_iter or _MOST_FITS)
-    if choice in ("auto", "irls") and is_bare(problem):
+    if choice in ("auto", "irls") and is_bare(problem) and not sequence.rejects_far_rows():
         sequence.repeat(sequence.solve_normal_equations)
     else:
         sequence.repeat(sequence.solve_convex)
@@ -115,6 +115,12 @@ class _Sequence:
     def _residuals(self) -> Array:
         seen = self.problem.whitened
         return seen.offset - seen.matrix @ self.x
+
+    def rejects_far_rows(self) -> bool:
+        """If so, the columns that were conditioned on all rows do not suit the others."""
+        loss: Any = self.loss
+        rejected = loss.weight(self._residuals()) < LEAST_WEIGHT
+        return bool((least_weights(self.problem.whitened.matrix)[rejected] < LEAST_WEIGHT).any())
 
     def convex(self) -> Problem:
         """The convex problem that touches this one at x."""

@@ -59,6 +59,9 @@ class RobustTLSRegressor(LinearEstimator):
     array([0.5])
     """
 
+    # An estimator that release 0.1 stored has no method of its own.
+    method = "huber"
+
     def __init__(
         self,
         *,

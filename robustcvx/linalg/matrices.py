@@ -11,6 +11,8 @@ from robustcvx.arrays import Array, Indices, Matrix
 
 # A block of this many cells stays in the cache between scaling it and multiplying it.
 BLOCK_CELLS = 1 << 16
+# Medians of the columns are taken from about this many rows.
+MEDIAN_ROWS = 1000
 # BLAS multiplies matrices of up to this many rows and columns without first repacking them.
 _SMALL_ROWS, _SMALL_COLUMNS = 1024, 30
 
@@ -94,6 +96,33 @@ def column_peaks(matrix: Matrix) -> Array:
     peaks = np.zeros(matrix.shape[1])
     np.maximum.at(peaks, matrix.indices, np.abs(matrix.data))
     return peaks
+
+
+def typical_sizes(sample: Array) -> Array:
+    """The median size of each column's entries that are not zero, or 0 if all are."""
+    sizes = np.sort(np.abs(sample), axis=0)
+    zeros = np.count_nonzero(sizes == 0, axis=0)
+    return np.asarray(sizes[(zeros + len(sizes) - 1) // 2, np.arange(sizes.shape[1])])
+
+
+def outlyingness(matrix: Matrix) -> Array:
+    """How far each row's farthest cell is from its column's median, in typical distances.
+
+    A sparse column is measured from zero, and against the geometric mean of its entries.
+    """
+    if is_sparse(matrix):
+        cells, found = sp.coo_array(matrix), np.zeros(matrix.shape[0])
+        rows, columns, values = (v[cells.data != 0] for v in (cells.row, cells.col, cells.data))
+        logs = np.log(np.abs(values))
+        means = np.bincount(columns, logs) / np.maximum(np.bincount(columns), 1)
+        np.maximum.at(found, rows, np.exp(np.minimum(logs - means[columns], 230.0)))
+        return found
+    sample = matrix[:: len(matrix) // MEDIAN_ROWS + 1]
+    centres = np.sort(sample, axis=0)[len(sample) // 2]
+    sizes, found = typical_sizes(sample - centres), np.zeros(len(matrix))
+    for column in np.flatnonzero(sizes):
+        np.maximum(found, np.abs(matrix[:, column] - centres[column]) / sizes[column], out=found)
+    return np.minimum(found, 1e100)
 
 
 def upper_factor(matrix: Array) -> Array:

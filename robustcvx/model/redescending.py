@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from robustcvx.arrays import Array
+from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import InputError
+from robustcvx.linalg.matrices import outlyingness
 from robustcvx.model.checks import as_positive
 from robustcvx.model.curve import Curve
 from robustcvx.model.loss import Loss
@@ -25,6 +26,8 @@ from robustcvx.model.term import Term
 
 # Rows of less weight only hold x still, in the directions that no other row determines.
 LEAST_WEIGHT = 1e-8
+# A row with a cell this many typical sizes out would hold x too firmly at that weight.
+_FAR = 100.0
 
 
 @dataclass(frozen=True)
@@ -92,16 +95,25 @@ class Redescending(ScaledLoss):
         )
 
 
-def majorant_of(curve: Curve, t: Array) -> tuple[Array, Array]:
+def least_weights(matrix: Matrix) -> Array:
+    """The weight with which each row holds x once it is rejected.
+
+    The hold grows with a row's squared length, so a row that is far out has that much less.
+    """
+    return LEAST_WEIGHT / np.maximum(outlyingness(matrix) / _FAR, 1.0) ** 2
+
+
+def majorant_of(curve: Curve, t: Array, least: Array | float = LEAST_WEIGHT) -> tuple[Array, Array]:
     """The factor and the centre of each parabola that touches a redescending curve at t."""
     top = float(curve.curvature(np.zeros(1))[0])
     weights = np.divide(curve.slope(t), t, out=np.full(len(t), top), where=t != 0) / top
-    return top * np.maximum(weights, LEAST_WEIGHT), _centres(weights, t)
+    held, centres = _held(weights, t, least)
+    return top * held, centres
 
 
-def _centres(weights: Array, t: Array) -> Array:
-    """Where each row's parabola is least, once it has the least weight and its own slope."""
-    return t * np.maximum(1 - weights / LEAST_WEIGHT, 0.0)
+def _held(weights: Array, t: Array, least: Array | float) -> tuple[Array, Array]:
+    """The weights, raised to the least, and where each parabola then has its own slope at t."""
+    return np.maximum(weights, least), t * np.maximum(1 - weights / least, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,22 +124,20 @@ class Reweighted(Loss):
     anchor: Array
     values: Array
 
-    @property
-    def _centres(self) -> Array:
-        return _centres(self.factors, self.anchor)
-
-    def _shaped(self, weights: Array) -> tuple[Array, Curve]:
-        held = weights * np.maximum(self.factors, LEAST_WEIGHT)
-        rest = weights @ self.values - held @ SQUARE.value(self.anchor - self._centres)
-        return held, replace(SQUARE, constant=float(rest / held.sum()))
+    def _shaped(self, weights: Array, least: Array | float) -> tuple[Array, Array, Curve]:
+        factors, centres = _held(self.factors, self.anchor, least)
+        held = weights * factors
+        rest = weights @ self.values - held @ SQUARE.value(self.anchor - centres)
+        return held, centres, replace(SQUARE, constant=float(rest / held.sum()))
 
     def expression(self, t: Any, weights: Array) -> Any:
-        held, curve = self._shaped(weights)
-        return held @ curve.expression(t - self._centres)
+        held, centres, curve = self._shaped(weights, LEAST_WEIGHT)
+        return held @ curve.expression(t - centres)
 
     def terms(self, data: Observations) -> list[Term]:
-        seen, centres = data.whitened, self._centres
-        weights, curve = self._shaped(seen.weights)
+        seen, rejects = data.whitened, (self.factors < LEAST_WEIGHT).any()
+        least = least_weights(seen.matrix) if rejects else LEAST_WEIGHT
+        weights, centres, curve = self._shaped(seen.weights, least)
         offset = seen.offset - centres if centres.any() else seen.offset
         return [replace(seen, offset=offset, weights=weights, curve=curve)]
 

@@ -117,3 +117,16 @@ def test_nothing_calls_a_nonconvex_fit_optimal(data):
 def test_bad_constants_are_refused(make):
     with pytest.raises(rc.InputError, match="must be"):
         make()
+
+
+@pytest.mark.parametrize("size", [1e6, 1e9, 1e15])
+@pytest.mark.parametrize(
+    "options", [{}, {"constraints": [rc.Bounds(upper=9)]}], ids=["free", "bounded"]
+)
+def test_a_rejected_row_that_is_far_out_in_A_does_not_hold_x_at_its_start(data, size, options):
+    A, y = data
+    expected = rc.fit(A[1:], y[1:], rc.Tukey(scale=1)).x
+    A[0, 1] = size
+    fit = rc.fit(A, y, rc.Tukey(scale=1), x0=expected + 0.3, **options)
+    assert fit.status == "stationary"
+    np.testing.assert_allclose(fit.x, expected, atol=1e-8)

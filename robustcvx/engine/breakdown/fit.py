@@ -10,14 +10,13 @@ import numpy as np
 
 from robustcvx.arrays import Array
 from robustcvx.engine.breakdown.declared import Solve, effective_unknowns, search_declared
-from robustcvx.engine.breakdown.far_rows import without_far_rows
 from robustcvx.engine.breakdown.rows import Rows
 from robustcvx.engine.breakdown.search import search
 from robustcvx.engine.breakdown.steps import descend_at_scale
 from robustcvx.engine.request import Request
 from robustcvx.engine.solution import Solution
 from robustcvx.errors import InputError
-from robustcvx.linalg.matrices import as_dense, is_sparse, magnitudes, row_squares
+from robustcvx.linalg.matrices import as_dense, is_sparse, magnitudes
 from robustcvx.model.breakdown import HighBreakdown, row_count, unknowns_of
 from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
@@ -91,9 +90,7 @@ class _Stages:
         )
         if not self.rows.rank:
             raise InputError(f"A is all zero, which leaves {name} nothing to fit")
-        squares = np.zeros(count)
-        squares[self.used] = row_squares(self.rows.matrix)
-        self.solve = without_far_rows(solve, squares)
+        self.solve = solve
         self.unknowns = unknowns_of(problem, self.rows.rank)
         if row_count(weights) <= self.unknowns:
             raise InputError(

@@ -9,11 +9,9 @@ import scipy.linalg
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.linalg.basis import find_basis
-from robustcvx.linalg.matrices import column_peaks, product, row_squares
+from robustcvx.linalg.matrices import MEDIAN_ROWS, column_peaks, product, row_squares, typical_sizes
 from robustcvx.standardise.sizes import ROUNDING, lower_median
 
-# Medians of the columns are taken from about this many rows.
-_MEDIAN_ROWS = 1000
 # Cells are cut to this many typical sizes, so that sums of their products stay finite.
 _LARGEST_CELL = 1e100
 # A row up to this many times the median squared length counts in full towards the conditioning.
@@ -40,7 +38,7 @@ class Rows:
 
         Whitening by all rows alike would let one huge cell flatten the good rows in its direction.
         """
-        sample = A[:: max(len(A) // _MEDIAN_ROWS, 1)]
+        sample = A[:: max(len(A) // MEDIAN_ROWS, 1)]
         centring, centres = np.eye(A.shape[1]), np.zeros(A.shape[1])
         constants = [j for j in np.flatnonzero(np.ptp(sample, axis=0) == 0) if A[0, j]]
         if constants and not np.ptp(A[:, constants[0]]):
@@ -48,7 +46,7 @@ class Rows:
             centres[constants[0]] = 0.0
             centring[constants[0]] -= centres / A[0, constants[0]]
         level = np.subtract(A, centres, order="F")
-        sizes = _typical_sizes(sample - centres)
+        sizes = typical_sizes(sample - centres)
         if not sizes.all():
             sizes[sizes == 0] = column_peaks(level[:, sizes == 0])
             sizes[sizes == 0] = 1.0
@@ -97,10 +95,3 @@ def independent_rows(matrix: Array, random: np.random.Generator) -> Indices:
     factors = np.divide(falling, lengths, out=np.zeros(len(matrix)), where=lengths > 0)
     places = scipy.linalg.lu(matrix * factors[:, None], p_indices=True, check_finite=False)[0]
     return np.flatnonzero(places < matrix.shape[1])
-
-
-def _typical_sizes(sample: Array) -> Array:
-    """The median size of each column's entries that are not zero, or 0 if all are."""
-    sizes = np.sort(np.abs(sample), axis=0)
-    zeros = np.count_nonzero(sizes == 0, axis=0)
-    return np.asarray(sizes[(zeros + len(sizes) - 1) // 2, np.arange(sizes.shape[1])])
