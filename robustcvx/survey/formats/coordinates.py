@@ -61,9 +61,11 @@ class Coordinates:
 
     def by_id(self, size: int) -> dict[str, Array]:
         """Each point's first two or three coordinates."""
-        if size == 3 and self.heights is None:
-            raise InputError(f"{self.table.source} has no heights")
-        rows = self.plan if size == 2 else np.column_stack([self.plan, self.heights])
+        rows = self.plan
+        if size == 3:
+            if (heights := self.heights) is None:
+                raise InputError(f"{self.table.source} has no heights")
+            rows = np.column_stack([rows, heights])
         points: dict[str, Array] = {}
         for at, (name, row) in enumerate(zip(self.ids, rows, strict=True)):
             if not name or name in points:
@@ -96,7 +98,7 @@ def read_pairs(
         if all(name in names for name in (*old[:2], *new[:2])):
             source = Coordinates.of(table, [names[n] for n in old[:2]], names.get(old[2]))
             plan = [names[name] for name in new[:2]]
-            is_given = ~np.isnan([source.table.numbers(name) for name in plan]).any(axis=0)
+            is_given = ~np.isnan(source.table.numbers(plan[0]) + source.table.numbers(plan[1]))
             if not is_given.any():
                 raise InputError(f"{table.source}: no point has both {plan[0]} and {plan[1]}")
             axes = "en" if new[0] == "E" else None

@@ -79,13 +79,13 @@ class Displacements:
 
     def blocks(self, matrix: Array) -> Array:
         """Each point's diagonal block of a matrix."""
-        rows = self.by_point(np.arange(len(self.values))).astype(np.intp)
+        rows = self.by_point(np.arange(len(self.values), dtype=float)).astype(np.intp)
         both = self.present[:, :, None] & self.present[:, None, :]
         return np.where(both, matrix[rows[:, :, None], rows[:, None, :]], 0)
 
     def squares(self, rows: Array) -> Array:
         """Each point's squared length."""
-        return np.bincount(self.owners, rows**2)
+        return np.bincount(self.owners, rows**2).astype(float)
 
     def defines_datum(self, points: Mask) -> bool:
         values = np.linalg.svd(self.motions[points[self.owners]], compute_uv=False)
@@ -113,7 +113,7 @@ class Displacements:
     def elemental_squares(self, among: Mask) -> Array:
         """The squared displacements in the datum of each of many smallest sets of points."""
         candidates = np.flatnonzero(among)
-        size = min(self.fewest + (np.ptp(self.sizes) > 0), len(candidates))
+        size = min(self.fewest + int(np.ptp(self.sizes) > 0), len(candidates))
         chosen = candidates[subsets(len(candidates), size)]
         motions, values = self.by_point(self.motions), self.by_point(self.values)
         design = motions[chosen].reshape(len(chosen), -1, self.defect)
