@@ -7,6 +7,7 @@ surveys are those in GNU Gama's tests; --data names the folder that holds `railw
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import robustcvx as rc
-from robustcvx.survey import Adjustment, Network, read_network
+from robustcvx.survey import Adjustment, Network, NetworkWarning, read_network
 
 CRITICAL = 3.2905
 
@@ -105,6 +106,7 @@ def compare(paths: list[Path], runs: int) -> dict[str, list[tuple]]:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", NetworkWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     default = Path(__file__).resolve().parents[2] / "shared" / "networks"

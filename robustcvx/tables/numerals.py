@@ -29,9 +29,13 @@ OTHER_MARK = {".": ",", ",": "."}
 
 
 def _grammar(decimal: str) -> re.Pattern[str]:
-    mark, group = re.escape(decimal), f"[ '{OTHER_MARK[decimal]}]"
-    # Indian grouping has pairs above the last three digits.
-    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    mark = re.escape(decimal)
+    # Indian grouping has pairs above the last three digits. A number has one kind of group mark,
+    # so the comma of 652 300,000 is decimal.
+    grouped = "|".join(
+        rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+        for group in map(re.escape, f" '{OTHER_MARK[decimal]}")
+    )
     exponent = r"(?:[eE]|[dD](?=[+-]))([+-]?\d+)"  # Fortran writes 1.5D+03
     return re.compile(rf"([+-]?) ?(?={mark}?\d)(\d*|{grouped})(?:{mark}(\d*))?(?:{exponent})?")
 

@@ -171,6 +171,12 @@ def test_wide_tables(read, text, unit):
     assert not any("DDD.MMSS" in note for note in result.notes)
 
 
+def test_coordinates_with_spaced_thousands_and_a_decimal_comma(read):
+    points = "id;east;north;fix\nA;652 300,000;5 262 100,000;xy\nB;652 400,000;5 262 100,000;xy\n"
+    result = read("kind,from,to,value,stdev\ndistance,A,B,100,2\n", points).adjust(rc.L2())
+    assert (result.points["A"].x, result.points["A"].y) == (652_300, 5_262_100)
+
+
 def test_a_missing_target_height_is_told(read):
     with pytest.warns(UserWarning, match=r"no target height \(ht\) on line 2,"):
         read(wide().replace(f",{HT}\n", ",\n", 1), angle_unit="gon")
