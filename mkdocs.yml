@@ -55,22 +55,27 @@ nav:
   - How-to:
       - criteria.md
       - extending.md
+      - high-breakdown.md
       - formulas.md
       - inference.md
       - plots.md
       - large-data.md
       - many.md
       - paths.md
+      - paths.md
       - tls.md
       - scikit-learn.md
       - command.md
       - surveying.md
+      - deformation.md
       - alignment.md
       - gnss.md
+      - trajectory.md
       - coming-from.md
   - Reference:
       - solvers.md
       - files.md
+      - network-files.md
       - limits.md
       - benchmarks.md
       - API:

@@ -20,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block of code, and the block of text right after it, which is what the code prints.
 PYTHON = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^robustcvx ((?:.*\\\n)*.*)", re.MULTILINE)
+SHELL = re.compile(r"^```sh\n(.*?)^```", re.MULTILINE | re.DOTALL)
 MODULES = ("", ".solvers", ".estimators", ".report", ".survey", ".gnss", ".tables")
 
 
@@ -59,10 +60,10 @@ def test_a_pages_code_imports_public_names_only(page):
             assert {name.name for name in node.names} <= public
 
 
-@pages_with(COMMAND)
+@pages_with(SHELL)
 def test_a_pages_commands_run(page, checkout, capsys):
     """All of the README's, and elsewhere those that read an example."""
-    for command in COMMAND.findall(page.read_text("utf-8")):
+    for command in COMMAND.findall("".join(SHELL.findall(page.read_text("utf-8")))):
         if page.name == "README.md" or "examples/" in command:
             arguments = shlex.split(command.replace("\\\n", " "), comments=True)
             assert main(arguments) == 0, (command, capsys.readouterr().err)
