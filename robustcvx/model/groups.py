@@ -92,7 +92,7 @@ def as_groups(given: Any, name: str, count: int, each: str = "row") -> Groups:
         if given < 1 or count % int(given):
             raise InputError(f"{name}: {count} {each}s do not split into groups of {given}")
         return Groups.runs(np.full(count // int(given), int(given)))
-    if isinstance(given, str | dict | set) or not np.iterable(given) or not len(given):
+    if isinstance(given, str | dict | set) or not hasattr(given, "__len__") or not len(given):
         raise InputError(
             f"{name} must be a size, a label for each {each}, or a list of lists of {each} "
             f"numbers, not {given!r}"
@@ -141,7 +141,7 @@ def _from_labels(labels: Any, name: str, count: int, each: str) -> Groups:
     if labels.shape != (count,):
         raise InputError(f"{name} has {labels.size} labels, but there are {count} {each}s")
     try:
-        if (missing := (labels != labels) | np.equal(labels.astype(object), None)).any():
+        if (missing := (labels != labels) | (labels == np.array(None))).any():
             raise InputError(f"{name} has no label in {each} {missing.argmax()}")
         owners = np.unique(labels, return_inverse=True)[1]
     except TypeError:

@@ -123,7 +123,7 @@ class Grouped(Loss):
             raise InputError(f"Grouped cannot take {self.loss!r}, which is a scale of single rows")
 
     def __repr__(self) -> str:
-        return f"Grouped({self.loss!r}, {self.groups if np.isscalar(self.groups) else '…'})"
+        return f"Grouped({self.loss!r}, {self.groups if isinstance(self.groups, int) else '…'})"
 
     def members(self, weights: Array) -> tuple[Groups, Array]:
         """The groups, without rows of weight 0, and the weight of each."""
@@ -235,16 +235,16 @@ class Grouped(Loss):
     def terms(self, data: Observations) -> list[Term]:
         groups, weights = self.members(data.row_weights)
         lengths, seen = Observations.blank(len(groups), weights), data.whitened
-        if not np.array_equal(groups.members, seen.rows):
+        if not np.array_equal(groups.members, np.arange(len(data.y))):
             rows = groups.members
             seen = Term(seen.matrix[rows], seen.offset[rows], seen.weights[rows], rows=rows)
         terms = []
         for term in self.loss.terms(lengths):
             self._check_rising(term)
-            on_groups = np.bincount(term.rows, term.weights, len(groups))  # type: ignore[arg-type]
-            shape = {"curve": term.curve, "worst": term.worst, "tail": term.tail}
-            shape |= {"translated": term.translated, "groups": groups.owners}
-            terms.append(replace(seen, weights=on_groups[groups.owners], **shape))
+            shared = np.zeros(len(groups))
+            np.add.at(shared, np.asarray(term.rows), term.weights)
+            on_rows = replace(term, matrix=seen.matrix, offset=seen.offset, rows=seen.rows)
+            terms.append(replace(on_rows, weights=shared[groups.owners], groups=groups.owners))
         return terms
 
     def _check_rising(self, term: Term) -> None:

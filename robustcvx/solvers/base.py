@@ -59,7 +59,7 @@ class Task:
 
     def restore_auxiliary(self, x: Array) -> Array | None:
         """The auxiliary unknowns in the user's units, if the form has some and x holds them."""
-        if self.auxiliary is None or len(x) < self.form.G.shape[1]:
+        if self.auxiliary is None or self.auxiliary_units is None or len(x) < self.form.G.shape[1]:
             return None
         return self.auxiliary + self.unit * x[self.transform.shape[1] :] * self.auxiliary_units
 

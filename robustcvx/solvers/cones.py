@@ -39,7 +39,7 @@ class Cones:
 
     def sums(self, values: Array) -> Array:
         """Add up a value for each tail row, cone by cone."""
-        return np.bincount(self.owners, values, len(self))
+        return np.asarray(np.bincount(self.owners, values, len(self)), dtype=float)
 
     def norms(self, values: Array) -> Array:
         """The length of each cone's share of `values`, which has an entry for each tail row."""

@@ -38,7 +38,8 @@ def newton_on_lengths(form: Form, control: Control, budget: int) -> Outcome | No
         return None
     if len(cones) < _CONES_PER_UNKNOWN * len(x):
         return None
-    affine, size, path = form.b, form.size(form.at_origin), []
+    affine, size = form.b, form.size(form.at_origin)
+    path: list[tuple[Array, Array]] = []
     hessian, previous = None, 0.0
     for _ in range(min(budget, _MOST_STEPS)):
         t, z, lengths = _gradient(form, affine)

@@ -172,7 +172,8 @@ class Iterate:
     def _solve(self) -> None:
         """The step for the present targets of the products."""
         form, normal = self.form, self.normal or self.form.cone_normal
-        shifted = self.barriers if self.equality is None else [*self.barriers, self.equality]
+        shifted: list[Barrier | Equality] = [*self.barriers]
+        shifted += [] if self.equality is None else [self.equality]
         model = self.z + self._total(shifted, "shift")
         for lengths in self._lengths:
             lengths.reduce(model)

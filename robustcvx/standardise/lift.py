@@ -233,12 +233,9 @@ class Lift:
             # By the rules of convexity, only the upper limit on a length can bind.
             lower[self.cones.heads] = -np.inf
         held = np.arange(self.spans[-1].stop, height) if height > self.spans[-1].stop else None
-        limits = (
-            (lower, upper) if (lower > -np.inf).any() or (upper < np.inf).any() else (None, None)
-        )
-        return Form(
-            self.design, b, weights, tuple(groups), noise, *limits, self.cones, held
-        ), origin
+        form = Form(self.design, b, weights, tuple(groups), noise, cones=self.cones, proximal=held)
+        is_limited = (lower > -np.inf).any() or (upper < np.inf).any()
+        return replace(form, lower=lower, upper=upper) if is_limited else form, origin
 
     def limit_rows(self, index: int) -> list[LimitRows]:
         """The limits in one term's epigraph."""

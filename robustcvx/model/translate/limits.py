@@ -94,6 +94,7 @@ def _rejected(limits: list[Limit], z: Array, count: int) -> Any:
     rejected = np.zeros(count, dtype=bool)
     for limit in limits:
         t = limit.rows.value(z)
+        assert limit.entries is not None
         rejected[limit.entries[(t < limit.lower) | (t > limit.upper)]] = True
     return rejected
 

@@ -236,7 +236,7 @@ class Reader(Unknowns):
         if len(falls) * inner.size > _MOST_ORDERED:
             raise Untranslatable("the atom dotsort with many different weights")
         members = np.tile(np.arange(inner.size), (len(falls), 1))
-        sums = self._largest_sums(inner, members, falls + 1.0, node)
+        sums = self._largest_sums(inner, members, (falls + 1).astype(float), node)
         return total + sums.mapped(sp.csr_array(-np.diff(weights)[None, falls]))
 
     def _read_max(self, node: Any) -> Separable:
