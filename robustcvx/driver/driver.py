@@ -3,63 +3,37 @@
 from __future__ import annotations
 
 import contextlib
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robustcvx.arrays import EPS, Array
+from robustcvx.arrays import Array
+from robustcvx.driver.answer import Answer
 from robustcvx.driver.history import Recorder
+from robustcvx.driver.restarts import Restarts
+from robustcvx.driver.rounding import rounded
 from robustcvx.errors import SolverError
-from robustcvx.linalg.matrices import column_peaks, row_squares
-from robustcvx.model.constraints import Bounds
-from robustcvx.model.penalties import GroupLasso, Lasso
 from robustcvx.proof.certificate import Certificate, DualPoint, Evaluation
-from robustcvx.solvers.base import Control, Outcome, Solver, Task
-from robustcvx.solvers.reference.backends import Clarabel
+from robustcvx.solvers.base import Control, Solver, Task
 from robustcvx.solvers.registry import candidates
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.scale import Scale, estimate_scale, settle
-from robustcvx.standardise.sizes import NORMAL_MEDIAN, lower_median, weighted_median
+from robustcvx.standardise.sizes import NORMAL_MEDIAN, weighted_median
 from robustcvx.standardise.start import rough_fit
 
 if TYPE_CHECKING:
     from robustcvx.proof.conic import ConicBound
 
-# Each round gains the solver's own accuracy again, or goes its full reach again.
-_MOST_ROUNDS = 12
-# A group that moves no residual by this many units is at the apex of its cone.
-_TINY_GROUP = 1e-8
-
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """A solver's answer, with its verdict."""
-
-    solver: Solver
-    outcome: Outcome
-    evaluation: Evaluation
-    certificate: Certificate
-    dual: DualPoint | None
-    iterations: int
-    recorder: Recorder
-    bound: ConicBound | None = None
-
-    @property
-    def is_accepted(self) -> bool:
-        """Certified; or, where nothing can be proved, feasible and called optimal by the solver."""
-        certificate = self.certificate
-        if math.isnan(certificate.gap):
-            return self.outcome.stop == "converged" and certificate.violation <= certificate.tol
-        return certificate.ok
-
-    @property
-    def shortfall(self) -> tuple[bool, float, float]:
-        """Lower is better."""
-        certificate = self.certificate
-        gap = 0.0 if math.isnan(certificate.gap) else certificate.gap
-        return not self.is_accepted, max(certificate.violation, certificate.tol), gap
+# Beside a penalty, a start whose residuals are below this share of y's spread fits all too well.
+_OVERFITTED = 1e-6
+# The penalty is then taken to leave residuals of this share.
+_PENALISED = 0.03
+# A conic bound that judges other points must leave most of their tolerance to them.
+_BOUND_TOL = 1e-7
+# An x that moves no residual by this many units may be zero itself.
+_NEXT_TO_ZERO = 1e-7
 
 
 class Driver:
@@ -72,16 +46,16 @@ class Driver:
         if layout.problem.estimates_scale:
             found = estimate_scale(layout, self.start)
             self.start_scale = max(found.level, found.least) if found.is_zero else found.value
-        # A penalty pulls the fit away from a start that may fit the data all too well.
         self.first_task = layout.task(self.start, self.start_scale, least_unit=0.0)
-        pulled = (layout.costs > layout.losses or layout.obstacles) and layout.y_spread < np.inf
+        is_penalised = (
+            layout.costs > layout.losses or layout.obstacles
+        ) and layout.y_spread < np.inf
         few_rows = len(layout.problem.y) <= 2 * len(self.start)
-        if pulled and (few_rows or self.first_task.unit < 1e-6 * layout.y_spread):
+        if is_penalised and (few_rows or self.first_task.unit < _OVERFITTED * layout.y_spread):
             self.first_task = layout.task(
-                self.start, self.start_scale, least_unit=0.03 * layout.y_spread
+                self.start, self.start_scale, least_unit=_PENALISED * layout.y_spread
             )
-        self._bounds: dict[float | None, ConicBound | None] = {}
-        self._native: dict[float | None, DualPoint | None] = {}
+        self._provers: dict[float | None, Answer | None] = {}
 
     def solve(
         self,
@@ -92,10 +66,12 @@ class Driver:
     ) -> Answer:
         """The first accepted answer of the solvers that `choice` stands for, or else the best."""
         answers, failure = [], None
-        for solver in candidates(choice, self.first_task):
+        for driver, solver in self._attempts(choice):
             control = Control(tol or solver.default_tol, max_iter, self.warm)
             try:
-                answer = _Run(self, solver, control, Recorder(solver.name, keep_iterates)).rounds()
+                answer = _Run(
+                    driver, solver, control, Recorder(solver.name, keep_iterates)
+                ).rounds()
             except SolverError as error:
                 failure = failure or error
                 continue
@@ -111,36 +87,46 @@ class Driver:
             raise failure
         return min(answers, key=lambda answer: answer.shortfall)
 
-    def native_dual(self, scale: Scale | None) -> DualPoint | None:
-        """A dual point from a native solve, for judging an x that came without one.
+    def _attempts(self, choice: str | Solver) -> Iterator[tuple[Driver, Solver]]:
+        """The solvers to try in turn, each with the driver whose layout and start it is to use."""
+        for place, solver in enumerate(candidates(choice, self.first_task)):
+            yield self, solver
+            if self.layout.obstacles and not place:
+                # The basis and the start know nothing of a callable that could not be read. Where
+                # that decides the fit, the user's own unknowns and origin suit it better.
+                plain = Layout(self.layout.problem, whiten=False)
+                yield Driver(plain, np.zeros(len(self.start))), solver
 
-        Only the dual point is used, and it is checked like any other. The x is never touched.
+    def _prover(self, scale: Scale | None) -> Answer | None:
+        """A solve at this scale, for judging an x that came without a dual point.
+
+        Only its dual point is used, and that is checked like any other. The x is never touched.
         """
         key = None if scale is None else float(f"{scale.value:.6e}")
-        if key not in self._native:
-            self._native[key] = None
-            for solver in (s for s in candidates("auto", self.first_task) if not s.is_reference):
-                with contextlib.suppress(SolverError):
-                    answer = _Run(self, solver, Control(), Recorder("", False), scale).rounds()
-                    self._native[key] = answer.dual
-                    if answer.is_accepted:
-                        break
-        return self._native[key]
+        if key not in self._provers:
+            obstacles, answers = self.layout.obstacles, []
+            control = Control(_BOUND_TOL) if obstacles else Control()
+            for driver, solver in self._attempts("auto"):
+                if obstacles or not solver.is_reference:
+                    with contextlib.suppress(SolverError):
+                        answers.append(
+                            _Run(driver, solver, control, Recorder("", False), scale).rounds()
+                        )
+                if answers and answers[-1].is_accepted:
+                    break
+            self._provers[key] = min(answers, key=lambda answer: answer.shortfall, default=None)
+        return self._provers[key]
 
-    def conic_bound(self, scale: Scale | None) -> ConicBound | None:
-        """The same where the layout has obstacles: the bound from Clarabel's solve."""
-        key = None if scale is None else float(f"{scale.value:.6e}")
-        if key not in self._bounds:
-            self._bounds[key] = None
-            with contextlib.suppress(SolverError):
-                run = _Run(self, Clarabel(), Control(1e-8), Recorder("", False), scale)
-                self._bounds[key] = run.rounds().bound
-        return self._bounds[key]
+    def native_dual(self, scale: Scale | None) -> DualPoint | None:
+        """The dual point of a native solve at this scale."""
+        answer = self._prover(scale)
+        return None if answer is None else answer.dual
 
     def judge(self, evaluation: Evaluation, tol: float) -> Certificate:
         """The certificate of an x that came without a dual point."""
         if self.layout.obstacles:
-            return evaluation.certificate(self.conic_bound(evaluation.scale), tol)
+            answer = self._prover(evaluation.scale)
+            return evaluation.certificate(None if answer is None else answer.bound, tol)
         certificate = evaluation.certificate(None, tol)
         if certificate.gap > tol:
             gap = evaluation.gap(self.native_dual(evaluation.scale))
@@ -166,44 +152,17 @@ class _Run:
         self.dual: DualPoint | None = None
         self.bound: ConicBound | None = None
         self.auxiliary: Array | None = None
-        # The length of the last move, if it was so long that the optimum may lie further still.
-        self.stride = 0.0
+        self.least_unit = 0.0
 
     def rounds(self) -> Answer:
-        best: Answer | None = None
-        idle, unit = 0, self.driver.first_task.unit
-        for round_ in range(_MOST_ROUNDS if self.solver.restarts else 1):
-            try:
+        answer = self._round()
+        restarts = Restarts(answer, self.driver.first_task.unit)
+        with contextlib.suppress(SolverError):
+            while (restart := restarts.after(answer)) and not self._is_spent():
+                self.least_unit = restart.least_unit
                 answer = self._round()
-            except SolverError:
-                if best is None:
-                    raise
-                break
-            gained = best is None or answer.shortfall < best.shortfall
-            # A fit on its way to a far optimum has no gap to show for it, but its unit changes.
-            moved = best is None or not 0.5 < answer.evaluation.task.unit / unit < 2
-            unit = answer.evaluation.task.unit
-            if best is None or answer.shortfall <= best.shortfall:
-                best = answer
-            if round_ == 0 and not answer.is_accepted and not self.stride:
-                self.stride = self._coarse_unit(answer.evaluation)
-            idle = 0 if gained or moved or self.stride else idle + 1
-            stop = answer.outcome.stop
-            given_up = stop == "unbounded" or (
-                stop == "infeasible" and (round_ or self.solver.is_reference)
-            )
-            if answer.is_accepted or given_up or idle > 1 or self._is_spent():
-                break
-            if stop == "iteration_limit" and round_:
-                break
-        assert best is not None
-        return replace(best, iterations=self.iterations)
-
-    def _coarse_unit(self, evaluation: Evaluation) -> float:
-        """A unit for another try, where a few residuals dwarf the rest and may be what matters."""
-        sizes = np.abs(evaluation.task.rows.b[self.layout.observed])
-        far = lower_median(sizes[sizes > 1e3])
-        return far * evaluation.task.unit if np.count_nonzero(sizes > 1e3) > 1 else 0.0
+        reasons = tuple(restart.reason for restart in restarts.made)
+        return replace(restarts.best, iterations=self.iterations, restarts=reasons)
 
     def _is_spent(self) -> bool:
         limit = self.control.max_iter
@@ -242,7 +201,9 @@ class _Run:
         task = (
             self.driver.first_task
             if is_first
-            else layout.task(self.x, self.scale, least_unit=self.stride, auxiliary=self.auxiliary)
+            else layout.task(
+                self.x, self.scale, least_unit=self.least_unit, auxiliary=self.auxiliary
+            )
         )
         left = None if control.max_iter is None else control.max_iter - self.iterations
         estimates = self.scale is not None and self.fixed_scale is None
@@ -258,15 +219,15 @@ class _Run:
         if not np.isfinite(outcome.x).all():
             raise SolverError(f"{self.solver.name} ran into numbers that are not finite")
         self.auxiliary = task.restore_auxiliary(outcome.x)
-        self.x = _tidied(task, task.restore(outcome.x), snap=not self.solver.is_reference)
-        self.stride = 0.0
+        self.x = rounded(task, task.restore(outcome.x), snap=not self.solver.is_reference)
+        self.least_unit = 0.0
         self.dual = None
         if outcome.z is not None:
             self.dual = DualPoint(outcome.z, task.unit, task.log_factor, self.scale)
         if outcome.conic is not None:
             from robustcvx.proof.conic import ConicBound
 
-            self.bound = ConicBound(*outcome.conic, self.scale)
+            self.bound = ConicBound(*outcome.conic, self.scale, control.tol)
         if self.solver.is_reference:
             self.recorder.add_point(task, outcome.x)
         if not layout.noise_floor and self.x.any():
@@ -274,7 +235,7 @@ class _Run:
 
     def _try_zero(self, task: Task) -> None:
         """Where most of y is zero, nothing says how small x must be to count as zero."""
-        if np.abs(self.layout.matrix @ self.x).max() < 1e-7 * task.unit:
+        if np.abs(self.layout.matrix @ self.x).max() < _NEXT_TO_ZERO * task.unit:
             zero = Evaluation(self.layout, np.zeros(len(self.x)), self.fixed_scale)
             if self._judge(zero).ok:
                 self.x, self.auxiliary = zero.x, zero.task.auxiliary
@@ -301,38 +262,3 @@ def _without_excess(layout: Layout, x0: Array) -> Array:
     short, sizes = layout.shortest(x0), abs(layout.matrix)
     is_excessive = (sizes @ np.abs(x0)).max() > 1e3 * (sizes @ np.abs(short)).max()
     return short if is_excessive else x0
-
-
-def _tidied(task: Task, x: Array, *, snap: bool) -> Array:
-    """x inside its bounds; with `snap`, exactly on a bound or zero where only rounding is left."""
-    problem = task.problem
-    intervals = [item.interval(len(x)) for item in problem.constraints if isinstance(item, Bounds)]
-    targets = [side for interval in intervals for side in interval]
-    if any(isinstance(penalty, Lasso) for penalty in problem.penalties):
-        targets.append(np.zeros(len(x)))
-    if snap and targets:
-        with np.errstate(divide="ignore"):
-            play = np.minimum(
-                1e-11 / column_peaks(task.terms[0].matrix),
-                1e-9 * np.sqrt(row_squares(task.transform)),
-            )
-        close = task.unit * play + 8 * EPS * np.abs(task.centre)
-        for target in targets:
-            x = np.where(np.abs(x - target) <= close, target, x)
-    if snap:
-        x = _without_tiny_groups(task, x)
-    for lower, upper in intervals:
-        x = np.clip(x, lower, upper)
-    return x
-
-
-def _without_tiny_groups(task: Task, x: Array) -> Array:
-    """x with exact zeros in the penalised groups that an interior point has left next to zero."""
-    for penalty in task.problem.penalties:
-        if isinstance(penalty, GroupLasso):
-            groups, alpha = penalty.members(len(x))
-            moves = groups.lengths(x * column_peaks(task.terms[0].matrix)) / task.unit
-            steps = groups.lengths(x / (np.sqrt(row_squares(task.transform)) + 1e-300)) / task.unit
-            is_tiny = (np.maximum(moves, steps) < _TINY_GROUP) & (alpha > 0)
-            x[groups.members[is_tiny[groups.owners]]] = 0.0
-    return x

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from robustcvx.driver.driver import Answer, Driver
+from robustcvx.driver.answer import Answer
+from robustcvx.driver.driver import Driver
 from robustcvx.driver.infeasible import diagnose
 from robustcvx.engine.notices import convergence_notices, rank_notices
 from robustcvx.engine.passes import solve_in_passes
@@ -13,6 +14,7 @@ from robustcvx.errors import InputError, SolverError
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Solver
 from robustcvx.standardise.layout import Layout
+from robustcvx.standardise.reuse import sweep_of
 
 
 def solve_convex(problem: Problem, request: Request) -> tuple[Solution, list[Warning]]:
@@ -24,7 +26,12 @@ def solve_convex(problem: Problem, request: Request) -> tuple[Solution, list[War
     if (wide := solve_wide(problem, request)) is not None:
         return wide, []
     layout = Layout(problem)
-    result = as_solution(find_answer(Driver(layout, request.x0), *options))
+    # A named solver never starts from another's answer, so that it remains a check on that.
+    sweep = sweep_of(problem) if request.solver == "auto" else None
+    x0 = sweep.start() if sweep and request.x0 is None else request.x0
+    result = as_solution(find_answer(Driver(layout, x0), *options))
+    if sweep and result.status == "optimal":
+        sweep.remember(result.x)
     return result, [*rank_notices(problem, layout.dependent), *convergence_notices(result)]
 
 

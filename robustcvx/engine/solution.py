@@ -6,10 +6,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from robustcvx.arrays import Array, Indices
 from robustcvx.driver.history import History
+from robustcvx.driver.multipliers import multipliers
 from robustcvx.driver.uniqueness import is_unique
 from robustcvx.engine.outliers import Screen
+from robustcvx.errors import InputError
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Certificate
 from robustcvx.storage import Stored
@@ -74,6 +78,36 @@ class Solution(Stored):
     def unique(self) -> bool | None:
         """Whether no other x is optimal, for L1, quantile and minimax fits; else None."""
         return is_unique(self.problem)
+
+    @cached_property
+    def duals(self) -> tuple[Any, ...]:
+        """What each limit costs: the fall in the objective for each unit by which it is relaxed.
+
+        There is an entry for each of `problem.constraints`: an array over the observations for
+        `MaxShift`, over the coefficients for `Bounds`, and over the rows of `Linear`. A value is
+        positive where the upper limit is active, negative where the lower one is, and else zero.
+        Each row of a group shows its group's value. For a callable, the entry is a list with
+        cvxpy's `dual_value` of each of its constraints.
+
+        An estimated scale, and the weights of a redescending loss, are held at their final values.
+
+        Examples
+        --------
+        >>> import robustcvx as rc
+        >>> fit = rc.fit([1, 1, 1], [1, 2, 9], rc.L2(), constraints=[rc.MaxShift(4.5)])
+        >>> fit.duals[0].round(6)
+        array([0. , 0. , 1.5])
+        """
+        problem, loss = self.problem, self.problem.loss
+        if not problem.constraints:
+            return ()
+        if not isinstance(self.residuals, np.ndarray):
+            raise InputError("dual values need the data in memory")
+        if self.fitted_scale:
+            loss = loss.at_scale(self.fitted_scale)
+        if not loss.is_convex:
+            loss = loss.majorant(problem.whitened.offset - problem.whitened.matrix @ self.x)
+        return multipliers(problem.with_loss(loss), self.x)
 
     @property
     def coefficients(self) -> dict[str, float]:

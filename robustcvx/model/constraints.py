@@ -21,7 +21,7 @@ from robustcvx.model.checks import (
 )
 from robustcvx.model.expressions import as_limits, call
 from robustcvx.model.groups import Groups, as_groups, has_index_lists, has_labels_for
-from robustcvx.model.intervals import as_interval, as_side, between, for_each
+from robustcvx.model.intervals import as_interval, as_side, between, for_each, limited_entries
 from robustcvx.model.labels import check_labels, check_order, column_labels, shared_labels
 from robustcvx.model.observations import Observations
 from robustcvx.model.snapshot import Snapshot
@@ -45,6 +45,19 @@ class Constraint:
             for term in self.terms(data)
             for limit in between(term.offset - term.matrix @ x, term.lower, term.upper)
         ]
+
+    def count(self, data: Observations) -> int:
+        """The number of rows or coefficients that it can limit."""
+        return sum(len(term.offset) for term in self.terms(data))
+
+    def multipliers(self, data: Observations, duals: list[Any]) -> Any:
+        """One signed multiplier for each of those, from the dual values of its `statement`."""
+        values, left = np.zeros(self.count(data)), iter(duals)
+        for term in self.terms(data):
+            rows = np.arange(len(term.offset)) if term.rows is None else term.rows
+            for own, sign in zip(limited_entries(term.lower, term.upper), (1, -1, 1), strict=True):
+                values[rows[own]] += sign * next(left) if len(own) else 0.0
+        return values
 
     def check(self, data: Observations) -> None:
         """Refuse a problem that this constraint does not match."""
@@ -174,6 +187,16 @@ class MaxShift(Constraint):
         groups, limits = self.radii(data)
         return [groups.stated_lengths(r) <= limits] if len(groups) else []
 
+    def count(self, data: Observations) -> int:
+        return len(data.y)
+
+    def multipliers(self, data: Observations, duals: list[Any]) -> Any:
+        if self.groups is None or not duals:
+            return super().multipliers(data, duals)
+        values, groups = np.zeros(len(data.y)), self.radii(data)[0]
+        values[groups.members] = duals[0][groups.owners]
+        return values
+
     def terms(self, data: Observations) -> list[Term]:
         if self.groups is None:
             term = Term.limits(data.A, data.y, *self.interval(data), "MaxShift")
@@ -221,6 +244,9 @@ class Bounds(Constraint):
     def check(self, data: Observations) -> None:
         check_order("Bounds", self._labels, data.names)
         self.interval(data.A.shape[1])
+
+    def count(self, data: Observations) -> int:
+        return int(data.A.shape[1])
 
     def terms(self, data: Observations) -> list[Term]:
         size = data.A.shape[1]
@@ -273,6 +299,9 @@ class Linear(Constraint):
                 f"Linear: C has {self.C.shape[1]} columns, but A has {data.A.shape[1]}"
             )
 
+    def count(self, data: Observations) -> int:
+        return len(self.lower)
+
     def terms(self, data: Observations) -> list[Term]:
         return [Term.limits(-self.C, np.zeros(len(self.lower)), self.lower, self.upper, "Linear")]
 
@@ -298,6 +327,9 @@ class CustomConstraint(Constraint):
 
     def statement(self, data: Observations, x: Any, r: Any) -> list[Any]:
         return self.constraints(x, r)
+
+    def multipliers(self, data: Observations, duals: list[Any]) -> Any:
+        return duals
 
     def check(self, data: Observations) -> None:
         import cvxpy as cp

@@ -40,12 +40,16 @@ def for_each(side: Array, name: str, count: int, each: str) -> Array:
     return np.broadcast_to(side, (count,))
 
 
+def limited_entries(lower: Any, upper: Any) -> list[Any]:
+    """The entries that are fixed, the others with a lower limit, and those with an upper one."""
+    is_free = lower != upper
+    masks = ~is_free, is_free & (lower > -np.inf), is_free & (upper < np.inf)
+    return [np.flatnonzero(mask) for mask in masks]
+
+
 def between(values: Any, lower: Any, upper: Any) -> list[Any]:
     """lower ≤ values ≤ upper for a cvxpy vector, without the infinite sides."""
-    is_fixed = lower == upper
-    fixed, low, high = map(
-        np.flatnonzero, (is_fixed, ~is_fixed & (lower > -np.inf), ~is_fixed & (upper < np.inf))
-    )
+    fixed, low, high = limited_entries(lower, upper)
     return [
         *([values[fixed] == lower[fixed]] if len(fixed) else []),
         *([values[low] >= lower[low]] if len(low) else []),

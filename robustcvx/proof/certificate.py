@@ -135,6 +135,10 @@ class Evaluation:
         from robustcvx.proof.conic import judge
 
         verdict = judge(self.task, bound, tol)
+        if self.scale is not None and bound.scale is not None:
+            # The bound is for the scale of its own solve, which counts to second order.
+            miss = max(abs(bound.scale - self.scale.value) - 4 * self.scale.noise, 0.0)
+            verdict = replace(verdict, gap=verdict.gap + (miss / self.scale.value) ** 2)
         if self._verdict is None or verdict.shortfall < self._verdict.shortfall:
             self._verdict = verdict
         best = self._verdict

@@ -36,7 +36,7 @@ from robustcvx.standardise.sizes import spread, weight_cap
 
 # What is left of ρ is charged for all v′ within this many typical residuals.
 _RADIUS = 1e3
-# A charge below this share of the size is not worth a correction.
+# Rounding below this share of the size cannot change a verdict.
 _NEGLIGIBLE = 1e-8
 # A feasible x this far below the bound shows that the programme is not the user's problem.
 _CONTRADICTION = 1e-2
@@ -47,14 +47,17 @@ _ELASTIC_COST = 1e2
 class ConicBound:
     """A lower bound on the objective, from a back end's answer. That answer is never trusted."""
 
-    def __init__(self, programme: Programme, point: Point, scale: float | None = None) -> None:
+    def __init__(
+        self, programme: Programme, point: Point, scale: float | None = None, tol: float = 1e-6
+    ) -> None:
         self.programme, self.point, self.scale = programme, point, scale
         v, z = point.v, programme.cones.inside(point.z, dual=True)
         self.z = z
-        enough = _NEGLIGIBLE * self.size(programme.links.task)
+        size = self.size(programme.links.task)
+        enough = tol / 10 * size
         radii = _RADIUS * max(1.0, np.abs(v[: programme.links.size]).max() / 3) + np.abs(v)
-        if enough < np.abs(programme.dual_residual(v, z)) @ radii < enough / _NEGLIGIBLE**2:
-            v, self.z = corrected(programme, v, z, radii, enough)
+        if enough < np.abs(programme.dual_residual(v, z)) @ radii < size / _NEGLIGIBLE:
+            v, self.z = corrected(programme, v, z, radii, enough / 10)
         residual = programme.dual_residual(v, self.z)
         self._value = float(v @ (residual - programme.P @ v / 2) - programme.b @ self.z)
         self._charge = float(np.abs(residual) @ radii)

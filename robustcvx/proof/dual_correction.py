@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
-from robustcvx.solvers.reference.cones import ConeProduct, as_matrix
+from robustcvx.solvers.reference.cones import ConeProduct, as_matrix, congruence
 from robustcvx.solvers.reference.programme import Programme
 
 _MOST_STEPS = 8
@@ -88,9 +88,7 @@ def _matrix_axes(z: Array, rows: Indices, i: Indices, j: Indices) -> tuple[Array
     """E ↦ R E R, where R is the root of Z."""
     values, vectors = np.linalg.eigh(as_matrix(z[rows], i, j))
     R = vectors * np.sqrt(np.maximum(values, _LEAST_ROOM * max(values[-1], 0.0))) @ vectors.T
-    weights = np.where(i == j, np.sqrt(0.5), 1.0)
-    block = R[np.ix_(i, i)] * R[np.ix_(j, j)] + R[np.ix_(i, j)] * R[np.ix_(j, i)]
-    return np.repeat(rows, len(rows)), np.tile(rows, len(rows)), block * np.outer(weights, weights)
+    return congruence(R, rows, i, j)
 
 
 def _exponential_axes(z: Array, rows: Indices) -> list[tuple[Array, ...]]:

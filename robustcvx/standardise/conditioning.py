@@ -12,6 +12,7 @@ from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.linalg.basis import Basis, find_basis
 from robustcvx.linalg.matrices import (
     column_peaks,
+    column_squares,
     is_sparse,
     product,
     row_squares,
@@ -20,6 +21,7 @@ from robustcvx.linalg.matrices import (
 )
 from robustcvx.linalg.normal import normal_equations
 from robustcvx.solvers.form import Design
+from robustcvx.standardise.sizes import lower_median
 
 if TYPE_CHECKING:
     from robustcvx.standardise.layout import Layout
@@ -48,7 +50,7 @@ class Conditioning:
     row_scale: Array | None
 
 
-def condition(layout: Layout, keep_all_unknowns: bool) -> Conditioning:
+def condition(layout: Layout, keep_all_unknowns: bool, whiten: bool = True) -> Conditioning:
     """Balance the objective's rows. Directions that no row sees are dropped, unless kept."""
     matrix, costed = layout.matrix, layout.costed
     weights, has_limit_rows = layout.weights, costed.stop < len(layout.offset)
@@ -58,8 +60,10 @@ def condition(layout: Layout, keep_all_unknowns: bool) -> Conditioning:
         basis, dependent = _basis_with_limits(layout, dependent)
     elif has_limit_rows and (binding := _binding_limits(layout, basis)).any():
         basis = _with_limit_rows(layout, binding)
-    if (len(basis.dependent) and keep_all_unknowns) or _is_limited_unseen(layout, basis):
-        basis, normal = _basis_of_all_unknowns(layout, len(basis.dependent) > 0), None
+    if not whiten:
+        basis, normal = _unwhitened_basis(layout), None
+    elif len(basis.dependent) and keep_all_unknowns:
+        basis, normal = _basis_of_all_unknowns(layout), None
         if any(penalty.is_custom for penalty in layout.problem.penalties):
             dependent = dependent[:0]
     G, row_scale = product(matrix, basis.transform), None
@@ -115,16 +119,12 @@ def _with_limit_rows(layout: Layout, chosen: Mask) -> Basis:
     return find_basis(matrix[np.r_[:first, rows]], np.r_[weights, par**2])
 
 
-def _is_limited_unseen(layout: Layout, basis: Basis) -> bool:
-    """Whether nearly dependent columns meet a callable on x that could not be read."""
-    problem = layout.problem
-    if not layout.obstacles or not any(
-        item.is_custom for item in (*problem.constraints, *problem.penalties)
-    ):
-        return False
-    identity, costed = sp.eye_array(layout.matrix.shape[1], format="csr"), layout.costed
-    par = on_a_par(identity, layout.matrix[costed], layout.weights[costed])
-    return bool(_stretches(identity, par, basis).max() > _MOST_STRETCH)
+def _unwhitened_basis(layout: Layout) -> Basis:
+    """The user's own unknowns. Large columns are scaled down, but small ones are not magnified."""
+    costed, weights = layout.matrix[layout.costed], layout.weights[layout.costed]
+    sizes = np.sqrt(column_squares(costed, weights / weights.sum()))
+    sizes = np.maximum(sizes, lower_median(sizes[sizes > 0]) or 1.0)
+    return Basis(sp.diags_array(1 / sizes, format="csr"), np.zeros(0, dtype=np.intp))
 
 
 def _basis_with_limits(layout: Layout, dependent: Indices) -> tuple[Basis, Indices]:
@@ -144,13 +144,13 @@ def _basis_with_limits(layout: Layout, dependent: Indices) -> tuple[Basis, Indic
     return basis, dependent
 
 
-def _basis_of_all_unknowns(layout: Layout, is_dependent: bool) -> Basis:
-    """A cvxpy expression may see any direction, so none can be dropped, or stretched very far."""
+def _basis_of_all_unknowns(layout: Layout) -> Basis:
+    """A cvxpy expression may see any direction, so none can be dropped."""
     matrix, costed = layout.matrix, layout.costed
     identity = sp.eye_array(matrix.shape[1], format="csr")
     rows = stack_rows([matrix[costed], identity], sparse=is_sparse(matrix))
     weights = layout.weights[costed]
-    par = on_a_par(identity, matrix[costed], weights) / (1.0 if is_dependent else _MOST_STRETCH)
+    par = on_a_par(identity, matrix[costed], weights)
     return find_basis(rows, np.r_[weights, par**2])
 
 

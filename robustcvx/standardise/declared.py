@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from robustcvx.model.loss import Loss
 from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term, Untranslatable
+from robustcvx.standardise.reuse import sweep_of
 
 
 @dataclass(frozen=True)
@@ -24,16 +26,20 @@ class Declared:
 
 def declare(problem: Problem) -> Declared:
     """Write everything that can be written as terms, without the rows that count for nothing."""
-    obstacles = []
+    obstacles, sweep = [], sweep_of(problem)
+
+    def terms(item: Any) -> list[Term]:
+        return list(item.terms(problem)) if sweep is None else sweep.terms(problem, item)
+
     try:
-        loss = loss_terms(problem, problem.loss)
+        loss = _in_use(terms(problem.loss))
     except Untranslatable as obstacle:
         obstacles.append(str(obstacle))
         loss = []
     others: list[Term] = []
     for item in (*problem.penalties, *problem.constraints):
         try:
-            others += item.terms(problem)
+            others += terms(item)
         except Untranslatable as obstacle:
             obstacles.append(str(obstacle))
     if obstacles:

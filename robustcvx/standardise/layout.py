@@ -38,7 +38,9 @@ _WIDE_FROM = 400
 class Layout:
     """All of a problem's rows, stacked once: the loss's, the penalties', then the limits'."""
 
-    def __init__(self, problem: Problem, *, keep_all_unknowns: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, *, keep_all_unknowns: bool = False, whiten: bool = True
+    ) -> None:
         declared = declare(problem)
         self.problem, self.obstacles = problem, declared.obstacles
         self.terms = merge_shift_limits(problem, declared)
@@ -53,7 +55,7 @@ class Layout:
         self.offset = _joined([term.offset for term in self.terms])
         self.weights = _joined([term.weights for term in self.terms]) / self.mean_weight
         self.lower, self.upper = self._limits()
-        found = condition(self, keep_all_unknowns or bool(self.obstacles))
+        found = condition(self, keep_all_unknowns or bool(self.obstacles), whiten)
         self.transform, self.dependent, self.design = found.transform, found.dependent, found.design
         self.row_scale = found.row_scale
         #: What the terms that are not separable add to the form.

@@ -44,6 +44,7 @@ class Reference(Solver):
         return None if self.takes(compiled.cones) else "it lacks a cone that the declaration needs"
 
     def run(self, task: Task, control: Control) -> Outcome:
+        from robustcvx.solvers.reference.programme import falls_along
         from robustcvx.solvers.reference.refinement import solve_refined
         from robustcvx.solvers.reference.statement import Statement
 
@@ -51,22 +52,28 @@ class Reference(Solver):
             return Outcome(np.zeros(0), None, 0)
         # Where the proof comes from the programme, that must have the user's own objective.
         statement = Statement.of(task.problem, any_equivalent=not task.obstacles)
+        # The conic proof corrects the dual point itself, so it needs fewer spare digits.
+        accuracy = max(control.tol, 1e-8) / 1e3 if task.obstacles else None
         programme, point = solve_refined(
             task,
             statement,
-            lambda programme: self.solve(programme, control.max_iter),
+            lambda programme: self.solve(programme, control.max_iter, accuracy),
             quadratic=self.has_quadratic_objective,
         )
         message = f"{self.name} says {point.word}"
+        if point.stop == "unbounded" and not falls_along(programme, point.ray):
+            point = replace(point, stop="stalled")
         solved = (programme, point) if task.obstacles else None
         x = programme.unknowns(point.v)
         return Outcome(x, None, point.iterations, point.stop, message, conic=solved)
 
-    def solve(self, programme: Programme, steps: int | None = None) -> Point:
-        """The back end's answer, or its last try."""
+    def solve(
+        self, programme: Programme, steps: int | None = None, first: float | None = None
+    ) -> Point:
+        """The back end's answer, or its last try. The `first` accuracy may be given."""
         if not self.takes(programme.cones):
             raise SolverError(f"{self.name} lacks a cone that the declaration needs")
-        for accuracy in self.accuracies:
+        for accuracy in (first or self.accuracies[0], *self.accuracies[1:]):
             try:
                 point = type(self).call(programme, accuracy, steps)
             except Exception as error:  # Each back end has exceptions of its own.

@@ -20,6 +20,9 @@ from robustcvx.solvers.reference.interrupts import interruptibly
 if TYPE_CHECKING:
     from robustcvx.solvers.reference.programme import Programme
 
+# Clarabel's own threshold takes a very costly variable for a ray along which the objective falls.
+_VERDICT = 1e-13
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -30,6 +33,8 @@ class Point:
     iterations: int
     stop: Stop
     word: str
+    #: Where it says "unbounded", the direction in which the objective is to fall.
+    ray: Array | None = None
 
 
 def _point(programme: Programme, v: Any, z: Any, iterations: int, word: str) -> Point:
@@ -47,11 +52,12 @@ def _point(programme: Programme, v: Any, z: Any, iterations: int, word: str) -> 
     elif said in ("solved", "optimal", "optimalsolutionfound"):
         stop = "converged"
     v, z = (np.array([] if values is None else values, dtype=float) for values in (v, z))
+    ray = v if stop == "unbounded" and len(v) == len(programme.c) and _is_finite(v) else None
     if stop in ("infeasible", "unbounded") or len(v) != len(programme.c) or not _is_finite(v):
         v = np.zeros(len(programme.c))
     if len(z) != len(programme.b) or not _is_finite(z):
         z = np.zeros(len(programme.b))
-    return Point(v, z, int(iterations), stop, word)
+    return Point(v, z, int(iterations), stop, word, ray)
 
 
 def _is_finite(values: Array) -> bool:
@@ -83,6 +89,7 @@ def clarabel(programme: Programme, accuracy: float, steps: int | None = None) ->
     settings.verbose, settings.max_iter = False, steps or 300
     # The programme is scaled already, and equilibration would bring the far slacks back.
     settings.equilibrate_enable = False
+    settings.tol_infeas_abs = settings.tol_infeas_rel = _VERDICT
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
     P, A = _csc(sp.triu(programme.P) if programme.P.nnz else programme.P), _csc(programme.A)
     solver = clarabel.DefaultSolver(P, programme.c, A, programme.b, kinds, settings)

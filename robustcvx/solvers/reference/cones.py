@@ -144,6 +144,14 @@ def as_matrix(entries: Array, i: Indices, j: Indices) -> Array:
     return matrix
 
 
+def congruence(R: Array, rows: Indices, i: Indices, j: Indices) -> tuple[Indices, Indices, Array]:
+    """The cells of the map S ↦ R S R on a semidefinite cone's rows, for a symmetric R."""
+    weights = np.where(i == j, np.sqrt(0.5), 1.0)
+    block = R[np.ix_(i, i)] * R[np.ix_(j, j)] + R[np.ix_(i, j)] * R[np.ix_(j, i)]
+    block *= np.outer(weights, weights)
+    return np.repeat(rows, len(rows)), np.tile(rows, len(rows)), block.ravel()
+
+
 def _inside_exponential(x: Array, y: Array, z: Array, dual: bool) -> Array:
     """Raise z or lower x, whichever is less. (u, v, w) is in K* if (u − v, −u, w) is in K."""
     if dual:

@@ -15,6 +15,7 @@ from robustcvx.solvers.base import Task
 from robustcvx.solvers.reference.cones import ConeProduct
 from robustcvx.solvers.reference.scaling import Scaling, find_scaling
 from robustcvx.solvers.reference.statement import Compiled, Statement, rows_seen
+from robustcvx.solvers.reference.trees import evaluate
 
 # A variable that costs more than this is small at the optimum, so its unit is made smaller.
 _MOST_COST = 1e4
@@ -176,6 +177,21 @@ def inputs_at(task: Task, x: Array) -> list[Array]:
     """The values of a statement's inputs."""
     problem, seen = task.problem, rows_seen(task.problem)
     return [seen.offset - seen.matrix @ x, x, x, problem.y - problem.A @ x]
+
+
+def falls_along(programme: Programme, ray: Array | None) -> bool:
+    """Whether the user's objective may fall without end along a ray, as a back end claims."""
+    task, statement = programme.links.task, programme.links.statement
+    if statement.objective.is_nonneg() or ray is None or statement.own_variables:
+        return not statement.objective.is_nonneg()
+    ids, step = [variable.id for variable in statement.inputs], programme.unknowns(ray)
+    near, far = (
+        evaluate(
+            statement.objective, dict(zip(ids, inputs_at(task, task.restore(end)), strict=True))
+        )
+        for end in np.outer([1e9, 1e12], step / (np.abs(step).max() or 1.0))
+    )
+    return not far >= near
 
 
 def standardise(

@@ -22,7 +22,7 @@ from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.solvers.base import Task
 from robustcvx.solvers.reference import calls
 from robustcvx.solvers.reference.calls import Point
-from robustcvx.solvers.reference.cones import ConeProduct
+from robustcvx.solvers.reference.cones import ConeProduct, as_matrix, congruence
 from robustcvx.solvers.reference.programme import Programme, standardise
 from robustcvx.solvers.reference.statement import Statement
 
@@ -176,9 +176,22 @@ def _shrunk(programme: Programme, level: float) -> Programme:
 
 
 def _boosted(programme: Programme, level: float) -> Programme:
-    if _is_near(programme, level) or not len(programme.cones.soc):
+    """The programme with each cone whose slack is far out along an edge mapped to bring it near."""
+    if _is_near(programme, level):
         return programme
-    return programme.with_rows(_boosts(programme.cones, programme.b, level))
+    cones, b = programme.cones, programme.b
+    if len(cones.soc):
+        programme = programme.with_rows(_boosts(cones, b, level))
+    for rows, i, j in cones.matrices:
+        values, vectors = np.linalg.eigh(as_matrix(b[rows], i, j))
+        if values[-1] > _SLACK * max(level, -values[0]):
+            root = vectors * np.sqrt(level / np.maximum(values, level)) @ vectors.T
+            lines, columns, data = congruence(root, rows, i, j)
+            others = sp.diags_array(1.0 - np.isin(np.arange(len(b)), rows))
+            programme = programme.with_rows(
+                others + sp.csr_array((data, (lines, columns)), others.shape)
+            )
+    return programme
 
 
 def _boosts(cones: ConeProduct, b: Array, level: float) -> Matrix:
