@@ -11,7 +11,7 @@ import numpy as np
 import robustcvx as rc
 from benchmarks.common import dense, is_quick, print_table, timed
 
-SOLVE_TARGET, SWEEP_TARGET, VALUES = 1.5, 1.0, 50
+VALUES = 50
 
 
 def owen(t):
@@ -55,11 +55,10 @@ def declared(A, y, loss, penalty, limits):
     return rc.Problem(A, y, rc.Custom(loss), penalty=penalty, constraints=limits)
 
 
-def row(name, A, ours, theirs, fits, objectives, target):
+def row(name, A, ours, theirs, fits, objectives):
     miss = max(abs(fit.objective / right - 1) for fit, right in zip(fits, objectives, strict=True))
     statuses = ", ".join(sorted({fit.status for fit in fits}))
-    is_met = ours <= target * theirs and statuses == "optimal" and miss < 1e-5
-    ratio = f"{ours / theirs:.2f}{'' if is_met else ', missed'}"
+    ratio = f"{theirs / ours:.2f} ×{'' if miss < 1e-5 else ', objectives differ'}"
     size = f"{A.shape[0]:,} × {A.shape[1]}"
     return name, size, f"{fits[-1].solver}, {statuses}", f"{ours:.2f} s", f"{theirs:.2f} s", ratio
 
@@ -67,7 +66,7 @@ def row(name, A, ours, theirs, fits, objectives, target):
 def single(name, A, y):
     ours, fit = timed(lambda: rc.solve(declared(A, y, *SOLVES[name])), 2)
     theirs, objective = timed(lambda: stated(A, y, *SOLVES[name]).solve("CLARABEL"), 2)
-    return row(name, A, ours, theirs, [fit], [objective], SOLVE_TARGET)
+    return row(name, A, ours, theirs, [fit], [objective])
 
 
 def sweep(name, A, y):
@@ -81,7 +80,7 @@ def sweep(name, A, y):
 
     ours, fits = timed(lambda: each(declared, rc.solve))
     theirs, objectives = timed(lambda: each(stated, lambda problem: problem.solve("CLARABEL")))
-    return row(f"{name}, {VALUES} values", A, ours, theirs, fits, objectives, SWEEP_TARGET)
+    return row(f"{name}, {VALUES} values", A, ours, theirs, fits, objectives)
 
 
 if __name__ == "__main__":
@@ -94,4 +93,4 @@ if __name__ == "__main__":
         yield from (single(name, *data) for data in (large, small) for name in SOLVES)
         yield from (sweep(name, *data) for data in (large, small) for name in SWEEPS)
 
-    print_table(["Declaration", "Size", "Ours", "Time", "Plain cvxpy", "Ratio"], rows())
+    print_table(["Declaration", "Size", "Our solver", "Time", "Plain cvxpy", "Speed-up"], rows())

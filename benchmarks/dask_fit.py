@@ -81,5 +81,5 @@ if __name__ == "__main__":
         ) as cluster,
         Client(cluster) as client,
     ):
-        header = ["Fit", "Status", "Gap", "Passes", "Time", "Against one read", "Worker's peak"]
+        header = ["Fit", "Status", "Gap", "Passes", "Time", "Time ÷ one read's", "Worker's peak"]
         print_table(header, fits(client, Path(folder), partitions))

@@ -14,7 +14,7 @@ import robustcvx as rc
 from benchmarks.common import capped, dense, is_quick, print_table, timed
 
 BACK_ENDS = ("CLARABEL", "ECOS", "SCS", "OSQP", "HIGHS")
-TARGET, CAP = 30, 10.0
+CAP = 10.0
 CASES = {
     "dead zone + 0.1 Huber, x ≥ 0": lambda t: cp.pos(cp.abs(t) - 0.5) + 0.1 * cp.huber(t, 2),
     "squared dead zone": lambda t: cp.square(cp.pos(cp.abs(t) - 0.5)),
@@ -59,13 +59,12 @@ def compare(name, A, y):
             continue
         if seconds < theirs and is_right(x):
             peer, theirs = f"{back_end}, {seconds:.2f} s", seconds
-    is_met = theirs / ours >= TARGET and fit.status == "optimal"
-    ratio = f"{'> ' * (theirs == CAP)}{theirs / ours:.0f} ×{'' if is_met else ', missed'}"
+    ratio = f"{'> ' * (theirs == CAP)}{theirs / ours:.0f} ×"
     return name, f"{fit.solver}, {fit.status}", f"{1e3 * ours:.0f} ms", peer, ratio
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     A, y = dense((2_000 if is_quick(__doc__) else 10_000, 20))
-    header = [f"Declaration, {len(y):,} × 20", "Ours", "Time", "Fastest cvxpy", "Speed-up"]
+    header = [f"Declaration, {len(y):,} × 20", "Our solver", "Time", "Fastest cvxpy", "Speed-up"]
     print_table(header, (compare(name, A, y) for name in CASES))

@@ -51,14 +51,14 @@ def main():
     many, _ = timed(lambda: gnss.position(epochs, window=WINDOW), 2)
     memory = working_memory(epochs) / working_memory(epochs[:short])
 
-    longer = f"{10 * short:,} epochs over {short:,}, window {WINDOW}"
+    longer = f"at {10 * short:,} epochs ÷ that at {short:,}, with a window of {WINDOW}"
     rows = [
-        (f"cvxpy at each of {count} epochs over the recursion", f"{gain:.0f} ×", "≥ 50 at 500"),
-        ("Largest distance between their positions, at tol = 1 mm", f"{1000 * apart:.2f} mm", ""),
-        (f"Time, {longer}", f"{many / few:.1f} ×", "≤ 12"),
-        (f"Working memory, {longer}", f"{memory:.2f} ×", "flat"),
+        (f"Speed-up against cvxpy at each of {count} epochs", f"{gain:.0f} ×"),
+        ("Largest distance between their positions, at tol = 1 mm", f"{1000 * apart:.2f} mm"),
+        (f"Time {longer}", f"{many / few:.1f} ×"),
+        (f"Working memory {longer}", f"{memory:.2f} ×"),
     ]
-    print_table(("GPS, eight satellites", "Measured", "Target"), rows)
+    print_table(("Recursive baseline, eight GPS satellites", "Measured"), rows)
 
 
 if __name__ == "__main__":

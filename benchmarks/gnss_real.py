@@ -135,7 +135,7 @@ def main():
         return
     draws = 1 if options.quick else options.draws
     header = ("Set", "Data", "Method", "RMS, all (m)", "RMS, last half (m)", "Epochs solved")
-    header += ("Over least squares: median, worst", "Draws at most 0.7")
+    header += ("RMS ÷ least squares': median, worst", "Draws with a ratio up to 0.7")
     with tempfile.TemporaryDirectory() as scratch:
         table = (
             (name, *row)

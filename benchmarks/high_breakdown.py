@@ -59,7 +59,7 @@ def speed(count, size, repeats):
     if (peer := lmrob(A, y, repeats)) is None:
         return [*cells, "no R", "", "", ""]
     theirs = f"{1e3 * peer[0]:,.0f} ms", f"{np.abs(peer[2:] - 1).max():.3f}"
-    return [*cells, *theirs, f"{peer[0] / seconds:.1f}", f"{fit.scale / peer[1]:.6f}"]
+    return [*cells, *theirs, f"{peer[0] / seconds:.1f} ×", f"{fit.scale / peer[1]:.6f}"]
 
 
 def coverage(share, runs):
@@ -74,11 +74,11 @@ def coverage(share, runs):
 def main():
     quick = is_quick(__doc__)
     shapes = [(200, 5, 20), (10_000, 10, 5), (200_000, 10, 3)][: 2 if quick else 3]
-    header = ["Size", "`MM()`", "Largest error", "`lmrob`", "Largest error", "Times as fast"]
-    print_table([*header, "Scale over R's"], (speed(*shape) for shape in shapes))
+    header = ["Size", "`MM()`", "Largest error", "`lmrob`", "Largest error", "Speed-up"]
+    print_table([*header, "Our scale ÷ R's"], (speed(*shape) for shape in shapes))
     print()
     rows = (coverage(share, 10 if quick else 1000) for share in (0, 0.1, 0.3))
-    print_table(["Bad rows of 100 × 4", "95% intervals that cover", "By the bootstrap"], rows)
+    print_table(["Bad rows of 100 × 4", "Coverage, default", "Coverage, bootstrap"], rows)
 
 
 if __name__ == "__main__":

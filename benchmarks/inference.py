@@ -34,9 +34,9 @@ def main():
         [
             "Problem",
             "Loss",
-            "`standard_errors` ÷ fit",
-            "`summary()` ÷ fit",
-            "Speed of fit and `summary()` over `lstsq`'s",
+            "Time of `standard_errors` ÷ the fit's",
+            "Time of `summary()` ÷ the fit's",
+            "Speed-up of fit and `summary()` against `lstsq`",
         ],
         (row(*case, loss) for case in cases for loss in (rc.Huber(), rc.L1())),
     )

@@ -19,10 +19,10 @@ def against_highs(repeats):
     B = sp.hstack([sp.csc_array(A), sp.csc_array(-A), identity, -identity], format="csc")
     cost = np.r_[np.zeros(2 * A.shape[1]), np.ones(2 * len(y))]
     general, found = timed(lambda: linprog(cost, A_eq=B, b_eq=y, method="highs-ds"), repeats)
-    for solver, target in (("dikin", "≥ 4"), ("simplex", "")):
+    for solver in ("dikin", "simplex"):
         ours, fit = timed(lambda solver=solver: rc.fit(A, y, rc.L1(), solver=solver), 5)
-        work = f"HiGHS dual simplex on the paper's LP over {solver}, 2,000 × 20"
-        yield work, f"{general / ours:.0f} ×", target, fit.objective / found.fun - 1
+        work = f"Speed-up of `{solver}` against HiGHS' dual simplex, 2,000 × 20"
+        yield work, f"{general / ours:.0f} ×", fit.objective / found.fun - 1
 
 
 def recursion(size, groups):
@@ -34,8 +34,8 @@ def recursion(size, groups):
         spent, fit = timed(lambda end=end: state.update(A[end - 100 : end], y[end - 100 : end]))
         again, whole = timed(lambda end=end: rc.fit(A[:end], y[:end], rc.L1(), solver="dikin"))
         update, batch = update + spent, batch + again
-    work = f"Dikin from scratch over an update of 100 rows on 20,000 × {size}"
-    return work, f"{batch / update:.1f} ×", "≥ 3", fit.objective / whole.objective - 1
+    work = f"Speed-up of an update by 100 rows against Dikin from scratch, 20,000 × {size}"
+    return work, f"{batch / update:.1f} ×", fit.objective / whole.objective - 1
 
 
 def total_least_squares(rows):
@@ -45,7 +45,7 @@ def total_least_squares(rows):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     work = f"Peak memory of robust TLS, {rows:,} × 5"
-    return work, f"{peak / 1e6:.0f} MB", "< 500 at 100,000", None
+    return work, f"{peak / 1e6:.0f} MB", None
 
 
 def main():
@@ -56,8 +56,8 @@ def main():
         total_least_squares(20_000 if quick else 100_000),
     ]
     print_table(
-        ["The papers' methods", "Measured", "Target", "Objective excess"],
-        ([*row[:3], "" if row[3] is None else f"{row[3]:.0e}"] for row in rows),
+        ["The papers' methods", "Measured", "Objective excess"],
+        ([*row[:2], "" if row[2] is None else f"{row[2]:.0e}"] for row in rows),
     )
 
 

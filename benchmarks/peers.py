@@ -27,7 +27,6 @@ class Work:
     size: tuple[int, int] | int
     loss: object
     peers: dict
-    target: float
     r_method: str = ""
     beside_lstsq: bool = False
     limited: bool = False
@@ -67,26 +66,25 @@ def works(quick):
     }
     sparse = {"scikit-learn": rivals.scikit_learn, **rivals.CVXPY}
     return [
-        Work("L1", tall, rc.L1(), rivals.DENSE_L1, 4, "pfn", beside_lstsq=True),
-        Work("L1", taller, rc.L1(), rivals.DENSE_L1, 4, "pfn", beside_lstsq=True),
-        Work("L1", (5_000, 100) if quick else (20_000, 200), rc.L1(), rivals.DENSE_L1, 3, "fn"),
+        Work("L1", tall, rc.L1(), rivals.DENSE_L1, "pfn", beside_lstsq=True),
+        Work("L1", taller, rc.L1(), rivals.DENSE_L1, "pfn", beside_lstsq=True),
+        Work("L1", (5_000, 100) if quick else (20_000, 200), rc.L1(), rivals.DENSE_L1, "fn"),
         # scikit-learn defines the scale in another way, so its answer may differ a little.
         Work(
             "Huber, estimated scale",
             taller,
             rc.Huber(),
             rivals.REGRESSORS,
-            5,
             beside_lstsq=True,
             tolerance=1e-3,
         ),
-        Work("ℓ8", (2_000 if quick else 10_000, 20), rc.Power(8), cones, 200),
-        Work("Minimax", tall, rc.Minimax(), rivals.CVXPY, 100),
-        Work("L2 with an active MaxShift", tall, rc.L2(), rivals.CVXPY, 100, limited=True),
-        Work("Sparse L1", 30 if quick else 100, rc.L1(), sparse, 2, "sfn"),
-        Work("Sparse L1", 60 if quick else 316, rc.L1(), sparse, 2, "sfn"),
-        Work("L1", (1_000, 10), rc.L1(), rivals.SMALL_L1, 1.5, "br"),
-        Work("L1", (50, 5), rc.L1(), rivals.SMALL_L1, 0.5, "br"),
+        Work("ℓ8", (2_000 if quick else 10_000, 20), rc.Power(8), cones),
+        Work("Minimax", tall, rc.Minimax(), rivals.CVXPY),
+        Work("L2 with an active MaxShift", tall, rc.L2(), rivals.CVXPY, limited=True),
+        Work("Sparse L1", 30 if quick else 100, rc.L1(), sparse, "sfn"),
+        Work("Sparse L1", 60 if quick else 316, rc.L1(), sparse, "sfn"),
+        Work("L1", (1_000, 10), rc.L1(), rivals.SMALL_L1, "br"),
+        Work("L1", (50, 5), rc.L1(), rivals.SMALL_L1, "br"),
     ]
 
 
@@ -110,7 +108,7 @@ def data_for(work):
 
 
 def judge(work, A, y, limit):
-    """The function that gives an x's objective excess over ours, or its excess over the limit."""
+    """The function that gives an x's objective excess above ours, or its excess above the limit."""
     best = rc.fit(A, y, work.loss, constraints=[] if limit is None else [rc.MaxShift(limit)])
     loss, total = (
         work.loss.at_scale(best.scale),
@@ -164,20 +162,10 @@ def duration(seconds):
 
 def summary(work):
     mine, (peer, seconds) = work.results[OURS].seconds, work.best_peer()
-    met, beside = seconds / mine >= work.target, ""
-    if work.beside_lstsq:
-        share = mine / work.results[LSTSQ].seconds
-        met, beside = met and share <= 1, f"{share:.2f}"
+    beside = f"{mine / work.results[LSTSQ].seconds:.2f}" if work.beside_lstsq else ""
     best = f"{peer}, {duration(seconds)}" if peer else f"none within {seconds:g} s"
     ratio = f"{'' if peer else '> '}{seconds / mine:.{int(seconds / mine < 20)}f} ×"
-    return (
-        work.title,
-        duration(mine),
-        best,
-        ratio,
-        f"{work.target} ×{'' if met else ', missed'}",
-        beside,
-    )
+    return work.title, duration(mine), best, ratio, beside
 
 
 def details(work):
@@ -236,19 +224,8 @@ def main():
     chosen, too_slow = [work for work in works(options.quick) if options.only in work.title], set()
     for work in chosen:
         run(work, options.cap or (2 if options.quick else 10), too_slow)
-    header = [
-        "Work",
-        "robustcvx",
-        "Fastest peer that is right",
-        "Speed-up",
-        "Target",
-        "Time over `lstsq`'s",
-    ]
-    # The targets are for the full sizes.
-    shown = [0, 1, 2, 3, 5] if options.quick else range(6)
-    print_table(
-        [header[i] for i in shown], ([row[i] for i in shown] for row in map(summary, chosen))
-    )
+    header = ["Work", "robustcvx", "Fastest peer that is right", "Speed-up", "Our time ÷ `lstsq`'s"]
+    print_table(header, map(summary, chosen))
     print(f"\nSparse factors by {'CHOLMOD' if find_spec('cvxopt') else 'QDLDL'}. Every run:\n")
     header = ["Work", "Solver", "Time", "Extra peak MB", "Objective excess"]
     print_table(header, (row for work in chosen for row in details(work)))

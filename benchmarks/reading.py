@@ -24,7 +24,7 @@ def row(label, frame, file, **style):
     peer, theirs = timed(lambda: pd.read_csv(file, **style), 3)
     own, columns = timed(lambda: ours(file, names), 3)
     np.testing.assert_allclose(np.column_stack(columns), theirs[names], rtol=1e-9)
-    return f"{len(frame):,} × 6, {label}", f"{own:.2f} s", f"{peer:.2f} s", f"{peer / own:.2g}"
+    return f"{len(frame):,} × 6, {label}", f"{own:.2f} s", f"{peer:.2f} s", f"{peer / own:.2g} ×"
 
 
 def main():
@@ -39,7 +39,7 @@ def main():
             row("semicolons and decimal commas", frame.round(5), file, sep=";", decimal=","),
             row("labels, gaps and three decimals", mixed, file),
         ]
-    print_table(["File", "`read_table`", "`pandas.read_csv`", "Speed over pandas'"], rows)
+    print_table(["File", "`read_table`", "`pandas.read_csv`", "Speed-up"], rows)
 
 
 if __name__ == "__main__":

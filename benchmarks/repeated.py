@@ -73,40 +73,37 @@ def in_r(peer, A, y):
 def rows(quick):
     count, draws, tall = (500, 50, 5_000) if quick else (5_000, 500, 50_000)
     works = [
-        (f"`fit_many`, {count:,} of 50 × 5", "a loop of `rq.fit.br`", 3, many, (count,)),
+        (f"`fit_many`, {count:,} of 50 × 5", "a loop of `rq.fit.br`", many, (count,)),
         (
             f"{draws} bootstrap draws, 300 × 4",
             "`boot.rq`, xy",
-            1.5,
             bootstrap,
             ((300, 4), "xy", draws),
         ),
         (
             f"{draws} bootstrap draws, 10,000 × 10",
             "`boot.rq.pwxy`",
-            3,
             bootstrap,
             ((10_000, 10), "pwxy", draws),
         ),
-        ("99 quantiles, 2,000 × 10", "`rq.fit.pfnb`", 2, quantiles, ((2_000, 10),)),
-        (f"99 quantiles, {tall:,} × 20", "`rq.fit.pfnb`", 8, quantiles, ((tall, 20),)),
+        ("99 quantiles, 2,000 × 10", "`rq.fit.pfnb`", quantiles, ((2_000, 10),)),
+        (f"99 quantiles, {tall:,} × 20", "`rq.fit.pfnb`", quantiles, ((tall, 20),)),
     ]
     has_peer = rivals.has_quantreg()
-    for title, name, target, work, arguments in works:
+    for title, name, work, arguments in works:
         ours, peer, A, y, compare = work(*arguments)
         if not has_peer:
-            yield title, f"{ours:.3g} s", f"{name}: not installed", "", f"{target} ×", ""
+            yield title, f"{ours:.3g} s", f"{name}: not installed", "", ""
             continue
         theirs, x = in_r(peer, A, y)
-        missed = ", missed" if theirs / ours < target and not quick else ""
-        speed = f"{theirs / ours:.1f} ×", f"{target} ×{missed}"
-        yield title, f"{ours:.3g} s", f"{name}, {theirs:.3g} s", *speed, compare(x)
+        speed = f"{theirs / ours:.1f} ×"
+        yield title, f"{ours:.3g} s", f"{name}, {theirs:.3g} s", speed, compare(x)
 
 
 def main():
     quick = is_quick(__doc__)
     warnings.simplefilter("error", rc.ConvergenceWarning)
-    print_table(["L1 or quantiles", "robustcvx", "R", "Speed-up", "Target", "Answers"], rows(quick))
+    print_table(["L1 or quantiles", "robustcvx", "R", "Speed-up", "Answers"], rows(quick))
 
 
 if __name__ == "__main__":

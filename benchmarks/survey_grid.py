@@ -98,7 +98,7 @@ def main() -> None:
             ("Huber, 1% blunders", spoilt, "Huber"),
             ("L1, 1% blunders", spoilt, "L1"),
         )
-        header = ["Adjustment", "Seconds", "Gama's time over ours", "Peak MB", "Status", "Flagged"]
+        header = ["Adjustment", "Seconds", "Speed-up against Gama", "Peak MB", "Status", "Flagged"]
         print_table(header, (row(*case, gama) for case in cases))
 
 

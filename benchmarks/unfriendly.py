@@ -98,7 +98,9 @@ def growth(count):
 
 if __name__ == "__main__":
     counts = [100_000] if is_quick(__doc__) else [100_000, 1_000_000]
-    print("Time against that on the usual data, with 20 columns (and the passes over the rows):\n")
+    print(
+        "Time ÷ that on the usual data, with 20 columns. In brackets, the passes over the rows:\n"
+    )
     header = ["Data", *(f"{name}, {count:,}" for count in counts for name in LOSSES)]
     print_table(header, slowdowns([(count, 20) for count in counts], 3))
     print(f"\nAt {counts[-1]:,} × 20:\n")
@@ -106,6 +108,6 @@ if __name__ == "__main__":
         "Loss",
         "Extra memory, in copies of A",
         "With sigma and weights",
-        "Ten times the rows",
+        "Time on ten times the rows",
     ]
     print_table(header, growth(counts[-1]))

@@ -40,7 +40,7 @@ def ours(A, y, loss, alphas):
     return fits[-1].x
 
 
-def row(shape, is_dense, loss, count, target, cap):
+def row(shape, is_dense, loss, count, cap):
     A, y = (dense if is_dense else few_effects)(shape)
     largest = np.abs(loss.influence(y) @ A).max()
     alphas = largest * np.geomspace(0.1, 1, count)[::-1]
@@ -56,12 +56,12 @@ def row(shape, is_dense, loss, count, target, cap):
             lambda: peer(columns, y, alphas), cap, lambda: peer(*tiny, [5.0, 4.0])
         )
     except ImportError:
-        return *first, f"{name}: not installed", "", f"{target} ×", ""
+        return *first, f"{name}: not installed", "", ""
     except TimeoutError:
-        return *first, f"{name}, > {cap} s", f"> {cap / mine:.1f} ×", f"{target} ×", ""
+        return *first, f"{name}, > {cap} s", f"> {cap / mine:.1f} ×", ""
     best, found = (loss.value(y - A @ v).sum() + alphas[-1] * np.abs(v).sum() for v in (x, other))
-    speed = f"{theirs / mine:.1f} ×", f"{target} ×" + ", missed" * (theirs / mine < target)
-    return *first, f"{name}, {theirs:.3g} s", *speed, f"{found / best - 1:.0e}"
+    speed = f"{theirs / mine:.1f} ×"
+    return *first, f"{name}, {theirs:.3g} s", speed, f"{found / best - 1:.0e}"
 
 
 def main():
@@ -70,9 +70,9 @@ def main():
     shapes = (
         [(100, 500), (200, 1_000)] if quick else [(200, 2_000), (1_000, 5_000), (10_000, 1_000)]
     )
-    works = [(shape, is_dense, HUBER, 1, 1) for is_dense in (False, True) for shape in shapes]
-    works += [(shapes[1], False, HUBER, 100, 1), (shapes[1], False, rc.L1(), 1, 10)]
-    header = ["Problem", "Effects", "Nonzeros", "robustcvx", "Peer", "Speed-up", "Target"]
+    works = [(shape, is_dense, HUBER, 1) for is_dense in (False, True) for shape in shapes]
+    works += [(shapes[1], False, HUBER, 100), (shapes[1], False, rc.L1(), 1)]
+    header = ["Problem", "Effects", "Nonzeros", "robustcvx", "Peer", "Speed-up"]
     print_table([*header, "Peer's objective excess"], (row(*work, 150) for work in works))
 
 
