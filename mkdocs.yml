@@ -92,6 +92,7 @@ nav:
           - api/tables.md
   - Methods:
       - certificate.md
+      - method-interior-point.md
       - method-aggregation.md
       - method-papers.md
       - code-map.md

@@ -129,12 +129,11 @@ class Curve:
         return (start, end) if start < end else (INF, -INF)
 
     def on_lengths(self) -> Curve:
-        """A curve that is the same for t ≥ 0, without the breakpoints that lie at or below 0."""
+        """The same curve for t ≥ 0, with a line for each piece that is straight there."""
         parts: list[Part] = []
         for part in self.parts:
-            if isinstance(part, Piece) and part.knot + part.softness * part.low <= 0:
-                is_straight = part.knot + part.softness * part.high <= 0 if part.softness else True
-                part = replace(part, low=part.high if is_straight else -INF)
+            if isinstance(part, Piece) and part.high < INF and part.breakpoints[-1] <= 0:
+                part = replace(part, low=part.high)
             parts.append(part)
         return Curve(tuple(parts), self.constant)
 
