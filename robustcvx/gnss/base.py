@@ -14,7 +14,7 @@ from robustcvx.gnss.ranges import Ephemerides, Receiver, row_medians, snapshot_c
 _SAME_EPOCH = 0.05
 LONGEST_BASE_GAP = 61.0
 # Satellite clocks and the atmosphere wander by about this many metres per root second.
-_WANDER = 0.003
+_RANDOM_WALK = 0.003
 # A kink of this many metres in the base's phase is taken for a slip.
 _BASE_SLIP = 0.12
 # Median misfit of the base's code, in metres, that no atmosphere explains.
@@ -79,7 +79,7 @@ class Base:
             change[between[:, None] & (np.abs(kink) > _BASE_SLIP)] = np.nan
             code, phase = code + share * (late.code - code), phase + share * change
         code[~self.covered[rows]] = phase[~self.covered[rows]] = np.nan
-        return Corrections(code, phase, _WANDER * np.sqrt(span * (share * (1 - share))[:, 0]))
+        return Corrections(code, phase, _RANDOM_WALK * np.sqrt(span * (share * (1 - share))[:, 0]))
 
     def notes(self) -> list[str]:
         """The warning that the code reduced so far puts the base elsewhere, if it does."""

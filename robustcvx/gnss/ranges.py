@@ -105,8 +105,8 @@ class Receiver:
         observed = ~(np.isnan(data.code) & np.isnan(data.phase))
         recorded = np.zeros(self.code.shape, dtype=bool)
         for system in data.signals:
-            held = observed[:, data.satellites.astype("U1") == system].any(axis=1)
-            recorded[:, satellites.astype("U1") == system] = held[:, None]
+            held = observed[:, data.satellites.astype("U1") == system].any(axis=1, keepdims=True)
+            recorded[:, satellites.astype("U1") == system] = held
         broken = data.lost_lock[:, columns] | (np.isnan(self.phase) & recorded)
         self.arcs = np.cumsum(broken, axis=0, dtype=np.int32)
 

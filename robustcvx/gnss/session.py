@@ -83,7 +83,7 @@ def read_session(
     antenna = np.broadcast_to([0.0, 0.0, antenna_height], moving.antenna.shape)
     receiver = Receiver(moving, satellites, frequency, moving.week, antenna)
     wanted = ~np.isnan(receiver.code) & (covered[:, None] | (not differences))
-    notes = [note for data in (*files, messages) for note in data.notes]
+    notes = [note for data in files for note in data.notes] + messages.notes
     notes += _truncation_notes(files[:1] if covered[-1] else files)
     notes += _orbit_notes(messages, moving, satellites, wanted, found, healthy)
     if np.ptp(moving.antenna, axis=0).any():
@@ -123,8 +123,10 @@ def _is_doppler_reversed(receiver: Receiver) -> bool:
     """RINEX's Doppler is positive as a satellite approaches, but some converters have it wrong."""
     slope = np.diff(receiver.code, axis=0) / np.diff(receiver.time)[:, None]
     both = ~np.isnan(slope + receiver.rate[1:])
+    if not both.any():
+        return False
     slope, rate = slope[both], receiver.rate[1:][both]
-    return both.any() and np.median(np.abs(slope + rate)) < np.median(np.abs(slope - rate)) / 2
+    return bool(np.median(np.abs(slope + rate)) < np.median(np.abs(slope - rate)) / 2)
 
 
 def _span(data: Observations) -> str:

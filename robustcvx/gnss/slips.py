@@ -179,7 +179,7 @@ def _code_variance(epoch: Epoch, baseline: Array) -> float:
         return stated**2
     # An outlier's pull on the baseline is bounded, so its size counts only up to a point.
     misfit = misfit.clip(-20 * stated, 20 * stated)
-    return max(stated**2, misfit @ misfit / len(misfit))
+    return max(stated**2, float(misfit @ misfit) / len(misfit))
 
 
 def _continuing(

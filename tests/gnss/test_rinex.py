@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -378,3 +379,9 @@ def test_rinex_4_navigation_records(write, tmp_path):
     found = read_navigation(tmp_path / "four")
     assert np.array_equal(found.orbits, read_navigation(write()[2]).orbits) and not found.notes
     assert found.ionosphere.tolist() == [[1e-8, 2e-8, -6e-8, -1e-7], [9e4, 1e5, -7e4, -5e5]]
+
+
+def test_values_may_have_other_than_three_decimals(write, records):
+    text = re.sub(r"(?m)^(G\d\d) (.{13})", r"\1\g<2>0", rinex(records[0][:3]))
+    expected = read(write(records[0][:3]))[-1].code
+    assert np.array_equal(read(write(text))[-1].code, expected)

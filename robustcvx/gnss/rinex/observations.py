@@ -147,7 +147,7 @@ def read_observations(
     name = listing(paths, 4)
     counts: Counter[tuple[str, str]] = Counter()
     for column in reading.columns:
-        counts[column.system, column.type] += np.count_nonzero(~np.isnan(column.field.values))
+        counts[column.system, column.type] += int((~np.isnan(column.field.values)).sum())
 
     def best(system: str, kind: str, signals: tuple[str, ...]) -> str:
         found = [counts[system, kind + signal] for signal in signals]
@@ -179,7 +179,7 @@ def read_observations(
                 )
                 has = ~np.isnan(column.field.values)
                 at = rows[column.epochs[has]], places[column.numbers[has]]
-                yield at, Field(*(part[has] for part in column.field))
+                yield at, Field._make(part[has] for part in column.field)
 
     def table(types: dict[str, str], part: str = "values", blank: float = np.nan) -> np.ndarray:
         result = np.full((len(time), len(satellites)), blank, float if blank else np.int8)

@@ -141,9 +141,12 @@ def satellite_numbers(characters: np.ndarray) -> Indices:
 
 
 def is_aligned(characters: np.ndarray) -> Mask:
-    """Which records have nothing but a decimal point where one belongs."""
-    points = characters[:, 3 + _VALUE - 4 :: _FIELD]
-    return np.isin(points, (0, *b" .*")).all(axis=1)
+    """Which records have their decimal points where most do. Not all writers keep three places."""
+    aligned = np.ones(len(characters), dtype=bool)
+    for start in range(3, characters.shape[1], _FIELD):
+        points = characters[:, start : start + _VALUE] == ord(".")
+        aligned &= points[:, points.sum(axis=0).argmax()] | ~points.any(axis=1)
+    return aligned
 
 
 def read_field(characters: np.ndarray, index: int) -> Field:
@@ -157,9 +160,8 @@ def read_field(characters: np.ndarray, index: int) -> Field:
         values[present] = words.astype(float)
     except ValueError:
         values[present] = [_number(word) for word in words]
-    # A line that was cut, or pushed along by a long value, does not end a number in its column.
-    aligned = (text[:, -4] == ord(".")) & (text[:, -1] >= ord("0"))
-    sound = ~present | (values == 0) | (aligned & np.isfinite(values))
+    # A line that was cut does not end its number in the field's last column.
+    sound = ~present | (values == 0) | ((text[:, -1] >= ord("0")) & np.isfinite(values))
     # RINEX allows zero for a missing value.
     values[values == 0] = np.nan
     return Field(values, _digits(part[:, _VALUE]), _digits(part[:, _VALUE + 1]), sound)

@@ -156,7 +156,7 @@ def _motion(time: Array, acceleration: float) -> list[_Block]:
     sigmas = acceleration * _STEP_SHARE * span**1.5, acceleration * np.sqrt(span)
     return [
         block
-        for level, rate in zip(POSITION, VELOCITY, strict=True)
+        for level, rate in zip(POSITION.tolist(), VELOCITY.tolist(), strict=True)
         for block in _integrator(epoch, interval, level, rate, 0.0, sigmas)
     ]
 
