@@ -12,7 +12,6 @@ from pathlib import Path
 
 import pytest
 
-import robustcvx
 from robustcvx.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -84,7 +83,10 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out or list(tmp_path.iterdir())
 
 
-def test_the_api_reference_has_every_public_name():
+@pytest.mark.parametrize("module", MODULES)
+def test_the_api_reference_has_every_public_name(module):
+    """A name has an entry of its own, unless its whole module has one."""
     text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
-    listed = set(re.findall(r"^::: robustcvx\.(\w+)$", text, re.MULTILINE))
-    assert {*robustcvx.__all__, *(module[1:] for module in MODULES[1:])} <= listed
+    listed = set(re.findall(r"^::: robustcvx(\S+)$", text, re.MULTILINE))
+    names = importlib.import_module(f"robustcvx{module}").__all__
+    assert module in listed or {f"{module}.{name}" for name in names} - {*MODULES} <= listed

@@ -29,17 +29,22 @@ class RobustRegressor(LinearEstimator):
     penalty : optional
         As for `Problem`, on `coef_` alone. A search can set ``penalty__alpha``.
     fit_intercept : bool
+        Whether to add a constant term.
     solver, tol, max_iter
         As for `solve`.
 
     Attributes
     ----------
     coef_ : array
+        A coefficient for each feature.
     intercept_ : float
+        The constant term, or 0.
     scale_ : float
+        The standard deviation of an ordinary error.
     outliers_ : array of bool
         The flagged training rows.
     n_iter_ : int
+        The solver's steps.
     result_ : Fit
         With the certificate and the standard errors. The intercept is its first coefficient.
 

@@ -39,15 +39,20 @@ class RobustTLSRegressor(LinearEstimator):
     exact_columns : list of int or str
         The features that carry no error. The intercept never does.
     fit_intercept : bool
+        Whether to add a constant term.
 
     Attributes
     ----------
     coef_ : array
+        A coefficient for each feature.
     intercept_ : float
+        The constant term, or 0.
     scale_ : float
+        The standard deviation of an ordinary error.
     outliers_ : array of bool
         The training rows that hold an outlying cell.
     n_iter_ : int
+        The solver's steps.
     result_ : TLSFit
         With the corrections and the bootstrap. The intercept is its first coefficient.
 

@@ -37,24 +37,35 @@ class Fit(Refittable):
     Attributes
     ----------
     problem : Problem
+        What was solved.
     x : array
         The coefficients.
     residuals : array
         y − A x.
     objective : float
+        At x, with the penalty.
     status : str
         "optimal" only when the certificate holds. Else "inaccurate" or "iteration_limit";
         "unverified" where no independent bound exists; "stationary" for a nonconvex fit.
     solver : str
         The solver that ran.
     iterations : int
+        The solver's steps; for tall data, the passes that tried a point.
     certificate : Certificate
+        The proof, from the data and x.
     history : History
+        The objective after each step.
     message : str
         The solver's own word on how it ended, if it has one.
     formula : object or None
         For a fit from `fit_formula`: its `text`, and the positions in the data of the `rows` that
         were fitted and of those `dropped`.
+    fitted_scale : float or None
+        The scale that was estimated with the fit, if one was. See `scale`.
+    initial_x : array or None
+        Where the search of a high-breakdown fit ended: for `MM`, the S-estimate.
+    variables : tuple
+        Pairs of a cvxpy variable of your own and its value at the solution.
 
     Examples
     --------
@@ -164,10 +175,13 @@ class Fit(Refittable):
         interval : {"confidence", "prediction"}, optional
             Return ``(value, lower, upper)``, with an interval for A x or for a new observation.
         level : float
+            The chance that an interval holds the truth.
         sigma : float or array, optional
             The new observations' standard deviations, for a prediction interval.
         **options
             Those of `inference`.
+        A : array or table
+            The new rows.
         """
         rows, is_complete = self._new_rows(A)
         if interval is not None:
@@ -211,7 +225,12 @@ class Fit(Refittable):
     def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
         """Status, certificate, coefficients with their uncertainty, flagged rows and leverage.
 
-        The options are those of `inference`.
+        Parameters
+        ----------
+        kind, **options
+            As for `inference`.
+        level : float
+            Of the confidence intervals.
         """
         with threads_for(len(self.x)):
             return summarise(

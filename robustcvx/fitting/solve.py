@@ -39,7 +39,30 @@ def fit(
 ) -> Fit:
     """Minimise Σ weightsᵢ ρ((y − A x)ᵢ/sigmaᵢ) + penalty(x) under the constraints.
 
-    This is ``solve(Problem(...))``: see `Problem` and `solve` for the arguments.
+    This is ``solve(Problem(...))``: see `Problem` and `solve` for the details.
+
+    Parameters
+    ----------
+    A : array, sparse matrix, table or Dask collection
+        The m × n design. No intercept is added.
+    y : array
+        The m observations.
+    loss : Loss
+        ρ, such as ``L1()`` or ``Huber()``.
+    sigma : float or array, optional
+        Known standard deviations.
+    cov : array or sparse matrix, optional
+        The covariance of y, in place of `sigma`.
+    weights : array, optional
+        A weight of 2 counts a row twice, and 0 leaves it out.
+    constraints : list, optional
+        `MaxShift`, `Bounds`, `Linear`, or callables ``(x, r) -> list`` of cvxpy constraints.
+    penalty : optional
+        `Lasso`, `Ridge`, `GroupLasso`, their sum, or a callable ``x -> expression``.
+    names : list of str, optional
+        The coefficients' names. By default, a table's column names.
+    solver, tol, max_iter, x0, keep_iterates
+        As for `solve`.
 
     Examples
     --------
@@ -77,6 +100,7 @@ def solve(
     Parameters
     ----------
     problem : Problem
+        What to minimise.
     solver : str, solver object or callable
         "auto" takes the fastest native path that fits, and "cvxpy" a reference that suits the
         problem. Any other solver runs that very method, or refuses with a list of those that can.
@@ -139,7 +163,9 @@ def certify(problem: Problem, x: Any, *, tol: float | None = None) -> Certificat
     Parameters
     ----------
     problem : Problem
+        A convex one.
     x : array
+        The coefficients to judge, from any source.
     tol : float, optional
         What the gap and the violation must meet; 1e-6 by default.
 

@@ -36,6 +36,13 @@ def to_problem(
     Any loss of the library is allowed.
     For all but least squares, `Problem.sigma` includes each epoch's `code_doubt`.
 
+    Parameters
+    ----------
+    epochs, code_only, static
+        As for `position`.
+    loss : str or Loss
+        A name as for `position`, or any loss.
+
     Examples
     --------
     >>> import robustcvx as rc

@@ -32,6 +32,7 @@ class Epoch:
     base : ndarray, shape (3,)
         The base antenna, in ECEF.
     satellites : tuple of str
+        Their names, such as "G05".
     directions : ndarray, shape (satellites, 3)
         Unit vectors towards the satellites, in ECEF.
     code, phase : ndarray, shape (satellites,)
@@ -112,7 +113,15 @@ class Epoch:
 
 
 class Arc(NamedTuple):
-    """One ambiguity: a satellite's unbroken phase, from the epoch of this index."""
+    """One ambiguity: a satellite's unbroken phase, from the epoch of this index.
+
+    Attributes
+    ----------
+    satellite : str
+        Its name.
+    first_epoch : int
+        The index of the epoch at which the arc begins.
+    """
 
     satellite: str
     first_epoch: int

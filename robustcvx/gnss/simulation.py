@@ -31,6 +31,7 @@ class Simulation:
     Attributes
     ----------
     epochs : list of Epoch
+        What the receivers measured.
     baseline : ndarray, shape (epochs, 3)
         The true baselines, in ECEF metres.
     ambiguities : dict

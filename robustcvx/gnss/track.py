@@ -20,7 +20,14 @@ FLOAT, DIFFERENTIAL, SINGLE = 2, 4, 5
 
 
 class Fix(NamedTuple):
-    """The estimate for one epoch. `Track` describes the fields.
+    """The estimate for one epoch.
+
+    Attributes
+    ----------
+    epoch, week, tow, baseline, clock, covariance, satellites, flagged
+        One row of each of these in `Track`.
+    iterations, converged, phase_clock
+        The same.
 
     Examples
     --------
@@ -45,6 +52,15 @@ class Fix(NamedTuple):
 
 class Skipped(NamedTuple):
     """An epoch that gave no position, and why.
+
+    Attributes
+    ----------
+    epoch : int
+        Its index among the epochs given.
+    week, tow
+        GPS time.
+    reason : str
+        Why it has no position.
 
     Examples
     --------

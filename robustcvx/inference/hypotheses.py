@@ -34,12 +34,13 @@ class WaldTest:
     Attributes
     ----------
     statistic : float
-        F, which is Wald's χ² over the number of hypotheses.
+        F, which is Wald's χ² divided by the number of hypotheses.
     hypotheses : int
         How many independent ones were tested.
     degrees_of_freedom : float
         Of F's denominator. Where it is infinite, the test is the χ² test.
     p_value : float
+        The chance of so large a statistic if the hypotheses hold.
     kind : str
         Of the covariance that was used.
     """

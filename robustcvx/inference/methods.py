@@ -144,7 +144,15 @@ class Uncertain:
     def confidence_intervals(
         self, level: float = 0.95, *, kind: str | None = None, **options: Any
     ) -> Array:
-        """The lower and upper end for each coefficient. See `inference` for the options."""
+        """The lower and upper end for each coefficient, as an n × 2 array.
+
+        Parameters
+        ----------
+        level : float
+            The chance that an interval holds the truth.
+        kind, **options
+            As for `inference`.
+        """
         level = as_level(level)
         return self.inference(kind, **options).confidence_intervals(level)
 

@@ -18,7 +18,15 @@ from robustcvx.standardise.sizes import NORMAL_MEDIAN
 
 
 class Prediction(NamedTuple):
-    """Fitted values, with the ends of their intervals."""
+    """Fitted values, with the ends of their intervals.
+
+    Attributes
+    ----------
+    value : array
+        A x for each new row.
+    lower, upper : array
+        The ends of each row's interval.
+    """
 
     value: Array
     lower: Array

@@ -31,6 +31,7 @@ class Inference(ABC):
     Attributes
     ----------
     kind : str
+        Such as "sandwich": see `Fit.inference`.
     degrees_of_freedom : float
         Of the t distribution behind intervals and p-values; infinite for the normal.
     notes : tuple of str
@@ -101,7 +102,7 @@ class Inference(ABC):
         return (matrix + matrix.T) / 2
 
     def confidence_intervals(self, level: float = 0.95) -> Array:
-        """The lower and upper end for each coefficient, as an n × 2 array."""
+        """The lower and upper end for each coefficient at this `level`, as an n × 2 array."""
         return self._around(self._x, self._standard_errors, level)
 
     def __repr__(self) -> str:

@@ -31,7 +31,9 @@ class Fits:
     x : array
         The coefficients, a row for each problem.
     residuals : array
+        Y − A x, with a row for each problem.
     objective : array
+        Each problem's, at its x.
     status : array of str
         As in `Fit`; or "failed", with an x of NaN, where the solver broke down.
     gap : array
@@ -41,6 +43,7 @@ class Fits:
     solver : array of str
         "stacked simplex" or "stacked newton"; or the solver that took the problem on its own.
     iterations : array
+        Each problem's number of steps.
 
     Examples
     --------

@@ -43,6 +43,7 @@ class Path(Stored):
     alphas : array
         The factors of the penalty, falling.
     fits : tuple of Fit
+        One for each alpha.
 
     Examples
     --------
@@ -110,8 +111,8 @@ def fit_path(
 ) -> Path:
     """Minimise Σ weightsᵢ ρ((y − A x)ᵢ/sigmaᵢ) + alpha · penalty(x) for falling alphas.
 
-    Each fit starts from the one before, and has its own certificate. The other arguments are those
-    of `fit`. The columns are not standardised, and an open scale is estimated for each fit.
+    Each fit starts from the one before, and has its own certificate. The columns are not
+    standardised, and an open scale is estimated for each fit.
 
     Parameters
     ----------
@@ -125,6 +126,8 @@ def fit_path(
     ratio : float, optional
         The last alpha over the first: by default 1e-3, or 1e-2 if there are no more rows than
         unknowns, and 1e-6 for a ridge.
+    A, y, loss, sigma, cov, weights, constraints, names, solver, tol, max_iter
+        As for `fit`.
 
     Warns
     -----

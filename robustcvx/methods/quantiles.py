@@ -37,6 +37,7 @@ class QuantileFits:
     taus : tuple of float
         The quantiles, in the order given.
     fits : tuple of Fit
+        One for each quantile.
 
     Examples
     --------
@@ -187,7 +188,7 @@ def fit_quantiles(
 ) -> QuantileFits:
     """Minimise Σₖ Σᵢ weightsᵢ ρ_τₖ((y − A xₖ)ᵢ/sigmaᵢ), with one xₖ for each quantile τₖ.
 
-    The other arguments are those of `fit`. The constraints and the penalty apply to each xₖ.
+    The constraints and the penalty apply to each xₖ.
 
     Parameters
     ----------
@@ -196,6 +197,8 @@ def fit_quantiles(
     noncrossing : bool or matrix
         With True, a xₖ must rise with τₖ at every row a of A, and so at every point between
         them. A matrix gives further rows at which that must hold.
+    A, y, sigma, weights, constraints, penalty, names, solver, tol, max_iter
+        As for `fit`.
 
     Examples
     --------

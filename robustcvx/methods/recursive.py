@@ -73,6 +73,7 @@ class RecursiveL1:
         A : array, sparse matrix or DataFrame
             The group's rows, with a column for every unknown. A DataFrame's are matched by name.
         y : array
+            The group's observations.
         sigma : float or array, optional
             The group's standard deviations; 1 by default.
 

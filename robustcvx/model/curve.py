@@ -22,6 +22,13 @@ _DUAL_ROUNDING = 1e-14
 class Curve:
     """φ(t) = constant + the sum of the parts. There is at least one part.
 
+    Parameters
+    ----------
+    parts : tuple
+        Each is a `Piece` or a `PowerPiece`.
+    constant : float
+        Added to every value.
+
     Examples
     --------
     A quantile loss that is rounded off near zero, and a dead zone:
@@ -39,6 +46,7 @@ class Curve:
 
     @classmethod
     def of(cls, *parts: Part, constant: float = 0.0) -> Curve:
+        """The sum of these parts and a constant."""
         return cls(parts, constant)
 
     def __add__(self, other: Curve) -> Curve:
@@ -138,6 +146,7 @@ class Curve:
         return Curve(tuple(parts), self.constant)
 
     def value(self, t: Array) -> Array:
+        """φ(t), entry by entry."""
         total = _total(part.value(t) for part in self.parts)
         return total + self.constant if self.constant else total
 
@@ -146,6 +155,7 @@ class Curve:
         return _total(part.slope(t, side) for part in self.parts)
 
     def curvature(self, t: Array) -> Array:
+        """φ″(t), entry by entry. A kink adds nothing."""
         return _total(part.curvature(t) for part in self.parts)
 
     def magnitude(self, t: Array) -> Array:

@@ -236,6 +236,8 @@ class RedescendingLoss(Redescending):
     ----------
     function : callable
         w, entry by entry on an array of u ≥ 0. It must not rise with u, and is divided by w(0).
+    scale : float or "estimate", optional
+        As for `Huber`.
 
     Examples
     --------

@@ -40,6 +40,15 @@ class Piece:
     function ``Piece(-h, h, softness=1)``, t²/2 ``Piece(-inf, inf, softness=1)`` and the line
     c t ``Piece(c, c)``. With no softness, low and high must be finite.
 
+    Parameters
+    ----------
+    low, high : float
+        The slope far below the knot, and far above it.
+    knot : float
+        Where the kink, or the parabola's vertex, lies.
+    softness : float
+        One divided by the parabola's curvature; 0 makes a kink.
+
     Examples
     --------
     >>> import numpy as np
@@ -135,6 +144,15 @@ class Piece:
 @dataclass(frozen=True)
 class PowerPiece:
     """left (knot − t)^p below the knot and right (t − knot)^p above it, for an exponent p > 1.
+
+    Parameters
+    ----------
+    exponent : float
+        p.
+    left, right : float
+        The factors below and above the knot.
+    knot : float
+        Where the function is 0.
 
     Examples
     --------

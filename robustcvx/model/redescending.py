@@ -185,6 +185,13 @@ class Hampel(Redescending):
 
     See `Tukey` for u, `scale` and the way it is fitted.
 
+    Parameters
+    ----------
+    a, b, c : float
+        The three corners, in scales.
+    scale : float or "estimate", optional
+        As for `Huber`.
+
     Examples
     --------
     >>> import robustcvx as rc
@@ -211,6 +218,13 @@ class Cauchy(Redescending):
 
     The default keeps 95% efficiency. See `Tukey` for u, `scale` and the way it is fitted.
 
+    Parameters
+    ----------
+    threshold : float
+        Where the weight is ½, in scales.
+    scale : float or "estimate", optional
+        As for `Huber`.
+
     Examples
     --------
     >>> import robustcvx as rc
@@ -234,6 +248,13 @@ class Danish(Redescending):
     Of the method's variants, this one has no jump at c. See `Tukey` for u, `scale` and the way
     it is fitted.
 
+    Parameters
+    ----------
+    threshold : float
+        Where the weight begins to fall, in scales.
+    scale : float or "estimate", optional
+        As for `Huber`.
+
     Examples
     --------
     >>> import robustcvx as rc
@@ -255,6 +276,13 @@ class IGG3(Redescending):
     """The IGG III scheme: the weight is 1 up to k0, (k0/u) ((k1 − u)/(k1 − k0))² up to k1, then 0.
 
     See `Tukey` for u, `scale` and the way it is fitted.
+
+    Parameters
+    ----------
+    k0, k1 : float
+        Where the weight begins to fall, and where it reaches 0, in scales.
+    scale : float or "estimate", optional
+        As for `Huber`.
 
     Examples
     --------

@@ -57,6 +57,11 @@ class Berhu(Loss):
 
     It fits many rows exactly and holds down the largest residuals, so it is not robust.
 
+    Parameters
+    ----------
+    threshold : float
+        c, in units of `sigma`, or of y where there is none.
+
     Examples
     --------
     >>> import robustcvx as rc

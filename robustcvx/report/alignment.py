@@ -23,6 +23,13 @@ def plot_alignment(alignment: Alignment, ids: Sequence[str] | None = None) -> Fi
 
     A whole curve's joints are marked in both, and its transitions are shaded.
 
+    Parameters
+    ----------
+    alignment : Alignment
+        From `survey.align`.
+    ids : list of str, optional
+        The points' names.
+
     Examples
     --------
     >>> import robustcvx as rc

@@ -28,7 +28,9 @@ def plot_benchmark(result: Benchmark, *, ax: Any = None) -> Figure:
     Parameters
     ----------
     result : Benchmark
+        From `benchmark`.
     ax : pair of matplotlib axes, optional
+        Where to draw. By default, a new figure.
 
     Examples
     --------

@@ -40,6 +40,11 @@ def plot_comparison(comparison: Comparison) -> Figure:
 
     The ellipses and bars hold a stable point's shift with the chance 1 − `significance`.
 
+    Parameters
+    ----------
+    comparison : survey.Comparison
+        From `survey.compare`.
+
     Examples
     --------
     >>> import robustcvx as rc

@@ -37,6 +37,7 @@ def plot_fit(fit: Any, *, x: Any = None, ax: Any = None) -> Figure:
     Parameters
     ----------
     fit : Fit, TLSFit or QuantileFits
+        The result to draw.
     x : array, optional
         A variable that the fit is a curve of, such as t for a polynomial in t. By default, the
         design's only varying column; if it has several, the fitted value.
@@ -63,6 +64,7 @@ def plot_residuals(fit: Any, *, ax: Any = None) -> Figure:
     Parameters
     ----------
     fit : Fit or TLSFit
+        The result to draw.
     ax : four matplotlib Axes, optional
         Where to draw. By default, a new figure.
 

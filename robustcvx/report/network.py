@@ -48,6 +48,13 @@ _TERMS = {
 def network_report(result: Adjustment, title: str = "Network adjustment") -> str:
     """A page with the findings, a map with error ellipses and suspects, and all the tables.
 
+    Parameters
+    ----------
+    result : Adjustment
+        From `Network.adjust`.
+    title : str
+        The page's heading.
+
     Examples
     --------
     >>> import robustcvx as rc

@@ -32,6 +32,7 @@ def plot_outlier_map(fit: Any, *, ax: Any = None) -> Figure:
     Parameters
     ----------
     fit : Fit or TLSFit
+        The result to draw.
     ax : matplotlib Axes, optional
         Where to draw. By default, a new figure.
 

@@ -29,6 +29,7 @@ def plot_quantiles(
     Parameters
     ----------
     fits : QuantileFits
+        From `fit_quantiles`.
     names : str or list of str, optional
         The coefficients to draw. By default, all.
     level : float or None

@@ -23,6 +23,13 @@ def plot_track(track: Positions, *, title: str = "") -> Figure:
     It takes a `gnss.Track` or a `gnss.Trajectory`. Coordinates are from the track's median, with a
     band of two standard deviations. Red marks the epochs with the most satellites flagged.
 
+    Parameters
+    ----------
+    track : Track or Trajectory
+        The positions to draw.
+    title : str
+        The figure's heading.
+
     Examples
     --------
     >>> from robustcvx import gnss

@@ -38,6 +38,8 @@ class Task:
         Why some declarations are missing from the terms. Only a reference can then solve it.
     auxiliary, auxiliary_units : array or None
         The form's last unknowns stand for ``auxiliary + unit * auxiliary_units * u``.
+    centre, unit, transform, log_factor
+        The way back to the user's units, as above.
     """
 
     problem: Problem
@@ -109,6 +111,12 @@ class Outcome:
         For a linear programme, whether the optimum is unique, if the solver found that out.
     conic : tuple or None
         Where the task has obstacles: a reference's cone programme, and its point in it.
+    x : array
+        The form's unknowns.
+    iterations : int
+        How many steps it took.
+    stop : str
+        Why it ended: "converged", "iteration_limit", "stalled", "infeasible" or "unbounded".
     """
 
     x: Array

@@ -72,6 +72,13 @@ class Form:
 
     With `cones`, some rows of t also have the length of others added to them. The `proximal` rows
     cost nothing: a solver gives them a trace of curvature, in case no other row holds a direction.
+
+    Attributes
+    ----------
+    b, weights : array
+        An entry for each row.
+    lower, upper : array or None
+        The limits on t, if there are any.
     """
 
     design: Design
@@ -86,6 +93,7 @@ class Form:
 
     @property
     def G(self) -> Matrix:
+        """The standardised design."""
         return self.design.G
 
     @property
@@ -127,6 +135,7 @@ class Form:
         return self.with_lengths(self.b)
 
     def residuals(self, x: Array) -> Array:
+        """t at x."""
         return self.with_lengths(self.b - self.G @ x)
 
     def select(self, kept: Mask, columns: slice | None = None) -> Form:
@@ -158,6 +167,7 @@ class Form:
         return replace(self, b=self.b - self.G @ x)
 
     def objective(self, t: Array) -> float:
+        """Σ weightsᵢ φ(tᵢ)."""
         return sum(float(self.weights[g.rows] @ g.curve.value(t[g.rows])) for g in self.groups)
 
     def slopes(self, t: Array, side: int = 1) -> Array:

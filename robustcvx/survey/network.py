@@ -44,6 +44,8 @@ class Network(NetworkData):
         default.
     instrument : Instrument, optional
         Gives the standard deviations of the observations that are added without one.
+    description : str
+        A note that is kept with the network.
 
     Examples
     --------

@@ -115,6 +115,7 @@ def fit_formula(
     Parameters
     ----------
     formula : str
+        Such as ``"y ~ a + C(site)"``. It has an intercept unless it says ``- 1``.
     data : table, dict or path
         A pandas, polars or Arrow table, a dictionary of columns, or a file that the command reads.
     loss : Loss, optional

@@ -35,15 +35,20 @@ class Trial:
     Attributes
     ----------
     solver : str
+        Its label.
     case : Case
+        The problem, with its kind and name.
     status : str
         "optimal" if the certificate holds within the benchmark's `tol`, and else "inaccurate";
         "refused", "infeasible" or "failed" where there is no answer, with the cause in `message`.
     gap, violation : float
         As in `Certificate`, and NaN without an answer.
     seconds : float
+        The wall time.
     x : array or None
+        The answer.
     message : str
+        Why there is no answer.
     """
 
     solver: str
@@ -62,6 +67,7 @@ class Trial:
 
     @property
     def is_solved(self) -> bool:
+        """Whether the answer is certified."""
         return self.status == "optimal"
 
     def __repr__(self) -> str:
@@ -81,6 +87,7 @@ class Benchmark:
     own : tuple of str
         The labels of the solvers under test.
     tol : float
+        What a certificate had to meet.
     """
 
     trials: tuple[Trial, ...]

@@ -26,9 +26,11 @@ class Case:
     Attributes
     ----------
     kind : str
+        Its group, such as "ill-scaled".
     name : str
         What is hard about it, such as "timestamps".
     problem : Problem
+        The data, under the loss that was asked for.
     """
 
     kind: str
@@ -167,6 +169,7 @@ def catalogue(
     rows : int
         The number of observations. There are up to six unknowns.
     seed : int
+        For the random data.
 
     Examples
     --------

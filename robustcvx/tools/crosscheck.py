@@ -50,6 +50,16 @@ class Row:
         Whether x is feasible and as good as the best, within the tolerance.
     gave_up : bool
         Whether the solver itself reported that it had not converged.
+    solver : str
+        Its label.
+    x : array or None
+        The answer.
+    objective : float
+        At x.
+    seconds : float
+        The wall time.
+    message : str
+        Why there is no answer, or the solver's own word.
     """
 
     solver: str
@@ -153,6 +163,7 @@ def crosscheck(problem: Problem, solvers: Any = None, *, tol: float | None = Non
     Parameters
     ----------
     problem : Problem
+        A convex one.
     solvers : list or dict, optional
         Names, solver objects, or your own callables ``problem -> x``; a dict gives them labels.
         By default, every solver that takes the problem.

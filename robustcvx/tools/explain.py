@@ -39,6 +39,8 @@ class Explanation:
         What prevents the native path, with the atom named.
     solvers : tuple of str
         Every solver that takes the problem.
+    text : str
+        What it prints.
     """
 
     solver: str
@@ -56,6 +58,11 @@ class Explanation:
 
 def explain(problem: Problem) -> Explanation:
     """Say which path ``solve(problem)`` will take, and why, without solving it.
+
+    Parameters
+    ----------
+    problem : Problem
+        The declaration to look at.
 
     Examples
     --------

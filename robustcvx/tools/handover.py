@@ -16,13 +16,19 @@ def to_cvxpy(problem: Problem) -> tuple[Any, Any]:
     """State a problem in cvxpy, to extend by hand.
 
     The statement is standardised: it is a cone programme in well-scaled corrections to a rough
-    fit, and its objective is a rescaling of yours with the same minimiser.
-    So add constraints here, and declare
-    penalties with ``penalty=``. An estimated scale is first found by solving the problem.
+    fit, and its objective is a rescaling of yours with the same minimiser. So add constraints
+    here, and declare penalties with ``penalty=``. An estimated scale is first found by solving
+    the problem.
+
+    Parameters
+    ----------
+    problem : Problem
+        A convex one, in memory.
 
     Returns
     -------
     problem : cvxpy.Problem
+        The statement, not yet solved.
     x : cvxpy.Expression
         The coefficients, in your units.
 

@@ -35,11 +35,14 @@ class StudyRow:
     Attributes
     ----------
     efficiency, efficiency_error : float
-        Least squares' mean squared error over this loss's on clean data, and its standard error.
+        Least squares' mean squared error divided by this loss's on clean data, and the standard
+        error of that.
     bias, rmse : dict of str to float
         For each contamination, the root mean square of the mean error, and of the error.
     unproved : int
         How many fits ended "inaccurate" or at their iteration limit. They are counted in.
+    name : str
+        The loss's name.
     """
 
     name: str
@@ -52,7 +55,15 @@ class StudyRow:
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """The result of `study`. It prints as a table, and ``study[name]`` is one of its `rows`."""
+    """The result of `study`. It prints as a table, and ``study[name]`` is one of its `rows`.
+
+    Attributes
+    ----------
+    rows : tuple of StudyRow
+        One for each loss.
+    runs : int
+        How many data sets were simulated.
+    """
 
     rows: tuple[StudyRow, ...]
     runs: int
@@ -95,6 +106,7 @@ def study(
     Parameters
     ----------
     losses : dict of str to Loss, or list of Loss
+        The criteria to compare. A dictionary gives their names.
     A : array, sparse matrix or DataFrame
         The design.
     contamination : float or callable, or a list or dict of those
@@ -103,6 +115,7 @@ def study(
     shift : float
         The gross error, in units of the noise.
     runs : int
+        How many data sets to simulate.
     seed : int, Generator or None
         None draws fresh numbers.
 

@@ -27,6 +27,11 @@ _MOST_ASYMMETRY = 3.0
 class AsymmetricHuber(Loss):
     """ρ(t) = t²/2 from −below to above, and linear beyond: its slope is t, clipped to that range.
 
+    Parameters
+    ----------
+    below, above : float
+        The thresholds for negative and for positive t. Both are positive.
+
     Examples
     --------
     >>> AsymmetricHuber(2, 0.5).value([-3, 0.5, 3])

@@ -57,8 +57,7 @@ def fit_nonlinear(
     """Minimise Σ weightsᵢ ρ((y − model(x))ᵢ/sigmaᵢ) + penalty(x) locally, starting from x0.
 
     This is the Gauss-Newton method in a trust region: each step is a convex fit of the
-    linearised model. Limits hold on the true residuals. Arguments not listed here are
-    those of `fit`.
+    linearised model. Limits hold on the true residuals.
 
     Parameters
     ----------
@@ -73,6 +72,8 @@ def fit_nonlinear(
         default.
     max_iter : int, optional
         The most linearisations; 200 by default.
+    y, loss, sigma, cov, weights, constraints, penalty, names, solver, keep_iterates
+        As for `fit`.
 
     Returns
     -------

@@ -45,8 +45,13 @@ def tls(
 ) -> TLSFit:
     """Total least squares: minimise ½‖[R r]/sigma‖² with (A + R) x = y + r, by the SVD.
 
-    See `robust_tls` for the arguments. With a `sigma` for each cell, this is York's line and its
-    like in more columns. It is then found by descents from several starts, and is "stationary".
+    With a `sigma` for each cell, this is York's line and its like in more columns. It is then found
+    by descents from several starts, and is "stationary".
+
+    Parameters
+    ----------
+    A, y, sigma, exact_columns, weights, names
+        As for `robust_tls`.
 
     Raises
     ------
@@ -99,7 +104,9 @@ def robust_tls(
     A : array, sparse matrix or DataFrame
         No intercept is added.
     y : array
+        The m observations.
     method : {"huber", "mm"}
+        "huber" withstands gross errors in one column, and "mm" in any.
     threshold : float, optional
         In units of `scale`: by default 1.345 for "huber", where infinity gives plain total least
         squares, and 3.444 for "mm", which keeps 85% efficiency.

@@ -48,10 +48,12 @@ class TLSFit(Uncertain):
     Attributes
     ----------
     x : array
+        The coefficients.
     status : str
         "stationary" for a robust fit, which is not convex; "optimal" for plain total least squares
         where the SVD solves it; else "inaccurate", with a warning.
     correction_A, correction_y : array
+        The corrections that put every row on the plane.
     outliers : array
         The outlying cells, a pair (row, column of [A y]) to a row.
     outlier_sizes : array
@@ -66,6 +68,10 @@ class TLSFit(Uncertain):
         The objective along the descent that won.
     options : dict
         With `A` and `y`, the arguments that make ``robust_tls`` repeat this fit.
+    iterations : int
+        The steps of the descent that won.
+    message : str
+        A remark on how the fit ended, if there is one.
 
     Examples
     --------
@@ -92,10 +98,12 @@ class TLSFit(Uncertain):
 
     @property
     def A(self) -> Matrix:
+        """The design as it was given."""
         return self._data.A
 
     @property
     def y(self) -> Array:
+        """The observations as they were given."""
         return self._data.y
 
     @property

@@ -70,6 +70,10 @@ def align(
         The compass directions of +x and +y, which decide what is left.
     ids : list of str, optional
         The points' names; by default "0", "1" and so on.
+    sigma : float or array, optional
+        The shifts' standard deviations.
+    solver
+        As for `fit`.
 
     Raises
     ------

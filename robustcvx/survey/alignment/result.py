@@ -46,6 +46,10 @@ class Alignment:
         clothoid (CS) and clothoid to straight (ST).
     joint_positions : tuple
         Their x and y.
+    shape : str
+        "line", "arc" or "curve".
+    axes : str
+        The compass directions of +x and +y.
 
     Examples
     --------
@@ -74,10 +78,12 @@ class Alignment:
 
     @property
     def radius(self) -> float:
+        """The arc's radius; infinite for a line."""
         return 1 / abs(self.curvature) if self.curvature else math.inf
 
     @property
     def max_shift(self) -> float:
+        """The largest shift to either side."""
         return float(np.abs(self.shifts).max())
 
     @property

@@ -21,6 +21,8 @@ class Point:
         The semi-axes of the standard error ellipse.
     azimuth : float or None
         Of the major axis: from north, in the network's sense and `angle_unit`.
+    id : str
+        Its name.
 
     Examples
     --------
@@ -54,6 +56,13 @@ class GlobalTest:
 
     `ratio` is the a posteriori over the a priori standard deviation of unit weight. It has
     `passed` if it lies between `lower` and `upper`.
+
+    Attributes
+    ----------
+    dof : int
+        The test's degrees of freedom.
+    confidence : float
+        The chance that it passes where the stated deviations are right.
 
     Examples
     --------

@@ -193,6 +193,10 @@ class NetworkData:
             In metres. They apply to slope distances and zenith angles.
         length : float, optional
             Of a levelling line, in metres, for the instrument's deviation per √km.
+        station, target
+            The points' ids.
+        value : float or str
+            In metres, or in the network's `angle_unit`.
         """
         if kind not in NEEDS:
             raise InputError(

@@ -92,7 +92,8 @@ def reference_system(name: Any) -> Any:
         import pyproj
     except ImportError:
         raise InputError(
-            "a coordinate reference system needs pyproj: pip install 'robustcvx[crs]'"
+            "a coordinate reference system needs pyproj; "
+            "in robustcvx's folder, run: pip install '.[crs]'"
         ) from None
     try:
         return pyproj.CRS.from_user_input(name)

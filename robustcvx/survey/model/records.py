@@ -103,7 +103,15 @@ class Observation(_Record):
 
 @dataclass(frozen=True)
 class LeftOut:
-    """A point or an observation that took no part, and why. `row` is an observation's row."""
+    """A point or an observation that took no part, and why. `row` is an observation's row.
+
+    Attributes
+    ----------
+    what : str
+        The point or observation, in words.
+    reason : str
+        Why it was left out.
+    """
 
     what: str
     reason: str

@@ -53,6 +53,7 @@ class Comparison:
     p_value : float
         Of the test that the stable points as a whole are congruent; NaN if nothing checks them.
     significance : float
+        The chance that a stable point is named.
     dof : float
         Of the estimated variance in the tests. It is infinite if the stated deviations are used.
     unmatched : list of str
@@ -60,6 +61,7 @@ class Comparison:
     notes : tuple of str
         What else a reader of the result must know.
     first, second : Adjustment
+        The two epochs' adjustments.
     """
 
     moved: list[str]

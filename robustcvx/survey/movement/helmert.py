@@ -40,10 +40,13 @@ class Helmert:
     Attributes
     ----------
     scale : float
+        The factor from source to target lengths.
     rotation : ndarray
         A 2 × 2 or 3 × 3 matrix.
     translation : ndarray
+        Where the source's origin lies in the target system.
     ids : list of str
+        The common points.
     residuals : ndarray
         A row for each point: its target less its transformed source.
     outliers : list of str
@@ -126,6 +129,8 @@ def helmert(
         The points' names; by default a DataFrame's index, or "0", "1" and so on.
     significance : float
         The chance that a good point is named as an outlier.
+    solver
+        As for `fit`.
 
     Raises
     ------
