@@ -38,11 +38,11 @@ def is_unique(problem: Problem) -> bool | None:
 def _stays_when_tilted(problem: Problem) -> bool:
     """Whether a slight change of the weights, one way and the other, leaves the same optimum.
 
-    Rounding can hide which rows are at a kink. A tilt still sends an optimal face to opposite ends.
+    Rounding can hide the rows at a kink. Perturbed weights still find an optimal face's two ends.
     """
-    tilt = 1e-6 * np.random.default_rng(0).uniform(-1, 1, len(problem.y))
+    change = 1e-6 * np.random.default_rng(0).uniform(-1, 1, len(problem.y))
     layouts = [
-        Layout(replace(problem, weights=problem.row_weights * (1 + t))) for t in (tilt, -tilt)
+        Layout(replace(problem, weights=problem.row_weights * (1 + t))) for t in (change, -change)
     ]
     ends = (layout.residuals(Driver(layout).solve("auto").evaluation.x) for layout in layouts)
     (one, noise), (other, _) = ends

@@ -20,7 +20,6 @@ from robustcvx.aggregation.rows import Rows
 from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.model.curve import Curve
 from robustcvx.model.problem import Problem
-from robustcvx.model.term import Untranslatable
 from robustcvx.proof.certificate import Evaluation
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.sizes import (
@@ -90,12 +89,8 @@ class Screen:
     def _curve(self) -> Curve | None:
         """The curve that all rows share, if they do."""
         problem = self.problem
-        count = len((problem.stand_in if isinstance(problem, LazyProblem) else problem).y)
-        try:
-            (_, curve), *others = problem.loss.row_curves(count)
-        except (Untranslatable, NotImplementedError):
-            return None
-        return None if others or problem.loss.is_minimax else curve
+        rows = problem.stand_in if isinstance(problem, LazyProblem) else problem
+        return problem.loss.sole_curve(len(rows.y))
 
     @cached_property
     def _t(self) -> Array:

@@ -7,6 +7,8 @@ from numbers import Integral, Real
 from typing import Any
 
 from robustcvx.errors import InputError
+from robustcvx.model.curve import Curve
+from robustcvx.model.loss import as_loss
 from robustcvx.model.losses import L2, Huber
 
 _NAMED = {"huber": Huber(1.5), "l2": L2()}
@@ -21,18 +23,21 @@ def loss_of(loss: Any) -> Any:
     return _NAMED[loss]
 
 
+def _curve_of(loss: Any) -> Curve | None:
+    return as_loss(loss_of(loss)).sole_curve(2)
+
+
 def is_robust(loss: Any) -> bool:
     """Whether the loss is any but least squares, which takes every measurement as it is stated."""
-    return not isinstance(loss_of(loss), L2)
+    curve = _curve_of(loss)
+    return curve is None or not curve.is_square
 
 
 def threshold_of(loss: Any) -> float:
     """Where the loss turns linear, in standard deviations."""
-    loss = loss_of(loss)
-    if isinstance(loss, Huber):
-        return loss.cutoff
-    if isinstance(loss, L2):
-        return math.inf
+    curve = _curve_of(loss)
+    if curve is not None and (curve.is_square or curve.huber_threshold):
+        return curve.huber_threshold or math.inf
     raise InputError(
         f"the recursion takes Huber(...) or L2(), not {loss!r}; to_problem takes any loss"
     )

@@ -30,7 +30,7 @@ _GRAVITY, _ROTATION, _TIME_LAG, _VALID_FOR = np.array(
 _OBLATENESS = 1.0826257e-3 * 6_378_136.0**2
 # Seconds. Runge-Kutta steps of this length keep a GLONASS orbit to a millimetre.
 _STEP = 60.0
-# BeiDou gives the elements of its geostationary satellites in a frame tilted by this angle.
+# BeiDou gives the elements of its geostationary satellites in a frame inclinationed by this angle.
 _GEOSTATIONARY_TILT = np.radians(-5.0)
 # A Galileo ephemeris is fitted to the hours after its reference time, and is poor before it.
 _EARLY_PENALTY = 4.0
@@ -82,15 +82,21 @@ def _keplerian(records: np.ndarray, chosen: Indices, age: Array) -> tuple[Array,
     sine2, cosine2 = np.sin(2 * angle), np.cos(2 * angle)
     angle = angle + orbits["cus"] * sine2 + orbits["cuc"] * cosine2
     radius = axis * (1 - e * cosine) + orbits["crs"] * sine2 + orbits["crc"] * cosine2
-    tilt = orbits["i0"] + orbits["idot"] * age + orbits["cis"] * sine2 + orbits["cic"] * cosine2
+    inclination = (
+        orbits["i0"] + orbits["idot"] * age + orbits["cis"] * sine2 + orbits["cic"] * cosine2
+    )
     rotation = _ROTATION[system]
     node = orbits["omega0"] + orbits["omega_dot"] * age
     node -= rotation * (orbits["toe"] - _TIME_LAG[system])
     along, across = radius * np.cos(angle), radius * np.sin(angle)
-    position = rotated(np.c_[along, across * np.cos(tilt), across * np.sin(tilt)], -node)
-    tilted = (system == _BEIDOU) & ((orbits["prn"] <= 5) | (orbits["prn"] >= 59))
+    position = rotated(
+        np.c_[along, across * np.cos(inclination), across * np.sin(inclination)], -node
+    )
+    inclinationed = (system == _BEIDOU) & ((orbits["prn"] <= 5) | (orbits["prn"] >= 59))
     # With the axes in the order y, z, x, the same rotation is about x.
-    position[tilted] = rotated(position[tilted][:, [1, 2, 0]], _GEOSTATIONARY_TILT)[:, [2, 0, 1]]
+    position[inclinationed] = rotated(position[inclinationed][:, [1, 2, 0]], _GEOSTATIONARY_TILT)[
+        :, [2, 0, 1]
+    ]
     relativity = -2 * np.sqrt(gravity * axis) * e * sine / LIGHT_SPEED**2
     return rotated(position, rotation * age), relativity
 

@@ -18,7 +18,8 @@ from robustcvx.kernels.dense import Batch, solve_batch
 from robustcvx.linalg.matrices import as_dense
 from robustcvx.methods.many_data import Problems
 from robustcvx.model.checks import as_positive
-from robustcvx.model.losses import Huber, Loss
+from robustcvx.model.losses import Loss
+from robustcvx.model.problem import Problem
 from robustcvx.solvers.base import Solver
 
 
@@ -145,7 +146,7 @@ def _solve_together(problems: Problems, tol: float | None) -> Fits:
         A = problems.A if problems.is_stack else as_dense(problems.A)[None]
         batch = solve_batch(A, problems.Y, problems.sigma, problems.weights, [criterion], tol)
         solver = f"stacked {criterion.solver}"
-    if isinstance(first.loss, Huber) and not first.estimates_scale:
+    if _is_huber(first) and not first.estimates_scale:
         batch.scale[:] = first.loss.given_scale or 1.0
     return Fits(
         x=batch.x,
@@ -162,6 +163,11 @@ def _solve_together(problems: Problems, tol: float | None) -> Fits:
     )
 
 
+def _is_huber(problem: Problem) -> bool:
+    curve = problem.loss.sole_curve(len(problem.y))
+    return curve is not None and curve.huber_threshold is not None
+
+
 def _solve_alone(fits: Fits, k: int, tol: float | None) -> bool:
     """Fill in one entry of `fits` by the ordinary solve. Returns whether columns are dependent."""
     try:
@@ -173,7 +179,7 @@ def _solve_alone(fits: Fits, k: int, tol: float | None) -> bool:
     fits.x[k], fits.residuals[k], fits.objective[k] = fit.x, fit.residuals, fit.objective
     fits.status[k], fits.solver[k], fits.iterations[k] = fit.status, fit.solver, fit.iterations
     fits.gap[k] = fit.certificate.gap
-    if isinstance(fit.problem.loss, Huber) or fit.problem.estimates_scale:
+    if _is_huber(fit.problem) or fit.problem.estimates_scale:
         fits.scale[k] = fit.scale
     return any(isinstance(notice, RankWarning) for notice in notices)
 

@@ -18,7 +18,7 @@ from robustcvx.model.checks import as_number, as_positive
 from robustcvx.model.curve import Curve
 from robustcvx.model.observations import Observations
 from robustcvx.model.parts import Part
-from robustcvx.model.term import Term
+from robustcvx.model.term import Term, Untranslatable
 
 
 class Loss:
@@ -75,6 +75,14 @@ class Loss:
     def row_groups(self, count: int) -> Indices | None:
         """A number for each of `count` rows, if rows with the same one stand or fall together."""
         return None
+
+    def sole_curve(self, count: int) -> Curve | None:
+        """The curve, if the loss is the sum of one curve over all of `count` rows."""
+        try:
+            (_, curve), *others = self.row_curves(count)
+        except (Untranslatable, NotImplementedError, InputError):
+            return None
+        return None if others or self.is_minimax else curve
 
     @property
     def is_minimax(self) -> bool:

@@ -133,11 +133,11 @@ class Piece:
         middle, half = (self.high + self.low) / 2, (self.high - self.low) / 2
         if self.softness:
             centred = shifted - self.softness * middle
-            bowl = cp.huber(centred, self.softness * half) / (2 * self.softness)
+            even = cp.huber(centred, self.softness * half) / (2 * self.softness)
         else:
-            bowl = half * cp.abs(shifted)
+            even = half * cp.abs(shifted)
         return (
-            bowl + Piece(middle, middle, 0, self.softness).expression(shifted) if middle else bowl
+            even + Piece(middle, middle, 0, self.softness).expression(shifted) if middle else even
         )
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustcvx.model.losses import L2
 from robustcvx.survey import Adjustment, Loop, Point
 from robustcvx.survey.assessment.tables import is_rescaled
 from robustcvx.survey.estimation.causes import datum_moves
@@ -148,7 +147,7 @@ def summary(result: Adjustment) -> dict[str, str]:
     facts["Precisions"] = "scaled by the a " + (
         "posteriori s₀" if is_rescaled(network.rescale, test) else "priori σ₀"
     )
-    if not (options.reject or isinstance(options.loss, L2)):
+    if not (options.reject or options.is_least_squares):
         facts["Precisions"] = f"those of least squares, {facts['Precisions']}"
     return facts
 

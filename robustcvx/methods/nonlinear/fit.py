@@ -16,12 +16,12 @@ from robustcvx.errors import ConvergenceWarning, InputError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.fitting.solve import CERTIFY_TOL
 from robustcvx.methods.nonlinear.differences import CentralDifferences
-from robustcvx.methods.nonlinear.linearisation import Linearisation
+from robustcvx.methods.nonlinear.linearisation import Linearisation, high_power
 from robustcvx.methods.nonlinear.restoration import relaxed_fit, run_with_restoration
 from robustcvx.methods.nonlinear.trust_region import MOST_ITERATIONS, TrustRegion, is_solved
 from robustcvx.model.checks import as_floats, as_matrix, as_positive, as_vector
 from robustcvx.model.labels import row_labels
-from robustcvx.model.losses import Loss, Power
+from robustcvx.model.losses import Loss
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Certificate, Evaluation
 from robustcvx.standardise.layout import Layout
@@ -183,9 +183,9 @@ def _as_fit(search: TrustRegion, status: str, keep_iterates: bool) -> tuple[Fit,
     here, last, tol = search.here, search.fit, search.tol or CERTIFY_TOL
     points, objectives = (np.array(column) for column in zip(*search.path, strict=True))
     problem, proof = here.problem, last.certificate
-    if isinstance(problem.loss, Power) and problem.loss.m > 2 and problem.penalty is None:
+    if m := high_power(problem):
         with np.errstate(over="ignore"):
-            objectives = objectives**problem.loss.m
+            objectives = objectives**m
     if last.fitted_scale == 0 and problem.loss.is_convex:
         objectives[-1] = Evaluation(Layout(problem), here.x).objective()
     # The last solve need only be as good as the fit claims to be.

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from robustcvx.arrays import EPS, Array, Matrix
 from robustcvx.linalg.matrices import magnitudes, row_squares, scale_rows
 from robustcvx.model.custom import CustomConstraint
-from robustcvx.model.losses import Loss, Power
+from robustcvx.model.losses import Loss
+from robustcvx.model.parts import PowerPiece
 from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Evaluation
 from robustcvx.standardise.declared import declare
@@ -92,11 +93,12 @@ class Linearisation:
                 Layout(self.through(x, residuals).with_loss(loss)), x
             ).objective()
             return Merit(objective, abs(objective), violation)
-        if isinstance(loss, Power) and loss.m > 2 and len(terms) == 1:
+        if m := high_power(problem):
             # The norm ranks points as the sum of powers does, and cannot underflow.
-            t = np.abs(terms[0].offset - terms[0].matrix @ x)
-            norm = t.max() * (terms[0].weights @ (t / (t.max() or 1)) ** loss.m) ** (1 / loss.m)
-            return Merit(norm, norm / loss.m, violation)
+            (term,), t = terms, np.abs(terms[0].offset - terms[0].matrix @ x)
+            assert term.curve is not None
+            norm = t.max() * (term.weights @ term.curve.value(t / (t.max() or 1))) ** (1 / m)
+            return Merit(norm, norm / m, violation)
         objective = size = 0.0
         for term in terms:
             assert term.curve is not None
@@ -124,3 +126,13 @@ def _callable_violation(problem: Problem, x: Array, residuals: Array) -> float:
                 if all(v is unknowns or v is shifts for v in constraint.variables()):
                     total += float(np.sum(constraint.violation()))
     return total
+
+
+def high_power(problem: Problem) -> float | None:
+    """m, if the whole objective is a multiple of Σ |t|^m with m above 2."""
+    curve = None if problem.penalties else problem.loss.sole_curve(len(problem.y))
+    if curve is None or curve.constant or len(curve.parts) > 1 or curve.exponent <= 2:
+        return None
+    part = curve.parts[0]
+    is_even = isinstance(part, PowerPiece) and part.left == part.right and not part.knot
+    return curve.exponent if is_even else None

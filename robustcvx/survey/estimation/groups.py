@@ -11,7 +11,7 @@ from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.fitting.result import Fit
 from robustcvx.methods.recursive import RecursiveL1
-from robustcvx.model.losses import L1
+from robustcvx.model.losses import ABSOLUTE
 from robustcvx.survey.estimation.adjusting import State
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.equations import Equations, wrap
@@ -53,7 +53,7 @@ def _can_continue(state: State, new: Screening) -> bool:
     """Whether the group only appends independent rows to a plain L1 problem."""
     options, old = state.options, state.screening
     return (
-        isinstance(options.loss, L1)
+        options.curve == ABSOLUTE
         and options.solver in ("auto", "dikin")
         and not (options.constraints or options.reweight)
         and new.equations.cov.nnz == len(new.equations.rows) > len(old.equations.rows)

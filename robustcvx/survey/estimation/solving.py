@@ -14,7 +14,8 @@ from robustcvx.arrays import Array, Indices, Mask
 from robustcvx.errors import InfeasibleError, InputError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.model.constraints import Constraint, Linear, MaxShift
-from robustcvx.model.losses import L2, Loss, Minimax, Power
+from robustcvx.model.curve import Curve
+from robustcvx.model.losses import L2, Loss
 from robustcvx.model.problem import Problem, as_constraints, as_loss
 from robustcvx.survey.model.fitting import fit_equations
 from robustcvx.survey.model.screening import Screening
@@ -43,8 +44,18 @@ class Options:
     @property
     def seeks_blunders(self) -> bool:
         """Whether blunders are set aside; least squares and its kin follow them unless told to."""
-        heavy = isinstance(self.loss, Power) and self.loss.m >= 2
-        return self.reject or not (heavy or isinstance(self.loss, L2 | Minimax))
+        curve = self.curve
+        is_heavy = curve is not None and len(curve.parts) == 1 and curve.exponent > 2
+        return self.reject or not (self.is_least_squares or is_heavy or self.loss.is_minimax)
+
+    @property
+    def curve(self) -> Curve | None:
+        """The loss's curve, if all observations share one."""
+        return self.loss.sole_curve(2)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.curve is not None and self.curve.is_square
 
 
 def solve(

@@ -266,7 +266,7 @@ def _distorting(pairs: Pairs, found: Similarity, outlying: Mask) -> Mask:
 def _is_robust(loss: Loss) -> bool:
     """Whether the loss's slope is bounded, which a few far residuals show."""
     near, far = np.abs(loss.influence([1e6, 1e9]))
-    return bool(far <= 2 * near) and not isinstance(loss, Minimax)
+    return bool(far <= 2 * near) and not loss.is_minimax
 
 
 def _conflict(
