@@ -39,7 +39,9 @@ def kernel_criterion(problem: Problem) -> Criterion | None:
         return None
     if type(problem.A) is not np.ndarray and rows * size > _DENSE_CELLS:
         return None
-    return criterion_of(problem.loss, problem, problem.estimates_scale)
+    criterion = criterion_of(problem.loss, problem, problem.estimates_scale)
+    # The simplex takes each row once for each kink.
+    return criterion if criterion and suits(rows * len(criterion.table), size) else None
 
 
 def solve_small(problem: Problem, request: Request) -> Solution | None:

@@ -63,7 +63,7 @@ def resampled_weights(
     if codes is None:
         total = float(weights.sum())
         count = max(round(total), 1)
-        return generator.multinomial(count, weights / total, draws) * (total / count)
+        return generator.multinomial(count, weights / total, draws).astype(float) * (total / count)
     count = int(codes.max()) + 1
     picks = (generator.integers(count, size=count) for _ in range(draws or 1))
     drawn = weights * np.array([np.bincount(own, minlength=count)[codes] for own in picks])

@@ -24,7 +24,7 @@ from robustcvx.linalg.matrices import column_squares, gram, is_sparse
 
 # A factor of n columns costs about as much as n over this many sweeps.
 _SWEEPS_PER_FACTOR = 8
-_LEAST_SWEEPS = 15
+_LEAST_SWEEPS, _MOST_SWEEPS = 15, 500
 _MOST_FACTORS = 30
 # A larger support is left to coordinate descent alone.
 _MOST_FACTORED = 3000
@@ -67,11 +67,11 @@ class PenalisedColumns:
 
     def minimise_model(
         self, x: Array, gradient: Array, curvatures: Array, target: float
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, float]:
         """The step s from x that minimises ½ fᵀ diag(curvatures) f − gradientᵀs + penalty(x + s).
 
-        Returns s and f = A s. It ends when each column's condition is met within `target` times its
-        length, or when that seems out of reach.
+        Returns s, f = A s, and the largest miss of a column's condition over the column's length.
+        That is within `target`, unless this seems out of reach.
         """
         rows, size = self.A.shape
         vectors = [np.ascontiguousarray(v, float) for v in (gradient, x, self.lasso, self.ridge)]
@@ -81,15 +81,16 @@ class PenalisedColumns:
         model = compiled("_columns").Model(
             *self._storage, self.lengths, curvatures, *vectors, step, change
         )
-        for _ in range(_MOST_FACTORS):
+        for turn in range(_MOST_FACTORS):
             support = np.count_nonzero(x + step)
             sweeps = _LEAST_SWEEPS + support // _SWEEPS_PER_FACTOR
             if is_sparse(self.A):
                 sweeps += int(support**3 / (100 * self.A.nnz + 1))
-            if not model.descend(target, min(sweeps, 1000)) > target:
+            miss = model.descend(target, min(sweeps, _MOST_SWEEPS))
+            if not miss > target or (turn and support > _MOST_FACTORED):
                 break
             self._minimise_on_support(x, gradient, curvatures, step, change)
-        return step, change
+        return step, change, miss
 
     def _minimise_on_support(
         self, x: Array, gradient: Array, curvatures: Array, step: Array, change: Array

@@ -22,6 +22,7 @@ from robustcvx.model.term import Term, Untranslatable
 
 # Beyond these the general engine's matrix products, or its passes over blocks of rows, are faster.
 MOST_COLUMNS = 100
+MOST_ROWS = 300_000
 MOST_CELLS = 4_000_000
 # A thread takes this many cells of A at a time: some milliseconds of work.
 _CHUNK_CELLS = 1 << 16
@@ -63,7 +64,7 @@ class Criterion:
 
 def suits(rows: int, columns: int) -> bool:
     """Whether the kernels, if they are built, take a dense matrix of this shape."""
-    return columns <= min(rows, MOST_COLUMNS) and rows * columns <= MOST_CELLS
+    return columns <= min(rows, MOST_COLUMNS) and rows <= min(MOST_ROWS, MOST_CELLS // columns)
 
 
 def criterion_of(loss: Loss, data: Observations, estimates_scale: bool) -> Criterion | None:

@@ -185,10 +185,14 @@ def choose_alphas(problem: Problem, count: Any, alphas: Any, ratio: Any) -> Arra
 def follow(problem: Problem, alphas: Array, request: Request) -> tuple[Path, list[Warning]]:
     """The path of a problem whose penalty is that of alpha = 1, and the warnings about it."""
     statement = Statement.of(problem) if request.is_open else None
-    statement = statement if statement is not None and statement.lasso.any() else None
+    statement = statement if statement and statement.gains_from_working_set else None
     if statement is not None and statement.curve is not None:
         warn_if_slow(len(alphas))
-    options = {"solver": request.solver, "tol": request.tol, "max_iter": request.max_iter}
+    options: dict[str, Any] = {
+        "solver": request.solver,
+        "tol": request.tol,
+        "max_iter": request.max_iter,
+    }
     fits: list[Fit] = []
     notices: dict[str, Warning] = {}
     search: WorkingSet | None = None

@@ -39,7 +39,8 @@ def test_what_the_kernel_proves_the_general_certificate_proves(seed, loss, is_wa
     found = compiled(problem, np.ones(A.shape[1]) if is_warm else None)
     assume(found is not None)
     assert rc.certify(problem, found.x, tol=1e-9).ok
-    assert found.residuals == pytest.approx(y - A @ found.x, abs=1e-13 * np.abs(y).max())
+    rounding = 1e-14 * (np.abs(y) + np.abs(A) @ np.abs(found.x))
+    assert (np.abs(y - A @ found.x - found.residuals) <= rounding).all()
 
 
 @settings(max_examples=150)

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.errors import SolverError
 from robustcvx.kernels.columns import PenalisedColumns
 from robustcvx.model.curve import Curve
 from robustcvx.standardise.sizes import lower_median
@@ -60,7 +61,9 @@ class ProximalNewton:
             target = max(forcing * violation, goal / 2, least / 4)
             self.share = min(max(self.share, violation / length), 1.0)
             curvatures = weights * self._curvatures(curve, t)
-            step, change = columns.minimise_model(x, gradient, curvatures, target)
+            step, change, miss = columns.minimise_model(x, gradient, curvatures, target)
+            if not miss <= max(2 * target, _NEARLY_ROUNDING * length):
+                break
             taken = _step_length(columns, curve, t, x, step, change)
             if not taken and (self.share == 1 or violation < _NEARLY_ROUNDING * length):
                 return x, z - curvatures * change, True
@@ -69,7 +72,7 @@ class ProximalNewton:
             )
             x, t = x + taken * step, t - taken * change
             z = weights * curve.slope(t)
-        raise FloatingPointError("proximal Newton made no headway")
+        raise SolverError("proximal Newton made no headway")
 
     def _curvatures(self, curve: Curve, t: Array) -> Array:
         sizes = np.abs(t)

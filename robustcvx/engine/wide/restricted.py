@@ -12,6 +12,7 @@ from robustcvx.driver.driver import Driver
 from robustcvx.engine.wide.gap import relative_gap, residual_sizes
 from robustcvx.engine.wide.proximal_newton import ProximalNewton
 from robustcvx.engine.wide.statement import Statement
+from robustcvx.errors import SolverError
 from robustcvx.kernels.columns import PenalisedColumns
 from robustcvx.kernels.dense import Criterion, Method, solve_one
 from robustcvx.kernels.pieces import table_of
@@ -93,7 +94,7 @@ class Smooth:
         t, noise, level = residual_sizes(columns, self.y, x)
         median, rounding = weighted_median(np.abs(t), columns.weights), lower_median(noise)
         if not median > max(1e3 * rounding, 1e-6 * level):
-            raise FloatingPointError("the scale is about zero")
+            raise SolverError("the scale is about zero")
         return Scale(median / NORMAL_MEDIAN, 0.0, rounding, level)
 
 

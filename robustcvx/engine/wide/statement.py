@@ -20,6 +20,9 @@ from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term, Untranslatable
 from robustcvx.standardise.declared import loss_terms
 
+# An observation of a network sees at most two points in space.
+_NETWORK_CELLS = 6
+
 
 @dataclass(frozen=True, eq=False)
 class Statement:
@@ -53,6 +56,15 @@ class Statement:
         """The same with the penalty multiplied by a positive factor."""
         problem = self.problem.with_penalty(factor * self.problem.penalty)
         return replace(self, problem=problem, lasso=factor * self.lasso, ridge=factor * self.ridge)
+
+    @property
+    def gains_from_working_set(self) -> bool:
+        """Whether there is a lasso, and A is not a network's, which a sparse factor suits."""
+        A = self.problem.A
+        is_network = (
+            is_sparse(A) and A.shape[0] >= A.shape[1] and A.nnz <= _NETWORK_CELLS * A.shape[0]
+        )
+        return bool(self.lasso.any()) and not is_network
 
     @property
     def curve(self) -> Curve | None:

@@ -48,7 +48,7 @@ _MARGIN = 0.1
 # Beyond this share of the columns, leaving the rest out saves less than copying costs.
 _MOST_SHARE = 0.7
 # A kink is rounded over these shares of a typical residual, one after the other.
-_SMOOTHINGS = (1.0, 0.3, 0.1)
+_SMOOTHINGS = (1.0, 0.3, 0.1, 0.03)
 # Rounds in the general engine are cheap while the squares of their sizes add up to less than this.
 _CHEAP_ROUNDS = 2e5
 
@@ -58,7 +58,9 @@ def solve_wide(problem: Problem, request: Request) -> Solution | None:
     if problem.A.shape[1] < _LEAST_COLUMNS or not request.is_open:
         return None
     statement = Statement.of(problem)
-    if statement is None or np.count_nonzero(statement.lasso) < _LEAST_COLUMNS:
+    if not (statement and statement.gains_from_working_set):
+        return None
+    if np.count_nonzero(statement.lasso) < _LEAST_COLUMNS:
         return None
     return WorkingSet(statement, request.tol, request.x0).solve()
 
@@ -91,7 +93,7 @@ class WorkingSet:
         self._objectives, found = [], None
         # Numbers beyond the range of floats fail the certificate.
         with np.errstate(all="ignore"):
-            with suppress(FloatingPointError):
+            with suppress(SolverError):
                 found = self._by_coordinate_descent()
             with suppress(SolverError):
                 found = found or self._exactly()
@@ -122,15 +124,16 @@ class WorkingSet:
         if curve is None or curve.exponent > 2 or not kernels.available():
             return None
         if not curve.kinks:
-            return self._smoothly(Smooth(statement, is_warm=self._is_warm), is_rough=False)
+            method = Smooth(statement, is_warm=self._is_warm)
+            return self._smoothly(method, 0.0 if self._is_warm else _ROUGH, is_rough=False)
         is_small = statement.suits_simplex and len(self.x) <= SIMPLEX_COLUMNS
         if not (is_small or self._is_warm or statement.problem.estimates_scale):
             self._solve_smoothed(curve)
         return None
 
-    def _smoothly(self, method: Smooth, *, is_rough: bool) -> Restricted | None:
+    def _smoothly(self, method: Smooth, reduction: float, *, is_rough: bool) -> Restricted | None:
         """Rounds of proximal Newton steps, each the more exact the fewer columns still fail."""
-        reduction, before = 0.0 if self._is_warm else _ROUGH, np.inf
+        before = np.inf
         for _ in range(_MOST_ROUNDS):
             self._ensure_columns()
             found = method(self.chosen, self.x[self.chosen], reduction)
@@ -152,8 +155,8 @@ class WorkingSet:
         """Find the likely columns of a loss with kinks, from the same loss with these rounded."""
         statement, y, level = self.statement, self.statement.terms[0].offset, np.inf
         for share in _SMOOTHINGS:
-            # A fit draws its residuals into the rounded stretch, so the last level is kept.
-            if share > _SMOOTHINGS[-1]:
+            # A fit draws its residuals into the rounded stretch, so the level is soon held.
+            if share in _SMOOTHINGS[:2]:
                 level = residual_sizes(statement.columns(self.chosen), y, self.x[self.chosen])[2]
             parts = (
                 replace(part, softness=share * level / (part.high - part.low))
@@ -161,7 +164,7 @@ class WorkingSet:
                 else part
                 for part in curve.parts
             )
-            self._smoothly(Smooth(statement, Curve.of(*parts)), is_rough=True)
+            self._smoothly(Smooth(statement, Curve.of(*parts)), _ROUGH, is_rough=True)
         self._renew(may_drop=True)
 
     def _exactly(self) -> Restricted | None:
@@ -194,7 +197,7 @@ class WorkingSet:
     def _record(self, found: Restricted, *, is_counted: bool) -> int:
         """Take a round's answer, and count the other columns that fail the test."""
         if not np.isfinite(found.x).all():
-            raise FloatingPointError("the coefficients overflow")
+            raise SolverError("the coefficients overflow")
         self.x = np.zeros(len(self.x))
         self.x[self.chosen] = found.x
         self.pulls = np.abs(self.statement.gradient(found.z))
