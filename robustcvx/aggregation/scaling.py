@@ -112,7 +112,9 @@ class Units:
         total = 0.0
         for loss, own in scaling.by_kind(self.pilot):
             design, groups = Design(A[own], mass[own]), (Group(slice(None), loss.curve),)
-            total += Form(design, t[own], mass[own], groups, t[own]).size(t[own])
+            # Where the loss is flat, a floor would hide how far a faint penalty is from its least.
+            form = Form(design, t[own], mass[own], groups, t[own])
+            total += form.size(t[own], floored=not self.criterion.penalties)
         return total * self.weight / mass.sum()
 
     def first_scale(self, x: Array) -> float:

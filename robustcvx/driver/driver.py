@@ -172,7 +172,11 @@ class _Run:
         if self.scale is None or self.fixed_scale is not None:
             self._run_once()
         else:
-            settle(self._refit, self.scale, min(self.control.tol / 100, 1e-8))
+            # The conic proof charges a miss in the scale by its square.
+            tol = self.control.tol
+            settle(
+                self._refit, self.scale, 10 * tol if self.layout.obstacles else min(tol / 100, 1e-8)
+            )
         evaluation = Evaluation(self.layout, self.x, self.fixed_scale, self.auxiliary)
         certificate, outcome = self._judge(evaluation), self.outcome
         if self._is_spent() and not certificate.ok:
@@ -230,11 +234,11 @@ class _Run:
             self.bound = ConicBound(*outcome.conic, self.scale, control.tol)
         if self.solver.is_reference:
             self.recorder.add_point(task, outcome.x)
-        if not layout.noise_floor and self.x.any():
+        if (layout.obstacles or not layout.noise_floor) and self.x.any():
             self._try_zero(task)
 
     def _try_zero(self, task: Task) -> None:
-        """Where most of y is zero, nothing says how small x must be to count as zero."""
+        """Take x = 0 if that is certified: y may be mostly zero, or a penalty overwhelming."""
         if np.abs(self.layout.matrix @ self.x).max() < _NEXT_TO_ZERO * task.unit:
             zero = Evaluation(self.layout, np.zeros(len(self.x)), self.fixed_scale)
             if self._judge(zero).ok:

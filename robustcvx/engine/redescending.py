@@ -33,6 +33,8 @@ from robustcvx.text import printable
 _MOST_FITS = 2000
 # A scale that still wanders after this many fits is going round in a cycle.
 _PATIENCE = 300
+# After this many unproved convex fits in a row, the sequence only follows the solver's errors.
+_MOST_FAILURES = 5
 
 
 def descend(problem: Problem, request: Request) -> tuple[Solution, list[Warning]]:
@@ -102,6 +104,7 @@ class _Sequence:
         self.solver, self.settled = "irls", False
         self.objectives: list[float] = []
         self.iterates: list[Array] = []
+        self._failures = 0
         self.scale: float | None = None
         self.reported_scale: float | None = None
         self.is_held, self._scales = False, list[float]()
@@ -161,12 +164,14 @@ class _Sequence:
             move = max(float(moves[used].max()), self._rescale())
             # A small move that no longer shrinks is the convex solver's own error.
             self.settled = move <= self.tol / 10 or previous <= move <= 100 * self.tol
+            self.settled |= self._failures >= _MOST_FAILURES
             previous = move
 
     def solve_convex(self) -> float:
         answer = find_answer(Driver(Layout(self.convex()), self.x), self.choice, self.given_tol)
         self.x, self.solver = answer.evaluation.x, answer.solver.name
         self.tol = answer.certificate.tol
+        self._failures = 0 if answer.is_accepted else self._failures + 1
         return answer.evaluation.objective()
 
     def solve_normal_equations(self) -> float:

@@ -146,6 +146,9 @@ def judge(task: Task, bound: ConicBound, tol: float) -> Verdict:
         gap = excess / size if math.isfinite(excess) or not gap > tol else gap
         if math.isnan(objective) or statement.own_variables:
             objective = programme.constant + factor * completion.objective
+    if gap > tol and statement.objective.is_nonneg() and values.is_perfect():
+        # A perfect fit has no size to measure a gap by, and needs none.
+        gap = 0.0
     violation = values.violation(task.problem)
     if completion is not None:
         violation = max(violation, completion.violation)

@@ -90,6 +90,12 @@ class Values:
         cancelled = self._change(stated, np.array(value), self._noise) if self.variables else 0.0
         return value, 16 * EPS * abs(value) + 4 * float(np.max(cancelled))
 
+    def is_perfect(self) -> bool:
+        """Whether the objective is zero once the residuals that are mere rounding are."""
+        t = self._values[self.statement.t.id]
+        cleaned = self._values | {self.statement.t.id: t * (np.abs(t) > self.noise)}
+        return bool(evaluate(self.statement.objective, cleaned) == 0 <= self.objective()[0])
+
     def _excess(self, comparison: Any) -> Array:
         difference = _dense(evaluate(comparison.expr, self._values))
         is_equality = isinstance(comparison, cp.constraints.Equality)

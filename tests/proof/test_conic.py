@@ -83,6 +83,22 @@ def test_points_put_into_a_cone_and_its_dual_never_have_a_negative_product():
         assert cones.inside(z, dual=True) == pytest.approx(z)
 
 
+def test_a_perfect_fit_is_certified_though_it_has_no_size():
+    fit = rc.fit(A[:6], Y[:6], rc.Custom(lambda t: cp.pnorm(t, 3)))
+    assert fit.status == "optimal" and fit.x == pytest.approx(np.linalg.solve(A[:6], Y[:6]))
+    assert not rc.certify(fit.problem, fit.x + 1e-9).ok
+
+
+def test_a_penalty_on_an_intercept_beside_timestamps_is_solved_in_the_users_unknowns():
+    design = np.c_[A[:, :3], 1.7e9 + 60 * np.arange(ROWS)]
+    fit = rc.fit(design, Y, rc.L1(), penalty=lambda x: cp.normNuc(cp.reshape(x, (2, 2), "C")))
+    x, units = cp.Variable(4), np.array([1, 1, 1, 1e-9])
+    scaled = cp.multiply(units, x)
+    objective = cp.norm1(Y - design * units @ x) + cp.normNuc(cp.reshape(scaled, (2, 2), "C"))
+    right = cp.Problem(cp.Minimize(objective)).solve("CLARABEL")
+    assert fit.status == "optimal" and fit.objective == pytest.approx(right, rel=1e-6)
+
+
 def test_an_x_outside_the_domain_or_a_cone_is_rejected_whatever_the_atoms_say():
     barrier = rc.Problem(
         A, Y, rc.L1(), penalty=lambda x: cp.sum(cp.inv_pos(x)) + cp.normNuc(x[:, None])

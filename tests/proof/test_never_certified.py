@@ -110,3 +110,11 @@ def test_slopes_that_only_nearly_balance_prove_nothing(tilt):
     # The optimum is 2, and x = 1 is above it by `tilt`, in an objective of 2.
     problem = rc.Problem([1, 1], [0, 2], rc.L1(), weights=[1, 1 + tilt])
     assert rc.certify(problem, [1.0], tol=1e-13).gap == pytest.approx(tilt / 2, rel=0.05)
+
+
+def test_a_faint_penalty_decides_on_tall_data_too():
+    rng = np.random.default_rng(0)
+    A = np.c_[np.ones(60_000), rng.uniform(-1, 1, 60_000)]
+    y = A @ [1, 2] + rng.uniform(-1, 1, 60_000)
+    problem = rc.Problem(A, y, rc.DeadZone(2), penalty=rc.Ridge(1e-8))
+    assert not rc.certify(problem, [1, 2]).ok

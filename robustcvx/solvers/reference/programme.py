@@ -17,7 +17,8 @@ from robustcvx.solvers.reference.scaling import Scaling, find_scaling
 from robustcvx.solvers.reference.statement import Compiled, Statement, rows_seen
 from robustcvx.solvers.reference.trees import evaluate
 
-# A variable that costs more than this is small at the optimum, so its unit is made smaller.
+# A variable that costs more than this is small at the optimum, so its unit is made smaller: by
+# the root of the excess, which shares the range evenly between its cost and its rows.
 _MOST_COST = 1e4
 
 
@@ -105,12 +106,12 @@ class Programme:
         return replace(self, P=P, c=c, A=A, units=self.units * units)
 
     def with_gain(self, gain: float) -> Programme:
-        """The same programme with its objective times `gain`, and no cost too large."""
+        """The same programme with its objective times `gain`, and the largest costs eased."""
         c, P = self.c * gain, self.P * gain
         costs = np.maximum(np.abs(c) / _MOST_COST, np.sqrt(P.diagonal() / _MOST_COST))
         costs[self.links.residual_columns] = 0.0
         gained = replace(self, c=c, P=P, log_factor=self.log_factor - math.log(gain))
-        return gained if costs.max() <= 1 else gained.with_units(1 / np.maximum(costs, 1.0))
+        return gained if costs.max() <= 1 else gained.with_units(np.maximum(costs, 1.0) ** -0.5)
 
     def zoomed(self, level: float) -> Programme:
         """The same programme, for variables and rows of about `level`."""
