@@ -15,9 +15,9 @@ from robustcvx.report.comparison_text import shift_rows, summary, verdict
 from robustcvx.report.network_map import round_down
 from robustcvx.report.page import facts, page, paragraph, picture, section, table
 from robustcvx.report.text import plot_label
+from robustcvx.survey.assessment.displacements import critical_value
 from robustcvx.survey.model.records import ANGLE_UNITS, compass
 from robustcvx.survey.movement.comparison import Comparison
-from robustcvx.survey.movement.displacements import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

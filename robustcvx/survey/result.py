@@ -11,6 +11,7 @@ import numpy as np
 from robustcvx.errors import SolverError, listing, warn
 from robustcvx.fitting.result import Fit
 from robustcvx.linalg.threads import threads_for
+from robustcvx.survey.assessment.datum_points import moved_datum_points
 from robustcvx.survey.assessment.loops import Loop, levelling_loops
 from robustcvx.survey.assessment.records import GlobalTest, Point
 from robustcvx.survey.assessment.tables import (
@@ -28,7 +29,6 @@ from robustcvx.survey.estimation.variances import VarianceFactor
 from robustcvx.survey.model.covariance import inverse
 from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.records import LeftOut
-from robustcvx.survey.movement.datum_points import moved_datum_points
 
 if TYPE_CHECKING:
     import pandas as pd

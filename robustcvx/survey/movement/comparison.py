@@ -12,10 +12,10 @@ import numpy as np
 from robustcvx.arrays import Array, Mask
 from robustcvx.errors import InputError, listing, warn
 from robustcvx.model.checks import as_number
+from robustcvx.survey.assessment.displacements import critical_value, tail_probability
 from robustcvx.survey.assessment.tables import error_ellipses
 from robustcvx.survey.model.records import point_id
 from robustcvx.survey.movement.congruence import Congruence, Grouping
-from robustcvx.survey.movement.displacements import critical_value, tail_probability
 from robustcvx.survey.movement.epochs import (
     Epoch,
     difference,

@@ -41,7 +41,7 @@ from robustcvx.fitting.solve import solve_quietly
 from robustcvx.model.joint import Grouped
 from robustcvx.model.losses import L1
 from robustcvx.model.problem import Problem
-from robustcvx.survey.movement.displacements import Displacements, critical_value
+from robustcvx.survey.assessment.displacements import Displacements, critical_value
 
 # The best elemental datums that are followed up.
 _STARTS = 8

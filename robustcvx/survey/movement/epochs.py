@@ -10,9 +10,9 @@ from scipy import sparse
 
 from robustcvx.arrays import Array, Mask
 from robustcvx.errors import InputError
+from robustcvx.survey.assessment.displacements import Displacements, column_basis
+from robustcvx.survey.assessment.similarity import least_median_similarity, procrustes
 from robustcvx.survey.assessment.tables import is_rescaled
-from robustcvx.survey.movement.displacements import Displacements, column_basis
-from robustcvx.survey.movement.similarity import least_median_similarity, procrustes
 from robustcvx.survey.result import Adjustment
 
 # The covariance is dense: several matrices of this size take about 2 GB.

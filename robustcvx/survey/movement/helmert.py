@@ -19,9 +19,9 @@ from robustcvx.model.checks import as_floats, as_number, as_vector
 from robustcvx.model.labels import shared_labels
 from robustcvx.model.loss import Loss, as_loss
 from robustcvx.model.losses import Minimax
-from robustcvx.survey.movement.displacements import Displacements, column_basis
+from robustcvx.survey.assessment.displacements import Displacements, column_basis
+from robustcvx.survey.assessment.similarity import Similarity, least_median_similarity, majority
 from robustcvx.survey.movement.pairs import Pairs
-from robustcvx.survey.movement.similarity import Similarity, least_median_similarity, majority
 from robustcvx.survey.result import NetworkWarning
 
 # A residual of this share of the network's extent is a mistyped point. Such a point has distorted

@@ -22,7 +22,7 @@ from robustcvx.model.constraints import MaxShift
 from robustcvx.model.joint import Grouped
 from robustcvx.model.loss import Loss
 from robustcvx.model.problem import Problem
-from robustcvx.survey.movement.similarity import Similarity
+from robustcvx.survey.assessment.similarity import Similarity
 
 # The skew matrices of unit turns, in the plane and about x, y and z.
 _GENERATORS = {2: np.array([[[0.0, -1], [1, 0]]]), 3: np.cross(np.eye(3), np.eye(3)[:, None])}

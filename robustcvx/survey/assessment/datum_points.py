@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from robustcvx.errors import listing
+from robustcvx.survey.assessment.displacements import Displacements, column_basis
 from robustcvx.survey.assessment.records import Point
 from robustcvx.survey.estimation.adjusting import State
 from robustcvx.survey.estimation.causes import datum_alarms, datum_moves
 from robustcvx.survey.model.linearised import Linearised
-from robustcvx.survey.movement.displacements import Displacements, column_basis
 
 
 def moved_datum_points(state: State, system: Linearised, adjusted: dict[str, Point]) -> list[str]:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from robustcvx.arrays import Array, Indices, Mask
-from robustcvx.survey.movement.similarity import majority, subsets
+from robustcvx.survey.assessment.similarity import majority, subsets
 
 # Singular values of orthonormal motions below this are rounding.
 _NO_MOTION = 1e-7
