@@ -35,7 +35,7 @@ class NotByRows(Exception):
     """A problem that passes cannot solve. The message names the declaration at fault."""
 
 
-class Bound(NamedTuple):
+class Binding(NamedTuple):
     """A criterion, and the term of the loss on blank observations for each kind of row."""
 
     criterion: Criterion
@@ -50,10 +50,10 @@ class Bound(NamedTuple):
         return not rest and term.shares_rows(self.blank.whitened) and not is_weighed
 
 
-def bind(problem: Problem, count: int, weights: Array | None) -> Bound:
+def bind(problem: Problem, count: int, weights: Array | None) -> Binding:
     """The criterion of a problem, were it to have `count` rows with these weights."""
     blank = Observations.blank(count, weights)
-    # Numbering a million rows would cost a tenth of the fit.
+    # These rows go without their numbers: listing a million would cost a tenth of the fit.
     vars(blank)["standardised"] = Term(blank.A, blank.y, blank.row_weights)
     terms = _terms(problem, blank, 1.0)
     losses = [RowLoss.of(_curve(term)) for term in terms]
@@ -61,21 +61,21 @@ def bind(problem: Problem, count: int, weights: Array | None) -> Bound:
         doubled = _terms(problem, blank, 2.0)
         losses = [_by_scale(_curve(a), _curve(b)) for a, b in zip(terms, doubled, strict=True)]
     constraints = tuple(
-        _on_x(item, problem.A.shape[1], count)
+        on_x(item, problem.A.shape[1], count)
         for item in problem.constraints
         if not is_shift_limit(item)
     )
     is_minimax, size = terms[0].worst, problem.A.shape[1]
-    on_x = (
+    once = (
         tuple(_bound_once(item, size) for item in own) for own in (constraints, problem.penalties)
     )
     criterion = Criterion(
-        tuple(losses), next(on_x), next(on_x), problem.estimates_scale, is_minimax
+        tuple(losses), next(once), next(once), problem.estimates_scale, is_minimax
     )
-    bound = Bound(criterion, terms, blank)
-    if is_minimax and not (bound.is_uniform and criterion.curves[0].quantile == 0.5):
+    binding = Binding(criterion, terms, blank)
+    if is_minimax and not (binding.is_uniform and criterion.curves[0].quantile == 0.5):
         raise NotByRows("a largest value that is not simply the largest |t|")
-    return bound
+    return binding
 
 
 def is_shift_limit(item: Constraint) -> bool:
@@ -129,7 +129,7 @@ def _with_factor_in_curve(term: Term, blank: Observations) -> Term:
     return replace(term, curve=_curve(term).scaled(1.0, math.log(factor)), weights=given)
 
 
-def are_equal(first: Curve, second: Curve) -> bool:
+def _are_equal(first: Curve, second: Curve) -> bool:
     """Whether two curves agree wherever they are probed."""
     with np.errstate(all="ignore"):
         values = first.value(_PROBES), second.value(_PROBES)
@@ -140,9 +140,9 @@ def _by_scale(single: Curve, double: Curve) -> RowLoss:
     """Tell the parts that follow the scale from the others, by the curves at scales 1 and 2."""
     fixed, scaled = [], []
     for part, other in zip(single.parts, double.parts, strict=True):
-        if are_equal(Curve.of(part), Curve.of(other)):
+        if _are_equal(Curve.of(part), Curve.of(other)):
             fixed.append(part)
-        elif are_equal(Curve.of(part.scaled(0.5, math.log(4))), Curve.of(other)):
+        elif _are_equal(Curve.of(part.scaled(0.5, math.log(4))), Curve.of(other)):
             scaled.append(part)
         else:
             raise NotByRows("a loss that depends on its scale s other than as s² ρ(t/s)")
@@ -165,7 +165,8 @@ class _WithoutResiduals:
         return self.function(x, cp.Variable(self.rows))
 
 
-def _on_x(item: Constraint, size: int, count: int) -> Constraint:
+def on_x(item: Constraint, size: int, count: int) -> Constraint:
+    """A constraint that does not involve the `count` residuals, in a form that suits any rows."""
     if isinstance(item, MaxShift):
         raise NotByRows("MaxShift on groups of rows")
     if not isinstance(item, CustomConstraint):
@@ -206,18 +207,18 @@ def _bound_once(item: Any, size: int) -> Any:
     return twin
 
 
-def rows_of(problem: Problem, bound: Bound) -> list[Rows]:
+def rows_of(problem: Problem, binding: Binding) -> list[Rows]:
     """The rows of each kind, as views of the problem's A."""
     lower, upper = _limits(problem)
     weights = problem.weights
-    if weights is not None and bound.criterion.is_minimax:
+    if weights is not None and binding.criterion.is_minimax:
         weights = np.sign(weights)
     whole = Rows(problem.A, problem.y, problem.sigma, weights, lower, upper)
-    if bound.is_uniform:
+    if binding.is_uniform:
         return [whole]
     views, first, is_plain = [], 0, True
     uses = np.zeros(len(whole))
-    for kind, term in enumerate(bound.terms):
+    for kind, term in enumerate(binding.terms):
         members = np.arange(len(whole)) if term.rows is None else term.rows
         factor = as_dense(term.matrix)[:, 0]
         view = whole.restricted(members)
@@ -225,7 +226,7 @@ def rows_of(problem: Problem, bound: Bound) -> list[Rows]:
             # The term's t is factor · (y − a·x)/σ + offset.
             sigma = (1.0 if view.sigma is None else view.sigma) / factor
             view, is_plain = replace(view, y=view.y + term.offset * sigma, sigma=sigma), False
-        is_plain &= np.array_equal(term.weights, bound.blank.row_weights[members])
+        is_plain &= np.array_equal(term.weights, binding.blank.row_weights[members])
         uses += np.bincount(members, minlength=len(uses))
         kinds = np.broadcast_to(kind, members.shape)
         views.append(replace(view, weights=term.weights, kinds=kinds, first=first))

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from robustcvx.aggregation.binding import NotByRows, are_equal, bind
+from robustcvx.aggregation.binding import NotByRows, bind, is_shift_limit, on_x
 from robustcvx.aggregation.criterion import Criterion
 from robustcvx.aggregation.partitions import Partitions, Reader, is_lazy
 from robustcvx.aggregation.sketch import Sketch
@@ -16,14 +16,13 @@ from robustcvx.errors import InputError
 from robustcvx.model.checks import as_vector, require
 from robustcvx.model.constraints import MaxShift
 from robustcvx.model.loss import as_loss
-from robustcvx.model.losses import L2
 from robustcvx.model.observations import as_names
 from robustcvx.model.penalties import as_penalty
 from robustcvx.model.problem import Problem, as_constraints
+from robustcvx.model.term import Untranslatable
 
 _WHOLE = "anything but fit, solve and certify"
-# A loss is bound to these numbers of rows, and must come out the same.
-_PROBE_ROWS = (12, 30)
+_STAND_IN_ROWS = 2
 
 
 def problem_class(*data: Any) -> type[Problem]:
@@ -83,31 +82,39 @@ class LazyProblem(Problem):
                 refuse("MaxShift with rows or a limit for each row")
         self.criterion()
 
-    def _on_probe_rows(self, count: int) -> Problem:
-        """The declarations on a few rows without data."""
-        A, sigma = np.zeros((count, self.A.shape[1])), None if self.sigma is None else 1.0
-        declared = {name: getattr(self, name) for name in ("constraints", "penalty", "names")}
-        plain = Problem(A, np.zeros(count), L2(), sigma=sigma, **declared)
-        try:
-            return plain.with_loss(self.loss.bound(plain))
-        except InputError as error:
-            refuse(f"the loss {self.loss!r}, unless it suits any number of rows ({error}),")
+    @cached_property
+    def _count(self) -> int:
+        """The number of rows. Where Dask does not know it, that takes a pass."""
+        count = self.A.shape[0]
+        return count if isinstance(count, int) else self.source().count
 
     @property
     def stand_in(self) -> Problem:
-        """The same declarations in memory, where they can be bound."""
-        return self._on_probe_rows(_PROBE_ROWS[0])
-
-    def criterion(self) -> Criterion:
-        """What is minimised. It must be the same for any rows, since those are not at hand."""
+        """The declarations as they are for all rows, on a few without data."""
+        # Only a callable can depend on the number of rows.
+        count, size = self._count if self.has_callables else _STAND_IN_ROWS, self.A.shape[1]
         try:
-            first, second = (bind(self._on_probe_rows(k), k, None) for k in _PROBE_ROWS)
+            loss = self.loss.uniform(max(count, 1))
+            constraints = [
+                c if is_shift_limit(c) else on_x(c, size, count) for c in self.constraints
+            ]
+        except Untranslatable as obstacle:
+            refuse(f"the loss {self.loss!r}, since {obstacle},")
         except NotByRows as obstacle:
             refuse(str(obstacle))
-        curves = first.criterion.curves[0], second.criterion.curves[0]
-        if not (first.is_uniform and second.is_uniform and are_equal(*curves)):
-            refuse(f"the loss {self.loss!r}, which differs by row or by their number,")
-        return first.criterion
+        declared: Any = {"constraints": constraints, "penalty": self.penalty, "names": self.names}
+        A, sigma = np.zeros((_STAND_IN_ROWS, size)), None if self.sigma is None else 1.0
+        return Problem(A, np.zeros(len(A)), loss, sigma=sigma, **declared)
+
+    def criterion(self) -> Criterion:
+        """What is minimised."""
+        try:
+            binding = bind(self.stand_in, _STAND_IN_ROWS, None)
+        except NotByRows as obstacle:
+            refuse(str(obstacle))
+        if not binding.is_uniform:
+            refuse(f"the loss {self.loss!r}, which differs by row,")
+        return binding.criterion
 
     @cached_property
     def sketch(self) -> Sketch:

@@ -137,6 +137,11 @@ class Partitions(Source):
     def _checked(self) -> _Checked:
         return self._total(_check, [(self._reader, k, *p) for k, p in enumerate(self._pieces)])
 
+    @property
+    def count(self) -> int:
+        """The number of rows, with those of zero weight."""
+        return sum(self._checked.lengths)
+
     def moments(self) -> Moments:
         """The first pass, which also checks every value."""
         lengths, faults, moments = self._checked

@@ -13,8 +13,7 @@ from robustcvx.aggregation.criterion import Criterion, RowLoss
 from robustcvx.aggregation.rows import Rows
 from robustcvx.aggregation.sketch import Sketch
 from robustcvx.arrays import Array, Indices
-from robustcvx.model.curve import Curve
-from robustcvx.model.loss import Loss
+from robustcvx.model.loss import OneCurve
 from robustcvx.model.losses import ABSOLUTE, SQUARE
 from robustcvx.model.problem import Problem
 from robustcvx.solvers.form import Design, Form, Group
@@ -69,14 +68,6 @@ class Scaling:
         return math.copysign(float(size), objective)
 
 
-@dataclass(frozen=True, eq=False)
-class _OneCurve(Loss):
-    shape: Curve
-
-    def curve(self) -> Curve:
-        return self.shape
-
-
 class Units:
     """The standardisation of the pilot, which stands for that of all rows."""
 
@@ -90,7 +81,7 @@ class Units:
         is_own &= not criterion.estimates_scale
         curve = first if is_own else ABSOLUTE if criterion.is_robust else SQUARE
         A, y = rows.standardised(rows.A), rows.standardised(rows.y)
-        self.layout = layout = Layout(Problem(A, y, _OneCurve(curve), weights=rows.mass))
+        self.layout = layout = Layout(Problem(A, y, OneCurve(curve), weights=rows.mass))
         #: The rounding that every row is allowed, even one whose y is zero.
         self.floor = layout.noise_floor or ROUNDING * min(layout.y_spread, float(np.abs(y).max()))
 

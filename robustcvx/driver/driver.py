@@ -16,7 +16,7 @@ from robustcvx.driver.restarts import Restarts
 from robustcvx.driver.rounding import rounded
 from robustcvx.errors import SolverError
 from robustcvx.proof.certificate import Certificate, DualPoint, Evaluation
-from robustcvx.solvers.base import Control, Solver, Task
+from robustcvx.solvers.base import Control, Solver, Task, checked_outcome
 from robustcvx.solvers.registry import candidates
 from robustcvx.standardise.layout import Layout
 from robustcvx.standardise.scale import Scale, estimate_scale, settle
@@ -218,7 +218,10 @@ class _Run:
             record=self.recorder.for_task(task),
             rescale=(lambda t: self._scale_ratio(task, t)) if estimates else None,
         )
-        self.outcome = outcome = self.solver.run(task, control)
+        outcome = self.solver.run(task, control)
+        if not self.solver.is_reference:
+            outcome = checked_outcome(self.solver.name, outcome, task)
+        self.outcome = outcome
         self.iterations, self.runs = self.iterations + outcome.iterations, self.runs + 1
         if not np.isfinite(outcome.x).all():
             raise SolverError(f"{self.solver.name} ran into numbers that are not finite")

@@ -14,6 +14,7 @@ from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
 from robustcvx.driver.history import History
 from robustcvx.engine.notices import convergence_notices, rank_notices
+from robustcvx.engine.redescending import rejection_notices
 from robustcvx.engine.request import Request, as_point
 from robustcvx.engine.solution import Solution
 from robustcvx.errors import InputError
@@ -68,6 +69,7 @@ def solve_by_function(
         raise InputError("a solver that is a function takes no x0, max_iter or keep_iterates")
     x, tol = call_solver(solver, problem)[0], request.tol or solver.default_tol
     layout = Layout(problem.with_loss(problem.loss.start()))
+    notices = rank_notices(problem, layout.dependent)
     if problem.loss.is_convex:
         result = judged(Driver(layout), solver.name, x, tol)
     else:
@@ -78,7 +80,11 @@ def solve_by_function(
         )
         loss = problem.loss if scale is None else problem.loss.at_scale(scale.value)
         convex = problem.with_loss(loss.majorant(seen.offset - seen.matrix @ x))
-        result = judged(Driver(Layout(convex), x), solver.name, x, tol)
+        driver = Driver(Layout(convex), x)
+        result, notices = (
+            judged(driver, solver.name, x, tol),
+            notices or rejection_notices(driver.layout),
+        )
         status, fitted = result.status.replace("optimal", "stationary"), scale and scale.value
         result = replace(result, problem=problem, status=status, fitted_scale=fitted)
-    return result, [*rank_notices(problem, layout.dependent), *convergence_notices(result)]
+    return result, [*notices, *convergence_notices(result)]

@@ -50,14 +50,14 @@ def by_rows(problem: Problem) -> tuple[Criterion, Source] | None:
     ):
         return None
     try:
-        bound = bind(problem, len(problem.y), problem.weights)
-        criterion = bound.criterion
+        binding = bind(problem, len(problem.y), problem.weights)
+        criterion = binding.criterion
         is_one_part = len(criterion.curves) == len(criterion.curves[0].parts) == 1
         if is_one_part and not criterion.has_kinks and count <= _LEAST_ROWS_FOR_NEWTON:
             return None
         if criterion.exponent not in (2, math.inf) and count <= _ROWS_PER_COLUMN_FOR_POWERS * size:
             return None
-        return criterion, InMemory(*rows_of(problem, bound))
+        return criterion, InMemory(*rows_of(problem, binding))
     except NotByRows:
         return None
 

@@ -45,7 +45,7 @@ def descend(problem: Problem, request: Request) -> tuple[Solution, list[Warning]
     if tall := solve_in_passes(problem, request):
         result, found = tall
         notices = rank_notices(problem, found.dependent())
-        notices = notices or _rejection_notices(found.on_pilot(problem.names))
+        notices = notices or rejection_notices(found.on_pilot(problem.names))
         return result, [*notices, *convergence_notices(result)]
     choice, keep_iterates = request.solver, request.keep_iterates
     sequence = _Sequence(problem, choice, request.tol, request.x0, request.max_iter or _MOST_FITS)
@@ -75,7 +75,7 @@ def descend(problem: Problem, request: Request) -> tuple[Solution, list[Warning]
         fitted_scale=sequence.reported_scale,
         variables=evaluation.variables,
     )
-    notices = rank_notices(problem, sequence.opening.dependent) or _rejection_notices(layout)
+    notices = rank_notices(problem, sequence.opening.dependent) or rejection_notices(layout)
     return result, [*notices, *convergence_notices(result)]
 
 
@@ -192,7 +192,7 @@ def _turns_back(scales: list[float]) -> bool:
     return bool(way > 2 * abs(scales[-1] - scales[0]) + 1e-6 * scales[-1])
 
 
-def _rejection_notices(layout: Layout) -> list[Warning]:
+def rejection_notices(layout: Layout) -> list[Warning]:
     """The warning that the rows still in use do not determine x, if they do not."""
     kept = layout.weights > 2 * LEAST_WEIGHT * _declared_weights(layout) / layout.mean_weight
     if layout.lower is not None:

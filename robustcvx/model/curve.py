@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.errors import InputError
 from robustcvx.model.parts import INF, Part, Piece, PowerPiece, Smooth, safe_exp
 
 # A dual value this close, relatively, to a slope is that slope: the rest is rounding.
@@ -43,6 +44,10 @@ class Curve:
 
     parts: tuple[Part, ...]
     constant: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.parts, tuple):
+            raise InputError("Curve takes a tuple of parts; write Curve.of(part, ...)")
 
     @classmethod
     def of(cls, *parts: Part, constant: float = 0.0) -> Curve:

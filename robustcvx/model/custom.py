@@ -13,7 +13,7 @@ from robustcvx.errors import InputError
 from robustcvx.model.constraints import CustomConstraint as CustomConstraint
 from robustcvx.model.curve import Curve
 from robustcvx.model.expressions import as_convex, call
-from robustcvx.model.loss import Loss
+from robustcvx.model.loss import Loss, OneCurve
 from robustcvx.model.observations import Observations
 from robustcvx.model.penalties import CustomPenalty as CustomPenalty
 from robustcvx.model.snapshot import Snapshot, name_of
@@ -78,6 +78,16 @@ class Custom(Loss):
 
     def terms(self, data: Observations) -> list[Term]:
         return self._terms(data.whitened)
+
+    def uniform(self, count: int) -> Loss:
+        import cvxpy as cp
+
+        from robustcvx.model.translate.uniform import uniform_curve
+
+        t = cp.Variable(count, name="t")
+        if (curve := uniform_curve(self._stated(t), t)) is None:
+            raise Untranslatable("it is not one function of each t")
+        return OneCurve(curve, repr(self))
 
     def curve(self) -> Curve:
         seen = Observations.blank(self._rows or 2).whitened

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from robustcvx.arrays import Array
 from robustcvx.errors import InputError
 from robustcvx.model.curve import Curve
+from robustcvx.model.observations import Observations
 from robustcvx.model.parts import INF, Smooth, central_difference
 from robustcvx.model.quadrature import Antiderivative
 from robustcvx.model.redescending import Redescending
@@ -43,6 +44,45 @@ def _called(function: Any, name: str, t: Array) -> Array:
     if values.shape != t.shape:
         raise InputError(f"{name} must give one number for each entry, not shape {values.shape}")
     return values
+
+
+def _fingerprint(*functions: Function | None) -> bytes:
+    """A few values, which change if a variable that a function reads has changed."""
+    t = np.outer([-1, 1], np.geomspace(1e-3, 1e5, 17)).ravel()
+    return b"".join(_called(f, "the loss", t).tobytes() for f in functions if f is not None)
+
+
+class _Rechecked:
+    """A loss that checks its functions anew when they change. A fit's loss refuses instead."""
+
+    def _check(self) -> None:
+        raise NotImplementedError
+
+    def _values(self) -> bytes:
+        raise NotImplementedError
+
+    def _keep_current(self) -> None:
+        state = vars(self)
+        if (values := self._values()) != state.get("_known"):
+            if state.get("_is_held"):
+                raise InputError(
+                    f"the functions of {self!r} give other values than when it was fitted; "
+                    "bind their constants, as in lambda t, c=c: ..."
+                )
+            self._check()
+            state["_known"] = values
+
+    def _changed(self, **fields: Any) -> Self:
+        self._keep_current()
+        twin = copy.copy(self)
+        vars(twin).update(fields)
+        return twin
+
+    def snapshot(self, data: Observations) -> Self:
+        return self._changed(_is_held=True)
+
+    def at_scale(self, scale: float) -> Self:
+        return self._changed(scale=scale) if getattr(self, "has_free_scale") else self  # noqa: B009
 
 
 class _Side:
@@ -170,7 +210,7 @@ class _Checked:
 
 
 @dataclass(frozen=True, repr=False)
-class SmoothLoss(ScaledLoss):
+class SmoothLoss(_Rechecked, ScaledLoss):
     """A convex loss ρ with a continuous slope, from NumPy functions. It need not be DCP.
 
     It has the native solver, tall data, Dask, standard errors and the certificate. The functions
@@ -203,14 +243,17 @@ class SmoothLoss(ScaledLoss):
     curvature: Function | None = None
     _: KW_ONLY
     scale: float | str | None = None
-    _checked: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if self.scale is not None:
             self._check_scale()
-        given, known = (self.function, self.slope, self.curvature), self._checked
-        if known is None or given != (known._value, known._slope, known._curvature):
-            object.__setattr__(self, "_checked", _Checked(*given))
+        self._keep_current()
+
+    def _values(self) -> bytes:
+        return _fingerprint(self.function, self.slope, self.curvature)
+
+    def _check(self) -> None:
+        vars(self)["_checked"] = _Checked(self.function, self.slope, self.curvature)
 
     def __repr__(self) -> str:
         scale = "" if self.scale is None else f", scale={self.scale!r}"
@@ -221,13 +264,14 @@ class SmoothLoss(ScaledLoss):
         return self.asks_for_scale
 
     def curve(self) -> Curve:
-        own, scale = self._checked, self.given_scale or 1.0
+        self._keep_current()
+        own, scale = vars(self)["_checked"], self.given_scale or 1.0
         part = Smooth(own.value, own.slope, own.curvature, None, (-own.left.limit, own.right.limit))
         return Curve.of(part, constant=own.right.constant).scaled(1 / scale, 2 * math.log(scale))
 
 
 @dataclass(frozen=True, repr=False)
-class RedescendingLoss(Redescending):
+class RedescendingLoss(_Rechecked, Redescending):
     """A redescending loss from its weight w(u) = ρ′(u)/u, where u = |t|/scale.
 
     So ρ(t) = scale² ∫ w(v) v dv from 0 to u. See `Tukey` for `scale` and the way it is fitted.
@@ -255,38 +299,38 @@ class RedescendingLoss(Redescending):
 
     def __post_init__(self) -> None:
         self._check_scale()
+        self._keep_current()
+
+    def _values(self) -> bytes:
+        return _fingerprint(lambda t: _called(self.function, "the weight", np.abs(t)))
+
+    def _check(self) -> None:
         weights = _called(self.function, "the weight", _GRID)
         if (bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))).size:
             found = f"{weights[bad[0]]:g} at u = {_GRID[bad[0]]:.3g}"
             raise InputError(f"the weight must be finite and zero or more, but is {found}")
-        if not weights[0] > 0:
-            raise InputError("the weight must be above zero at u = 0")
+        if not 0 < weights[0] < 1.01 * weights[_GRID.searchsorted(1e-9)]:
+            raise InputError("the weight must tend to a finite value above zero at u = 0")
         if (rises := np.flatnonzero(np.diff(weights) > _ROUNDING * weights[0])).size:
             raise InputError(f"the weight must not rise with u, but does at {_GRID[rises[0]]:.3g}")
         vars(self)["_top"] = float(weights[0])
+        vars(self)["_integral"] = Antiderivative(self._influence, _GRID[::8])
 
     def __repr__(self) -> str:
         return f"RedescendingLoss({name_of(self.function)}, scale={self.scale!r})"
 
-    def _weight(self, u: Array) -> Array:
+    def _normalised(self, u: Array) -> Array:
         # Many a weight is 0/0 at zero itself.
         within = np.asarray(np.clip(u, _GRID[0], _GRID[-1]))
         return _called(self.function, "the weight", within) / vars(self)["_top"]
 
     def _influence(self, u: Array) -> Array:
-        return u * self._weight(u)
+        return u * self._normalised(u)
 
-    @cached_property
-    def _integral(self) -> Antiderivative:
-        return Antiderivative(self._influence, _GRID[::8])
+    def _weight(self, u: Array) -> Array:
+        self._keep_current()
+        return self._normalised(u)
 
     def _rho(self, u: Array) -> Array:
-        return self._integral(u)
-
-    def at_scale(self, scale: float) -> RedescendingLoss:
-        if not self.has_free_scale:
-            return self
-        # The checks and the integral are the same at every scale.
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _integral=self._integral, scale=scale)
-        return twin
+        self._keep_current()
+        return np.asarray(vars(self)["_integral"](u))

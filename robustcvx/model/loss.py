@@ -143,6 +143,15 @@ class Loss:
         """The loss for these rows, which is itself unless it needs their number; or a refusal."""
         return self
 
+    def uniform(self, count: int) -> Loss:
+        """What the loss does to each of `count` rows, as a loss that suits any number of them.
+
+        It takes no memory for the rows. Raises `Untranslatable` if it treats them unequally.
+        """
+        if self.picks_rows or not (self.is_minimax or self.sole_curve(count)):
+            raise Untranslatable("it is not one function of each t")
+        return self
+
     def snapshot(self, data: Observations) -> Loss:
         """The loss as it stands, which nothing can change later."""
         is_frozen = is_dataclass(self) and self.__dataclass_params__.frozen
@@ -219,6 +228,20 @@ def as_loss(loss: Any) -> Loss:
         raise InputError(f"loss is the class {loss.__name__}; call it, as in {loss.__name__}()")
     hint = "wrap a function in Custom(...)" if callable(loss) else "use L1(), Huber() or the like"
     raise InputError(f"loss cannot be {loss!r}: {hint}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OneCurve(Loss):
+    """The loss with a given curve."""
+
+    shape: Curve
+    name: str = "a curve"
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def curve(self) -> Curve:
+        return self.shape
 
 
 class Combined(Loss):
@@ -339,6 +362,9 @@ class LossSum(Combined):
         if not self.pairs:
             raise InputError("the loss is multiplied by 0, which leaves nothing to fit")
         return self._changed(lambda loss: loss.bound(data))
+
+    def uniform(self, count: int) -> Loss:
+        return self._changed(lambda loss: loss.uniform(count))
 
     def snapshot(self, data: Observations) -> Loss:
         return self._changed(lambda loss: loss.snapshot(data))

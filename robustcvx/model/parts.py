@@ -63,6 +63,8 @@ class Piece:
     softness: float = 0.0
 
     def __post_init__(self) -> None:
+        if any(getattr(value, "ndim", 0) for value in vars(self).values()):
+            raise InputError("a Piece takes numbers; for constants that differ by row, use Custom")
         has_range = self.low <= self.high and self.low < INF and self.high > -INF
         if not (has_range and 0 <= self.softness < INF and abs(self.knot) <= INF):
             raise InputError(f"{self} is not convex: it needs low ≤ high and softness ≥ 0")

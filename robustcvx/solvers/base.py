@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, TypeAlias
 
+import numpy as np
+
 from robustcvx.arrays import Array, Matrix
+from robustcvx.errors import InputError
 from robustcvx.model.problem import Problem
 from robustcvx.model.snapshot import name_of
 from robustcvx.model.term import Term
@@ -126,6 +129,22 @@ class Outcome:
     message: str = ""
     unique: bool | None = None
     conic: Any = None
+
+
+def checked_outcome(name: str, outcome: Any, task: Task) -> Outcome:
+    """A solver's outcome, or the error that says what is wrong with it."""
+    if not isinstance(outcome, Outcome):
+        kind = type(outcome).__name__
+        raise InputError(
+            f"run of solver {name!r} must return Outcome(x, z, iterations), not {kind}"
+        )
+    rows, size = task.form.G.shape
+    is_x = np.ndim(outcome.x) == 1 and task.transform.shape[1] <= len(outcome.x) <= size
+    if not (is_x and (outcome.z is None or np.shape(outcome.z) == (rows,))):
+        raise InputError(
+            f"solver {name!r} must give an x of {size} entries, and a z of {rows} or None"
+        )
+    return replace(outcome, x=np.asarray(outcome.x, dtype=float))
 
 
 class Solver(ABC):

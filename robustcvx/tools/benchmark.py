@@ -190,6 +190,8 @@ def benchmark(
     >>> [trial.case.name for trial in result.failures]
     ['sigma over 4 decades', 'weights from 0 to 3']
     """
+    if unknown := sorted(options.keys() - {"kinds", "rows", "seed"}):
+        raise TypeError(f"benchmark() got an unexpected keyword argument {unknown[0]!r}")
     tol = CERTIFY_TOL if tol is None else as_positive(tol, "tol")
     own = as_entries(solvers)
     labels = [label for label, _ in own]

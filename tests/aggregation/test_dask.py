@@ -128,10 +128,11 @@ def test_a_bad_value_is_named_with_its_partition(name, value, message):
     [
         ({"cov": np.eye(2)}, "cov"),
         ({"solver": "highs"}, "'highs'"),
-        ({"loss": rc.Custom(lambda t: cp.sum_largest(t, 3))}, "loss"),
-        ({"loss": rc.Custom(lambda t: cp.abs(t) / t.size)}, "by their number"),
-        ({"loss": rc.Custom(lambda t: cp.abs(t - np.arange(12_000)))}, "any number of rows"),
-        ({"loss": rc.Blocks([(slice(5), rc.L2()), (slice(5, None), rc.L1())])}, "Blocks"),
+        ({"loss": rc.Custom(lambda t: cp.sum_largest(cp.abs(t), 500))}, "Custom"),
+        ({"loss": rc.Custom(lambda t: cp.abs(t[:6000]))}, "Custom"),
+        ({"loss": rc.Custom(lambda t: cp.abs(t - (np.arange(t.size) > 6000)))}, "Custom"),
+        ({"loss": rc.L1() + rc.CVaR(0.01)}, "CVaR"),
+        ({"loss": rc.Blocks([(slice(5000), rc.L2()), (slice(5000, None), rc.L1())])}, "Blocks"),
         ({"constraints": [lambda x, r: [r >= 0]]}, "a callable constraint"),
         ({"constraints": [rc.MaxShift(1, rows=[0])]}, "MaxShift with rows"),
     ],
@@ -140,6 +141,20 @@ def test_what_is_not_supported_is_refused_by_name(options, named):
     A, y = data()
     with pytest.raises(rc.InputError, match=f"{named}.* not supported on Dask"):
         rc.fit(lazy(A), lazy(y), **{"loss": rc.L1(), **options})
+
+
+@pytest.mark.parametrize("is_frame", [False, True])
+def test_a_declaration_sees_the_true_number_of_rows(is_frame):
+    A, y = data()
+    frame = dd.from_pandas(pd.DataFrame(np.c_[A, y], columns=list("abcdy")), npartitions=3)
+    given = (frame[list("abcd")], frame.y) if is_frame else (lazy(A), lazy(y))
+    declared = {
+        "loss": rc.Custom(lambda t: cp.huber(t, t.size / 6000) / t.size),
+        "constraints": [lambda x, r: [x[0] <= -r.size / 6000]],
+    }
+    fit = rc.fit(*given, **declared)
+    assert_same(fit, rc.fit(A, y, **declared, solver="interior-point"))
+    assert fit.x[0] == pytest.approx(-2) and rc.certify(fit.problem, fit.x).ok
 
 
 def test_nothing_else_loads_the_rows():

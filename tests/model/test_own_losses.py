@@ -139,6 +139,32 @@ def test_a_weight_may_jump_or_be_undefined_at_zero():
     np.testing.assert_allclose(andrews.value([0, 1, 9]), [0, 1 - np.cos(1), 2], rtol=1e-9)
 
 
+def test_functions_that_read_a_variable_follow_it_and_an_earlier_fit_refuses_to(data):
+    def smooth(c):
+        return rc.SmoothLoss(lambda t: fair(t / c[0]), lambda t: fair_slope(t / c[0]) / c[0])
+
+    def redescending(c):
+        return rc.RedescendingLoss(lambda u: np.exp(-((u / c[0]) ** 2)), scale=1)
+
+    for make in (smooth, redescending):
+        loss = make(constant := [3.0])
+        first, constant[0] = rc.fit(*data, loss), 5.0
+        second, expected = rc.fit(*data, loss), rc.fit(*data, make([5.0]))
+        np.testing.assert_allclose([*second.x, second.objective], [*expected.x, expected.objective])
+        with pytest.raises(rc.InputError, match="other values than when it was fitted"):
+            first.inference()
+
+
+class Careless(rc.solvers.Solver):
+    name = "careless"
+
+    def refusal(self, task):
+        return None
+
+    def run(self, task, control):
+        return np.zeros(1)
+
+
 class NoCurve(rc.Loss):
     def curve(self):
         return rc.Piece(-1, 1)
@@ -164,6 +190,10 @@ MISTAKES = {
     "one number for each entry": lambda: rc.SmoothLoss(lambda t: (t * t).sum(), lambda t: 2 * t),
     "must not rise": lambda: rc.RedescendingLoss(lambda u: 1 + u),
     "zero or more, but is -": lambda: rc.RedescendingLoss(lambda u: 1 - u),
+    "tend to a finite value": lambda: rc.RedescendingLoss(lambda u: 1 / u),
+    "write Curve.of": lambda: rc.Curve(rc.Piece(-1, 1)),
+    "takes numbers": lambda: rc.Piece(-1, 1, np.zeros(3)),
+    "must return Outcome": lambda: rc.fit([1, 1], [0, 1], rc.L1(), solver=Careless()),
     "low ≤ high": lambda: rc.Piece(1, -1),
     "infinite slope": lambda: rc.Piece(0, np.inf),
     "exponent above 1": lambda: rc.PowerPiece(0.5),

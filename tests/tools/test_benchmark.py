@@ -113,3 +113,5 @@ def test_a_function_as_solver_of_a_redescending_loss(data):
     assert rc.fit(*data, rc.Tukey(), solver=lambda problem: x).status == "stationary"
     with pytest.warns(rc.ConvergenceWarning):
         assert rc.fit(*data, rc.Tukey(), solver=lambda problem: x + 0.1).status == "inaccurate"
+    with pytest.warns(rc.RankWarning, match="every row is rejected"):
+        rc.fit(*data, rc.Tukey(scale=1), solver=lambda problem: x + 1e6)
