@@ -62,8 +62,8 @@ nav:
       - large-data.md
       - many.md
       - paths.md
-      - paths.md
       - tls.md
+      - nonlinear.md
       - scikit-learn.md
       - command.md
       - surveying.md

@@ -100,8 +100,8 @@ def study(
 
     With e the error of the fitted values and means over the runs and the rows, efficiency is
     mean(e²) under least squares over mean(e²) under the loss. Under contamination, RMSE is
-    √mean(e²), and bias is the root mean square over the rows of each row's mean e, less the share
-    that a finite number of runs adds. A terminal or a notebook shows a progress bar.
+    √mean(e²), and bias is the root mean square over the rows of each row's mean e, corrected so
+    that chance does not show as bias. A terminal or a notebook shows a progress bar.
 
     Parameters
     ----------
