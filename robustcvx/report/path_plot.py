@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from robustcvx.errors import InputError
 from robustcvx.methods.path import Path
@@ -59,6 +60,11 @@ def plot_path(path: Any, *, mark: float | None = None, ax: Any = None) -> Figure
         panel.axvline(mark, color=INK, linestyle="--", linewidth=1, label=f"alpha = {mark:.3g}")
     panel.set(xscale="log", xlabel="alpha, falling", ylabel="coefficient")
     panel.xaxis.set_inverted(True)
+    if 3 < alphas[0] / alphas[-1] < 300:
+        # Over a decade or two, the default labels run into each other.
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
     if panel.lines:
         panel.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return figure
