@@ -234,7 +234,8 @@ class _Run:
         if outcome.conic is not None:
             from robustcvx.proof.conic import ConicBound
 
-            self.bound = ConicBound(*outcome.conic, self.scale, control.tol)
+            programme, point = outcome.conic
+            self.bound = ConicBound(programme, point, self.scale, control.tol)
         if self.solver.is_reference:
             self.recorder.add_point(task, outcome.x)
         if (layout.obstacles or not layout.noise_floor) and self.x.any():

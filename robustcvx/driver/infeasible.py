@@ -63,11 +63,13 @@ def _domain_limits(problem: Problem) -> list[CustomConstraint]:
     """The constraint that atoms such as log impose from within the objective, if any do."""
     import cvxpy as cp
 
+    from robustcvx.solvers.reference import trees
+
     def domain(x: Any, _: Any = None) -> list[Any]:
         seen = problem.whitened
         costs = [penalty.expression(x) for penalty in problem.penalties]
         costs.append(problem.loss.expression(seen.offset - seen.matrix @ x, seen.weights))
-        return [limit for cost in costs for limit in cost.domain if limit.is_dcp()]
+        return [limit for limit in trees.domain(costs) if limit.is_dcp()]
 
     is_limited = domain(cp.Variable(problem.A.shape[1]))
     return [CustomConstraint(domain, "the objective's domain")] if is_limited else []

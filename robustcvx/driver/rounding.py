@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from robustcvx.arrays import EPS, Array, Indices
@@ -38,7 +40,8 @@ def rounded(task: Task, x: Array, *, snap: bool) -> Array:
             sizes = (runs.lengths((x * own)[columns]) for own in (peaks, 1 / (lengths + 1e-300)))
             x[columns[(np.maximum(*sizes) < _NEAR_APEX * task.unit)[runs.owners]]] = 0.0
         for term in bounds:
-            for side in term.lower, term.upper:
+            sides: Any = term.lower, term.upper
+            for side in sides:
                 own = x[term.rows]
                 x[term.rows] = np.where(np.abs(own - side) <= close[term.rows], side, own)
     for term in bounds:

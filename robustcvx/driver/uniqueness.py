@@ -31,11 +31,11 @@ def is_unique(problem: Problem) -> bool | None:
     form = driver.first_task.form
     is_in_doubt = unique is None or (not unique and np.median(form.noise) > 1e-12)
     if is_in_doubt and form.plain_part is not None and problem.cov is None:
-        return _stays_when_tilted(problem)
+        return _stays_when_perturbed(problem)
     return unique
 
 
-def _stays_when_tilted(problem: Problem) -> bool:
+def _stays_when_perturbed(problem: Problem) -> bool:
     """Whether a slight change of the weights, one way and the other, leaves the same optimum.
 
     Rounding can hide the rows at a kink. Perturbed weights still find an optimal face's two ends.

@@ -72,6 +72,17 @@ def as_limits(result: Any, label: str) -> list[Any]:
     return items
 
 
+def is_opaque(node: Any) -> bool:
+    """Whether a node holds an expression or a problem of its own, and so has no plain formula."""
+    import cvxpy as cp
+    from cvxpy.atoms.atom import Atom
+    from cvxpy.expressions.leaf import Leaf
+
+    if isinstance(node, Atom):
+        return isinstance(node, cp.perspective) or not hasattr(node, "numeric")
+    return isinstance(node, cp.Expression) and not isinstance(node, Leaf)
+
+
 def _culprit(expression: Any) -> Any:
     """The smallest term that keeps an expression from being convex."""
     import cvxpy as cp
@@ -132,5 +143,6 @@ def _check_atoms(node: Any, label: str) -> None:
     attributes = getattr(node, "attributes", {})
     if attributes.get("integer") or attributes.get("boolean"):
         raise InputError(f"{label} is not convex: the variable {node} takes whole numbers only")
-    for argument in node.args:
+    # A partial problem holds its constraints as a list.
+    for argument in node if isinstance(node, list) else node.args:
         _check_atoms(argument, label)

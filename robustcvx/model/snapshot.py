@@ -47,6 +47,13 @@ class Snapshot:
             return self._values.setdefault(node.id, cp.Constant(_copied(node.value)))
         if id(node) in done or not getattr(node, "args", None):
             return done.get(id(node), node)
+        # These three cannot be copied from their arguments alone.
+        if isinstance(node, cp.transforms.indicator):
+            return type(node)(self._rebuilt(node.args, done), node.err_tol)
+        if isinstance(node, cp.atoms.suppfunc.SuppFuncAtom):
+            return type(node)(self._rebuilt(node.args[0], done), node._parent)
+        if isinstance(node, cp.perspective):
+            return cp.perspective(*self._rebuilt([node.f, node.args[0], node.f_recession], done))
         # Huber's threshold and a power's exponent are no arguments, but may be parameters.
         arguments, data = node.args, node.get_data() or []
         new_arguments, new_data = self._rebuilt(arguments, done), self._rebuilt(data, done)

@@ -151,7 +151,8 @@ def judge(task: Task, bound: ConicBound, tol: float) -> Verdict:
         gap = 0.0
     violation = values.violation(task.problem)
     if completion is not None:
-        violation = max(violation, completion.violation)
+        is_unchecked = completion.objective == math.inf and not values.has_formulas
+        violation = math.inf if is_unchecked else max(violation, completion.violation)
     if is_below and violation <= tol:
         gap = math.inf
     return Verdict(max(gap, 0.0), violation, objective, values.variables)

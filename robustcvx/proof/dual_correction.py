@@ -1,7 +1,7 @@
 """Restore the dual equation of a cone programme without leaving the dual cone.
 
-An interior point's z lies strictly inside K*, but near its boundary, so it has far more room along
-the boundary than across it. Let the columns of B be the moves that each use up about all the room
+An interior point's z lies strictly inside K*, but near its boundary, so it can move far more along
+the boundary than across it. Let the columns of B be the moves that each use up about all the margin
 in one direction: the axes of Dikin's ellipsoid. The shortest η and w with
 
     Aᵀ B η + P w = −(P v + c + Aᵀz)
@@ -11,6 +11,8 @@ then give z + B η and v + w, which meet the equation and, for a short η, stay 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -18,10 +20,13 @@ from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.solvers.reference.cones import ConeProduct, as_matrix, congruence
 from robustcvx.solvers.reference.programme import Programme
 
+# Rows, columns and values of some entries of B.
+_Cells = tuple[Any, Any, Any]
+# Each step mends what the projection after the last one has undone.
 _MOST_STEPS = 8
-# The least room that is assumed across a boundary, relative to the point. A step that takes more
+# The least margin that is assumed across a boundary, relative to the point. A step that takes more
 # than there is gets projected back, and the next one mends that.
-_LEAST_ROOM = 1e-6
+_LEAST_MARGIN = 1e-6
 # Keeps the system quasi-definite, so that it factors in any order.
 _REGULARISATION = 1e-12
 
@@ -62,17 +67,17 @@ def _axes(cones: ConeProduct, z: Array) -> Matrix:
     """B, as a matrix with a block for each cone."""
     linear = np.arange(cones.linear)
     free = np.abs(z[: cones.zero]) + np.abs(z).mean()
-    cells = [(linear, linear, np.r_[free, z[cones.zero : cones.linear]])]
+    cells: list[_Cells] = [(linear, linear, np.r_[free, z[cones.zero : cones.linear]])]
     if len(cones.soc):
         heads, tails = cones.heads, cones.tails
         owners = cones.owners[tails] - cones.linear
         top = np.maximum(z[heads], 1e-300)
-        room = np.maximum(1 - np.sqrt(cones.tail_sums(z[tails] ** 2)) / top, _LEAST_ROOM)
+        margin = np.maximum(1 - np.sqrt(cones.tail_sums(z[tails] ** 2)) / top, _LEAST_MARGIN)
         # Along z itself; and each entry of the tail, with the head keeping pace.
-        rows, along = np.r_[heads, tails], np.sqrt(room)[owners]
+        rows, along = np.r_[heads, tails], np.sqrt(margin)[owners]
         cells.append((rows, np.r_[heads, heads[owners]], z[rows]))
         cells += [(tails, tails, along * top[owners]), (heads[owners], tails, along * z[tails])]
-        cells.append((heads, len(z) + np.arange(len(heads)), room * top))
+        cells.append((heads, len(z) + np.arange(len(heads)), margin * top))
     cells += [_matrix_axes(z, *matrix) for matrix in cones.matrices]
     with np.errstate(all="ignore"):
         if cones.exp:
@@ -84,34 +89,34 @@ def _axes(cones: ConeProduct, z: Array) -> Matrix:
     return sp.csr_array((data, (lines, columns)), (len(z), len(z) + len(cones.soc)))
 
 
-def _matrix_axes(z: Array, rows: Indices, i: Indices, j: Indices) -> tuple[Array, ...]:
+def _matrix_axes(z: Array, rows: Indices, i: Indices, j: Indices) -> _Cells:
     """E ↦ R E R, where R is the root of Z."""
     values, vectors = np.linalg.eigh(as_matrix(z[rows], i, j))
-    R = vectors * np.sqrt(np.maximum(values, _LEAST_ROOM * max(values[-1], 0.0))) @ vectors.T
+    R = vectors * np.sqrt(np.maximum(values, _LEAST_MARGIN * max(values[-1], 0.0))) @ vectors.T
     return congruence(R, rows, i, j)
 
 
-def _exponential_axes(z: Array, rows: Indices) -> list[tuple[Array, ...]]:
+def _exponential_axes(z: Array, rows: Indices) -> list[_Cells]:
     """K* is v ≥ u + u log(−w/u) with u < 0. Move along z; w with v keeping pace; and v alone."""
     u, v, w = z[rows]
-    room = np.fmax((v - u - u * np.log(-w / u)) / -u, _LEAST_ROOM)
-    along = np.sqrt(np.minimum(room, 1.0))
+    margin = np.fmax((v - u - u * np.log(-w / u)) / -u, _LEAST_MARGIN)
+    along = np.sqrt(np.minimum(margin, 1.0))
     return [
         (rows, np.tile(rows[0], 3), z[rows]),
         (rows[1:], np.tile(rows[2], 2), np.array([along * u, along * w])),
-        (rows[1], rows[1], np.where(u < 0, -u * room, v)),
+        (rows[1], rows[1], np.where(u < 0, -u * margin, v)),
     ]
 
 
-def _power_axes(z: Array, rows: Indices, alpha: Array) -> list[tuple[Array, ...]]:
+def _power_axes(z: Array, rows: Indices, alpha: Array) -> list[_Cells]:
     """Move each base with the last row keeping pace, and the last row alone."""
     bases, last = z[rows[:, :-1]], z[rows[:, -1:]]
     most = np.prod((bases / alpha) ** alpha, axis=1, keepdims=True)
-    room = np.fmax(1 - np.abs(last) / most, _LEAST_ROOM)
-    along, ends = np.sqrt(room), np.broadcast_to(rows[:, -1:], alpha.shape)
+    margin = np.fmax(1 - np.abs(last) / most, _LEAST_MARGIN)
+    along, ends = np.sqrt(margin), np.broadcast_to(rows[:, -1:], alpha.shape)
     return [
         (rows[:, 1:-1], rows[:, 1:-1], (along * bases)[:, 1:]),
         (ends[:, 1:], rows[:, 1:-1], (along * alpha * last)[:, 1:]),
         (rows, np.broadcast_to(rows[:, :1], rows.shape), z[rows]),
-        (rows[:, -1], rows[:, -1], room * most),
+        (rows[:, -1], rows[:, -1], margin * most),
     ]

@@ -61,8 +61,11 @@ class Values:
 
     @property
     def has_formulas(self) -> bool:
-        """Whether all constraints are comparisons. Any other is left to the programme."""
-        return all(isinstance(item, _COMPARISONS) for item in self.statement.with_domains)
+        """Whether each constraint can be evaluated here. Any other is left to the programme."""
+        return all(
+            isinstance(item, _COMPARISONS) and not np.isnan(self._excess(item)).any()
+            for item in self.statement.with_domains
+        )
 
     def _probes(self, sizes: dict[int, Any]) -> Iterator[dict[int, Any]]:
         generator = np.random.default_rng(0)
@@ -114,7 +117,7 @@ class Values:
 
     def _violation(self, comparison: Any) -> float:
         excess = self._excess(comparison)
-        # A side outside its own domain has no value, and that domain's violation stands for it.
+        # A side outside its domain, or with no formula, is left to the domain and the programme.
         excess = np.where(np.isfinite(excess), excess, 0.0)
         if not excess.any():
             return 0.0

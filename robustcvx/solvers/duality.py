@@ -77,25 +77,25 @@ def feasible_dual(form: Form, t: Array, z: Array) -> Array | None:
             return z
         if attempt == 5 or not np.isfinite(z).all():
             break
-        ease = _ease(form, t, z, np.minimum(z - low, high - z))
+        scaling = _correction_scaling(form, t, z, np.minimum(z - low, high - z))
         if form.cones is None:
-            form.design.normal.factor(ease)
+            form.design.normal.factor(scaling)
         else:
-            form.cone_normal.factor(blocks := _cone_ease(form.cones, t, z, ease))
+            form.cone_normal.factor(blocks := _cone_scaling(form.cones, t, z, scaling))
         for _ in range(2):
             if form.cones is None:
-                z = z - ease * (form.G @ form.design.normal.solve(z @ form.G))
+                z = z - scaling * (form.G @ form.design.normal.solve(z @ form.G))
             else:
                 z = z - blocks.times(form.G @ form.cone_normal.solve(z @ form.G))
         z = np.minimum(np.maximum(z, low), high)
     return None
 
 
-def _ease(form: Form, t: Array, z: Array, room: Array) -> Array:
+def _correction_scaling(form: Form, t: Array, z: Array, dual_slack: Array) -> Array:
     """How far each z can move for a given rise in the gap."""
     typical = np.abs(z).max() * form.design.metric / form.design.metric.max()
-    freedom = np.minimum(room / np.maximum(np.abs(z), typical), 1.0)
-    ease = 1e-8 * typical
+    relative_slack = np.minimum(dual_slack / np.maximum(np.abs(z), typical), 1.0)
+    scaling = 1e-8 * typical
     with np.errstate(invalid="ignore", over="ignore"):
         for width in (1e-4, 1e-8):
             step = width + form.noise
@@ -103,17 +103,17 @@ def _ease(form: Form, t: Array, z: Array, room: Array) -> Array:
             if form.lower is not None and form.upper is not None:
                 at_limit = (t + step >= form.upper) | (t - step <= form.lower)
                 rise += at_limit * np.maximum(np.abs(z), 1e-3 * typical)
-                freedom[at_limit] = np.maximum(freedom[at_limit], 1e-3)
-            ease = ease + np.nan_to_num(rise / step, posinf=0.0)
-    ease *= freedom
+                relative_slack[at_limit] = np.maximum(relative_slack[at_limit], 1e-3)
+            scaling = scaling + np.nan_to_num(rise / step, posinf=0.0)
+    scaling *= relative_slack
     if form.proximal is not None:
-        ease[form.proximal] = 1e-18 * ease.max()
-    return ease
+        scaling[form.proximal] = 1e-18 * scaling.max()
+    return scaling
 
 
-def _cone_ease(cones: Cones, t: Array, z: Array, ease: Array) -> ConeHessian:
-    """A tail's z turns freely where its v is short, and grows with its head or into its room."""
-    blocks, heads = ConeHessian.around(cones, ease), z[cones.heads]
+def _cone_scaling(cones: Cones, t: Array, z: Array, scaling: Array) -> ConeHessian:
+    """A tail's z turns freely where its v is short, and grows with its head or into its slack."""
+    blocks, heads = ConeHessian.around(cones, scaling), z[cones.heads]
     lengths, blocks.direction[cones.tails] = cones.polar(z[cones.tails])
     across = heads / np.maximum(cones.norms(t[cones.tails]), 1e-8)
     blocks.diagonal[cones.tails] = across[cones.owners]
@@ -154,12 +154,12 @@ def duality_gap(form: Form, t: Array, z: Array) -> float:
         total += float(weights @ gaps)
         covered += len(weights)
     if covered < len(t) and form.lower is not None and form.upper is not None:
-        pressed = (form.weights == 0) & (z != 0)
+        active = (form.weights == 0) & (z != 0)
         if form.cones is not None:
-            pressed[form.cones.tails] = False
-        limit = np.where(z > 0, form.upper, form.lower)[pressed]
-        slack = np.maximum(np.abs(limit - t[pressed]) - form.noise[pressed], 0.0)
-        total += float(np.abs(z[pressed]) @ slack)
+            active[form.cones.tails] = False
+        limit = np.where(z > 0, form.upper, form.lower)[active]
+        slack = np.maximum(np.abs(limit - t[active]) - form.noise[active], 0.0)
+        total += float(np.abs(z[active]) @ slack)
     if form.cones is not None:
         total += float(_cone_gaps(form.cones, t, z, form.noise).sum())
     return total if total >= 0 else np.inf
@@ -170,10 +170,10 @@ def _cone_gaps(cones: Cones, t: Array, z: Array, noise: Array) -> Array:
     lengths, along_v = cones.polar(t[cones.tails])
     (sizes, along_z), heads = cones.polar(z[cones.tails]), z[cones.heads]
     angles = np.maximum(cones.norms(along_v - along_z) - 16 * EPS, 0.0)
-    room = np.maximum(heads * (1 - 64 * EPS) - sizes, 0.0)
+    dual_slack = np.maximum(heads * (1 - 64 * EPS) - sizes, 0.0)
     # The gap changes with v no faster than this.
-    rates = room + sizes * angles
-    gaps = lengths * (room + sizes * angles**2 / 2) - rates * cones.norms(noise[cones.tails])
+    rates = dual_slack + sizes * angles
+    gaps = lengths * (dual_slack + sizes * angles**2 / 2) - rates * cones.norms(noise[cones.tails])
     return np.where(sizes <= heads * (1 + 64 * EPS), np.maximum(gaps, 0.0), np.inf)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,16 +20,30 @@ from robustcvx.linalg.matrices import (
     stack_rows,
 )
 from robustcvx.linalg.normal import normal_equations
+from robustcvx.model.problem import Problem
+from robustcvx.model.term import Term
 from robustcvx.solvers.form import Design
 from robustcvx.standardise.sizes import lower_median
-
-if TYPE_CHECKING:
-    from robustcvx.standardise.layout import Layout
 
 # A limit whose row whitening stretches by less than this costs the solvers at most two digits.
 _MOST_STRETCH = 1e2
 # A limit binds where meeting it alone would move a column's part by this many typical residuals.
 _GROSS = 10.0
+
+
+class StackedRows(Protocol):
+    """What is needed of a `Layout`."""
+
+    problem: Problem
+    matrix: Matrix
+    offset: Array
+    weights: Array
+    lower: Array | None
+    upper: Array | None
+    costed: slice
+
+    @property
+    def penalty_terms(self) -> list[tuple[Term, slice]]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +64,7 @@ class Conditioning:
     row_scale: Array | None
 
 
-def condition(layout: Layout, keep_all_unknowns: bool, whiten: bool = True) -> Conditioning:
+def condition(layout: StackedRows, keep_all_unknowns: bool, whiten: bool = True) -> Conditioning:
     """Balance the objective's rows. Directions that no row sees are dropped, unless kept."""
     matrix, costed = layout.matrix, layout.costed
     weights, has_limit_rows = layout.weights, costed.stop < len(layout.offset)
@@ -89,7 +103,7 @@ def _stretches(rows: Matrix, par: Array, basis: Basis) -> Array:
     return par * np.sqrt(row_squares(product(rows, basis.transform)) / size)
 
 
-def _binding_limits(layout: Layout, basis: Basis) -> Mask:
+def _binding_limits(layout: StackedRows, basis: Basis) -> Mask:
     """The rows of limits that must shape the basis, since they hold nearly dependent columns.
 
     Whitening such columns turns x ≥ 0 into nearly parallel rows, and the feasible set into a
@@ -112,14 +126,14 @@ def _binding_limits(layout: Layout, basis: Basis) -> Mask:
     return is_stretched & (is_broken | is_near) & (is_broken & is_stretched).any()
 
 
-def _with_limit_rows(layout: Layout, chosen: Mask) -> Basis:
+def _with_limit_rows(layout: StackedRows, chosen: Mask) -> Basis:
     matrix, first = layout.matrix, layout.costed.stop
     rows, weights = first + np.flatnonzero(chosen), layout.weights[:first]
     par = on_a_par(matrix[rows], matrix[:first], weights)
     return find_basis(matrix[np.r_[:first, rows]], np.r_[weights, par**2])
 
 
-def _unwhitened_basis(layout: Layout) -> Basis:
+def _unwhitened_basis(layout: StackedRows) -> Basis:
     """The user's own unknowns. Large columns are scaled down, but small ones are not magnified."""
     costed, weights = layout.matrix[layout.costed], layout.weights[layout.costed]
     sizes = np.sqrt(column_squares(costed, weights / weights.sum()))
@@ -127,7 +141,7 @@ def _unwhitened_basis(layout: Layout) -> Basis:
     return Basis(sp.diags_array(1 / sizes, format="csr"), np.zeros(0, dtype=np.intp))
 
 
-def _basis_with_limits(layout: Layout, dependent: Indices) -> tuple[Basis, Indices]:
+def _basis_with_limits(layout: StackedRows, dependent: Indices) -> tuple[Basis, Indices]:
     """Limits can see directions that the objective does not, and equalities can settle them."""
     matrix, first = layout.matrix, layout.costed.stop
     weights = np.r_[
@@ -144,7 +158,7 @@ def _basis_with_limits(layout: Layout, dependent: Indices) -> tuple[Basis, Indic
     return basis, dependent
 
 
-def _basis_of_all_unknowns(layout: Layout) -> Basis:
+def _basis_of_all_unknowns(layout: StackedRows) -> Basis:
     """A cvxpy expression may see any direction, so none can be dropped."""
     matrix, costed = layout.matrix, layout.costed
     identity = sp.eye_array(matrix.shape[1], format="csr")

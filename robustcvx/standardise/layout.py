@@ -74,11 +74,11 @@ class Layout:
         heaviest = float(weights.max())
         self.mean_weight = heaviest * float((weights / heaviest).mean())
         # Rows of negligible weight have no say in what is typical.
-        telling = weights > 1e-6 * self.mean_weight
-        self._telling = self.observed if telling.all() else np.flatnonzero(telling)
-        self.y_spread = spread(y[self._telling], self.problem.A.shape[1])
+        is_weighty = weights > 1e-6 * self.mean_weight
+        self._weighty = self.observed if is_weighty.all() else np.flatnonzero(is_weighty)
+        self.y_spread = spread(y[self._weighty], self.problem.A.shape[1])
         #: Zero where most of y is zero.
-        self.noise_floor = noise_floor(y[self._telling])
+        self.noise_floor = noise_floor(y[self._weighty])
 
     @cached_property
     def _match(self) -> tuple[float, float] | None:
@@ -155,7 +155,7 @@ class Layout:
 
     @cached_property
     def is_robust(self) -> bool:
-        """Whether no observation can pull without limit, or hardly more than under L1."""
+        """Whether each observation's influence is bounded, or grows hardly faster than L1's."""
         if self.exponent < 1.5:
             return True
         return all(_curve(term).is_robust and not term.worst for term in self.terms[: self.losses])
@@ -191,7 +191,7 @@ class Layout:
 
     def level(self, t: Array, noise: Array) -> float:
         """The size of an ordinary residual of the loss."""
-        rows = self._telling
+        rows = self._weighty
         return typical_size(
             t[rows], lower_median(noise[rows]), self.transform.shape[1], self._level_cap
         )

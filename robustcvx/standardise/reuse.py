@@ -42,7 +42,7 @@ class Sweep:
 
         count, size = problem.A.shape
         self._t, self._x = cp.Variable(count, name="t"), cp.Variable(size, name="x")
-        items = problem.loss, *problem.penalties, *problem.constraints
+        items: Any = problem.loss, *problem.penalties, *problem.constraints
         trees = [tree for item in items if item.is_custom for tree in self._trees(problem, item)]
         self.parameters = [parameter for tree in trees for parameter in tree.parameters()]
         self._translations: dict[Any, tuple[list[Any], list[Term] | str]] = {}

@@ -16,7 +16,7 @@ def rough_fit(layout: Layout) -> Array:
     """Least squares; under a robust loss, reweighted while the typical residual still falls."""
     G, normal, observed = layout.design.G, layout.design.normal, layout.observed
     base = layout.weights.copy()
-    # Rows that only carry limits must not pull, but they keep their directions from drifting.
+    # Rows that only carry limits must not count, but they keep their directions from drifting.
     base[layout.costed.stop :] = 1e-9
     x, t = np.zeros(layout.matrix.shape[1]), layout.offset.copy()
     is_plain = not layout.is_robust and layout.costs == layout.losses
@@ -29,7 +29,7 @@ def rough_fit(layout: Layout) -> Array:
             break
         for term, span in layout.penalty_terms:
             if term.curve is not None and term.curve.is_robust:
-                # A Lasso pulls no harder on a large coefficient than on a small one.
+                # A Lasso's slope is no steeper at a large coefficient than at a small one.
                 reach = typical / np.sqrt(base[span])
                 t[span] = np.clip(t[span], -reach, reach)
         weights = base

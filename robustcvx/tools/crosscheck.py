@@ -223,7 +223,7 @@ def run_solver(driver: Driver, label: str, solver: str | Solver, tol: float) -> 
         return Row(label, status, time.perf_counter() - began, message=cause, gave_up=True)
     if isinstance(solver, FunctionSolver):
         result, gave_up = judged(driver, label, x, tol), False
-    proof = {"gap": result.certificate.gap, "violation": result.certificate.violation}
+    proof: Any = {"gap": result.certificate.gap, "violation": result.certificate.violation}
     ending: Any = {"message": result.message, "gave_up": gave_up}
     return Row(label, result.status, seconds, result.x, result.objective, **proof, **ending)
 

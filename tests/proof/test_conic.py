@@ -99,6 +99,31 @@ def test_a_penalty_on_an_intercept_beside_timestamps_is_solved_in_the_users_unkn
     assert fit.status == "optimal" and fit.objective == pytest.approx(right, rel=1e-6)
 
 
+def test_a_limit_that_has_no_formula_is_still_judged():
+    from cvxpy.transforms.partial_optimize import partial_optimize
+
+    def within_reach(x, r):
+        u = cp.Variable(6)
+        distance = cp.Problem(cp.Minimize(cp.norm1(x - u)), [cp.norm_inf(u) <= 0.1])
+        return [partial_optimize(distance, [u]) <= 0.1]
+
+    problem = rc.Problem(A, Y, rc.L1(), constraints=[within_reach])
+    fit = rc.solve(problem)
+    assert fit.status == "optimal"
+    assert np.maximum(np.abs(fit.x) - 0.1, 0).sum() == pytest.approx(0.1)
+    assert not rc.certify(problem, rc.fit(A, Y, rc.L1()).x).ok
+
+
+def test_owens_huber_may_be_written_as_a_perspective():
+    def owen(t):
+        scale = cp.Variable(nonneg=True)
+        return (ROWS * scale + cp.perspective(cp.sum(cp.huber(t, 1.345)), scale)) / 2
+
+    fit = rc.fit(A, Y, rc.Custom(owen))
+    assert fit.status == "optimal" and fit.objective == pytest.approx(plain("Owen"), rel=1e-6)
+    assert rc.certify(fit.problem, fit.x).ok and not rc.certify(fit.problem, spoilt(fit)).ok
+
+
 def test_an_x_outside_the_domain_or_a_cone_is_rejected_whatever_the_atoms_say():
     barrier = rc.Problem(
         A, Y, rc.L1(), penalty=lambda x: cp.sum(cp.inv_pos(x)) + cp.normNuc(x[:, None])

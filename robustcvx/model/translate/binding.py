@@ -14,6 +14,7 @@ from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.linalg.matrices import as_dense, is_sparse
 from robustcvx.model.affine import Affine, first_entries, gather, is_gather
 from robustcvx.model.epigraph import Cost, Epigraph, Largest, Length, Limit
+from robustcvx.model.expressions import is_opaque
 from robustcvx.model.losses import ABSOLUTE
 from robustcvx.model.parts import INF, safe_exp
 from robustcvx.model.term import Term, Untranslatable
@@ -40,6 +41,8 @@ def _reader(given: list[Any], trees: list[Any]) -> tuple[Reader, list[Any], dict
 
     The numerical check gives values to the variables, which must not reach the user's.
     """
+    for tree in trees:
+        _require_formulas(tree)
     own = {id(v): v for tree in trees for v in tree.variables() if all(v is not w for w in given)}
     twins = {}
     for key, variable in own.items():
@@ -52,9 +55,17 @@ def _reader(given: list[Any], trees: list[Any]) -> tuple[Reader, list[Any], dict
     return Reader(given, roots, auxiliary=True), trees, {twins[k].id: own[k] for k in own}
 
 
+def _require_formulas(node: Any) -> None:
+    if is_opaque(node):
+        raise Untranslatable(f"the atom {type(node).__name__}")
+    for argument in node.args:
+        _require_formulas(argument)
+
+
 def loss_costs(expression: Any, t: Any) -> list[Cost]:
     """A scalar expression in the variable t alone, as costs on the entries of t."""
     with _translating("the loss"):
+        _require_formulas(expression)
         return read_costs(Reader([t], [expression], auxiliary=False), expression, minimax=True)
 
 

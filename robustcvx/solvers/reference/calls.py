@@ -198,7 +198,7 @@ def highs(programme: Programme, accuracy: float, steps: int | None = None) -> Po
 
     model, A, width = highspy.HighsModel(), _csc(programme.A), len(programme.c)
     lp = model.lp_
-    lp.num_row_, lp.num_col_, lp.col_cost_ = *A.shape, programme.c
+    (lp.num_row_, lp.num_col_), lp.col_cost_ = A.shape, programme.c
     lp.col_lower_, lp.col_upper_ = np.full(width, -np.inf), np.full(width, np.inf)
     lp.row_lower_, lp.row_upper_ = _row_lower(programme), programme.b
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class ConeProduct:
     @cached_property
     def sizes(self) -> Indices:
         """The number of rows of each cone, where each linear row is a cone of its own."""
-        parts = [np.ones(self.linear), self.soc, [k * (k + 1) // 2 for k in self.psd]]
+        parts: list[Any] = [np.ones(self.linear), self.soc, [k * (k + 1) // 2 for k in self.psd]]
         parts += [np.full(self.exp, 3), *(np.full(len(a), a.shape[1] + 1) for a in self.powers)]
         return np.concatenate(parts).astype(np.intp)
 
@@ -114,7 +115,8 @@ class ConeProduct:
 
     def tail_sums(self, values: Array) -> Array:
         """For each second-order cone, the sum of values that are given on `tails`."""
-        return np.bincount(self.owners[self.tails] - self.linear, values, len(self.soc))
+        sums: Any = np.bincount(self.owners[self.tails] - self.linear, values, len(self.soc))
+        return sums
 
     def inside(self, point: Array, *, dual: bool = False) -> Array:
         """The point if it lies in K, or in its dual cone K*; else a point of the cone near it."""
@@ -128,7 +130,7 @@ class ConeProduct:
         for rows, i, j in self.matrices:
             point[rows[i == j]] -= min(np.linalg.eigvalsh(as_matrix(point[rows], i, j))[0], 0.0)
         if self.exp:
-            point[self.exp_rows] = _inside_exponential(*point[self.exp_rows], dual)
+            point[self.exp_rows] = _inside_exponential(point[self.exp_rows], dual)
         for rows, alpha in self.power_rows:
             base = point[rows[:, :-1]] = np.maximum(point[rows[:, :-1]], 0.0)
             # The dual cone is Π (zᵢ/αᵢ)^αᵢ ≥ |last|.
@@ -152,8 +154,9 @@ def congruence(R: Array, rows: Indices, i: Indices, j: Indices) -> tuple[Indices
     return np.repeat(rows, len(rows)), np.tile(rows, len(rows)), block.ravel()
 
 
-def _inside_exponential(x: Array, y: Array, z: Array, dual: bool) -> Array:
+def _inside_exponential(rows: Array, dual: bool) -> Array:
     """Raise z or lower x, whichever is less. (u, v, w) is in K* if (u − v, −u, w) is in K."""
+    x, y, z = rows
     if dual:
         x, y = x - y, -x
     y, z = np.maximum(y, 0.0), np.maximum(z, 0.0)

@@ -115,7 +115,7 @@ class Programme:
 
     def zoomed(self, level: float) -> Programme:
         """The same programme, for variables and rows of about `level`."""
-        sizes = {"units": self.units * level, "log_factor": self.log_factor + math.log(level)}
+        sizes: Any = {"units": self.units * level, "log_factor": self.log_factor + math.log(level)}
         coarse = replace(self, P=self.P * level, b=self.b / level, **sizes)
         return coarse.with_gain(1.0)
 

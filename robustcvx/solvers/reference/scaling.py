@@ -14,6 +14,7 @@ each base of a power cone, with their weighted geometric mean on its last row.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -138,7 +139,7 @@ class _LogFit:
     def _fit(self, sizes: Array, given: Array, within: Matrix | None) -> tuple[Array, Array]:
         import qdldl
 
-        cones, count, width = self.cones, *self.A.shape
+        cones, (count, width) = self.cones, self.A.shape
         if not count:
             return given, self.known
         cells = ~self.is_known[self.A.indices]
@@ -177,7 +178,7 @@ class _LogFit:
         """The logarithms of the rows' factors for each map of a cone onto itself, as columns."""
         cones, rotated = self.cones, self.rotated
         each = np.arange(len(rotated))
-        blocks = [(len(each), [(rotated, each, 1.0), (rotated + 1, each, -1.0)])]
+        blocks: list[Any] = [(len(each), [(rotated, each, 1.0), (rotated + 1, each, -1.0)])]
         blocks += [(j[-1] + 1, [(rows, i, 0.5), (rows, j, 0.5)]) for rows, i, j in cones.matrices]
         blocks.append((cones.exp, [(cones.exp_rows[2], np.arange(cones.exp), 1.0)]))
         for rows, alpha in cones.power_rows:

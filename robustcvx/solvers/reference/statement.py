@@ -24,32 +24,27 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import SolverError
+from robustcvx.model.expressions import is_opaque
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term
 from robustcvx.solvers.reference.cones import ConeProduct
-from robustcvx.solvers.reference.trees import is_same_tree
+from robustcvx.solvers.reference.trees import domain, is_same_tree, nodes
 
 _latest: weakref.WeakKeyDictionary[Problem, dict[bool, Statement]] = weakref.WeakKeyDictionary()
 
 
-class _Target(CLARABEL):  # type: ignore[misc]
-    """Clarabel's form of a programme, with the answer handed back as a plain dictionary."""
-
-    invert = ConicSolver.invert
-
-    def name(self) -> str:
-        return "ROBUSTCVX"
-
-
-class _TargetWithoutPowers(_Target):
+class _WithoutPowerCones(CLARABEL):
     """Where power cones are on offer, cvxpy warns of each power that does not use them."""
 
     SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [
         cone for cone in CLARABEL.SUPPORTED_CONSTRAINTS if cone not in (PowCone3D, PowConeND)
     ]
 
+    def name(self) -> str:
+        return "CLARABEL_WITHOUT_POWER_CONES"
 
-_TARGETS = _TargetWithoutPowers(), _Target()
+
+_PLAIN_TARGET = _WithoutPowerCones()
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +68,12 @@ class Compiled:
         """cvxpy's solution, which has the values of the variables and the duals by their ids."""
         duals = {"eq_dual": z[: self.cones.zero], "ineq_dual": z[self.cones.zero :]}
         found = {"status": cp.OPTIMAL, "value": 0.0, "primal": w, **duals}
-        return self.chain.invert(found, self.inverse)
+        solution = ConicSolver.invert(self.chain.solver, found, self.inverse[-1])
+        for reduction, inverse in zip(
+            self.chain.reductions[-2::-1], self.inverse[-2::-1], strict=True
+        ):
+            solution = reduction.invert(solution, inverse)
+        return solution
 
 
 def rows_seen(problem: Problem) -> Term:
@@ -151,8 +151,7 @@ class Statement:
     @cached_property
     def domain(self) -> list[Any]:
         """The constraints that atoms such as log impose from within the objective or a limit."""
-        trees = [self.objective, *(side for item in self.constraints for side in item.args)]
-        return [limit for tree in trees for limit in tree.domain if limit.variables()]
+        return domain([self.objective, *self.constraints])
 
     @property
     def with_domains(self) -> list[Any]:
@@ -205,6 +204,7 @@ def _compile(stated: Any, quadratic: bool) -> Compiled:
 
 
 def _target_for(stated: Any) -> Any:
-    """Power cones only where the declaration asks for them by name."""
-    needed = ProblemForm(stated).cones(quad_obj=False)
-    return _TARGETS[bool({PowCone3D, PowConeND} & set(needed))]
+    """Clarabel's form, with power cones only where the declaration may ask for them by name."""
+    is_closed = any(map(is_opaque, nodes([stated.objective, *stated.constraints])))
+    needed = set(ProblemForm(stated).cones(quad_obj=False))
+    return cp.CLARABEL if is_closed or {PowCone3D, PowConeND} & needed else _PLAIN_TARGET

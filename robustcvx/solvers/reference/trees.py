@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -9,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.constraints.constraint import Constraint
+
+from robustcvx.model.expressions import is_opaque
 
 
 def is_same_tree(one: Any, other: Any) -> bool:
@@ -18,7 +21,7 @@ def is_same_tree(one: Any, other: Any) -> bool:
     """
     if one is other:
         return True
-    if type(one) is not type(other):
+    if type(one) is not type(other) or is_opaque(one):
         return False
     if isinstance(one, list | tuple):
         return len(one) == len(other) and all(map(is_same_tree, one, other))
@@ -36,12 +39,28 @@ def is_same_tree(one: Any, other: Any) -> bool:
     return not isinstance(one, cp.Expression) and (one == other) is True
 
 
+def nodes(trees: list[Any]) -> Iterator[Any]:
+    """Every node of the trees, but none inside an opaque one."""
+    for node in trees:
+        yield node
+        if not is_opaque(node):
+            yield from nodes(node.args)
+
+
+def domain(trees: list[Any]) -> list[Any]:
+    """The constraints that atoms such as log impose on their arguments."""
+    atoms = (node for node in nodes(trees) if isinstance(node, Atom))
+    return [limit for atom in atoms for limit in atom._domain() if limit.variables()]
+
+
 def evaluate(node: Any, values: dict[int, Any]) -> Any:
     """An expression at the values of its variables, given by id. NaN where it has no formula."""
     if isinstance(node, cp.Variable):
         return values.get(node.id, np.full(node.shape, np.nan))
+    if is_opaque(node):
+        return np.full(node.shape, np.nan)
     if not isinstance(node, Atom):
-        return np.full(node.shape, np.nan) if node.variables() else node.value
+        return node.value
     if 0 in node.shape:
         return np.zeros(node.shape)
     arguments = [evaluate(argument, values) for argument in node.args]
