@@ -47,6 +47,7 @@ def check(fit):
     assert rc.certify(fit.problem, fit.x, tol=1e-9).ok
 
 
+@needs_kernels
 @settings(max_examples=45)
 @given(st.sampled_from(KINDS), st.integers(0, 1000), st.sampled_from(COMPILED))
 def test_the_general_certificate_holds_over_all_columns(kind, seed, loss):
