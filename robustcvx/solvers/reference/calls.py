@@ -212,7 +212,7 @@ def highs(programme: Programme, accuracy: float, steps: int | None = None) -> Po
         "primal_feasibility_tolerance": accuracy,
         "dual_feasibility_tolerance": accuracy,
         # Its active-set method for quadratic programmes can cycle.
-        "qp_iteration_limit": steps or min(1000 + 20 * sum(A.shape), 200_000),
+        "qp_iteration_limit": steps or 200 + 3 * sum(A.shape),
     }
     for name, value in (options | ({"simplex_iteration_limit": steps} if steps else {})).items():
         solver.setOptionValue(name, value)
