@@ -18,7 +18,8 @@ from robustcvx.report import (
 )
 from robustcvx.report.page import facts, page, paragraph, section, table
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Older Matplotlib calls pyparsing by names that it has since deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::pyparsing.PyparsingDeprecationWarning")
 
 X = np.arange(9.0)
 A = np.c_[np.ones(9), X]

@@ -14,15 +14,14 @@ from robustcvx.inference.clusters import cluster_codes, few_clusters, renumbered
 from robustcvx.inference.result import BootstrapInference, Inference
 from robustcvx.inference.weighting import SAMPLING, weight_doubts
 from robustcvx.methods.tls.data import TLSData
-from robustcvx.methods.tls.fit import fit_data
+from robustcvx.methods.tls.estimation import estimate
 from robustcvx.methods.tls.orthogonal_mm import descend_at
-from robustcvx.methods.tls.result import TLSFit
 
 # A resample's fit need only be exact against the spread of the resamples.
 _TOL = 1e-6
 
 
-def infer(fit: TLSFit, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
+def infer(fit: Any, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
     """Repeat the whole search for each resample, since it may end in another local minimum.
 
     An MM fit repeats only its last step, from its own x and scale: a resample in which outliers
@@ -56,10 +55,10 @@ def infer(fit: TLSFit, kind: str | None, clusters: Any, draws: int, seed: Any) -
         problem = replace(fit._data, weights=resampled_weights(generator, weights, codes))
         try:
             with muted(Warning):
-                again = fit_data(TLSData(problem, *columns), fit.x, checks_capture=False)
+                again = estimate(TLSData(problem, *columns), fit.x, checks_capture=False)
         except InputError:
             return None
-        return None if again.status == "inaccurate" else again.x
+        return None if again["status"] == "inaccurate" else again["x"]
 
     def refit_last_step(generator: np.random.Generator) -> Array | None:
         cloud = data.whole.reweighted(resampled_weights(generator, weights, codes))

@@ -17,6 +17,7 @@ from robustcvx.inference.prediction import Prediction
 from robustcvx.inference.result import Inference, as_level
 from robustcvx.inference.summary import Summary, coefficient_table, estimates_table
 from robustcvx.linalg.matrices import as_dense
+from robustcvx.methods.tls.inference import infer
 from robustcvx.model.problem import Problem
 from robustcvx.text import Text, printable
 
@@ -195,8 +196,6 @@ class TLSFit(Uncertain):
         return TLSCheck(objective, 0.0 if is_exact else cosine, bool(agree))
 
     def _infer(self, kind: str | None, clusters: Any, draws: int, seed: Any) -> Inference:
-        from robustcvx.methods.tls.inference import infer
-
         return infer(self, kind, clusters, draws, seed)
 
     def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
