@@ -131,6 +131,12 @@ class Driver:
         if certificate.gap > tol:
             gap = evaluation.gap(self.native_dual(evaluation.scale))
             certificate = replace(certificate, gap=min(gap, certificate.gap))
+        has_variables = self.layout.lift is not None and self.layout.lift.variables
+        if has_variables and not certificate.ok and (answer := self._prover(evaluation.scale)):
+            # Any values of the user's own variables may prove x, so try those of the optimum too.
+            values = answer.evaluation.task.auxiliary
+            other = Evaluation(self.layout, evaluation.x, evaluation.scale, values)
+            certificate = other.certificate(answer.dual, tol) or certificate
         return certificate
 
 

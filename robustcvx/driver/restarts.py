@@ -67,8 +67,8 @@ class Restarts:
 
 
 def _far_residual(answer: Answer) -> float:
-    """The typical one of several residuals that dwarf the rest, or else 0."""
+    """The typical one of several residuals that dwarf the rest, or 0. One will do for cones."""
     task, rows = answer.evaluation.task, answer.evaluation.layout.observed
     sizes = np.abs(task.rows.b[rows])
     far = sizes[sizes > _FAR]
-    return lower_median(far) * task.unit if len(far) > 1 else 0.0
+    return lower_median(far) * task.unit if len(far) > (task.form.cones is None) else 0.0

@@ -232,14 +232,14 @@ class Curve:
     def breakpoints(self) -> Array:
         """The sorted t at which a piecewise part changes its formula."""
         pieces = (part for part in self.parts if isinstance(part, Piece))
-        return np.unique([0.0, *(corner for piece in pieces for corner in piece.breakpoints)])
+        return np.unique([0.0, *(end for piece in pieces for end in piece.breakpoints)])
 
     def _interpolate(self, z: Array, side: int) -> Array:
-        """Invert the slope, which is a monotone polyline through the corners."""
+        """Invert the slope, which is a monotone polyline through the breakpoints."""
         reach = 1 + np.abs(self.breakpoints).max()
-        corners = np.r_[self.breakpoints[0] - reach, self.breakpoints, self.breakpoints[-1] + reach]
-        places = np.repeat(corners, 2)[1:-1]
-        slopes = np.column_stack([self.slope(corners, -1), self.slope(corners, 1)]).ravel()[1:-1]
+        nodes = np.r_[self.breakpoints[0] - reach, self.breakpoints, self.breakpoints[-1] + reach]
+        places = np.repeat(nodes, 2)[1:-1]
+        slopes = np.column_stack([self.slope(nodes, -1), self.slope(nodes, 1)]).ravel()[1:-1]
         slopes = np.maximum.accumulate(slopes)
         rises = np.diff(slopes)
         runs = np.divide(np.diff(places), rises, out=np.zeros(len(rises)), where=rises > 0)

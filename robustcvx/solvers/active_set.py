@@ -14,16 +14,16 @@ from robustcvx.solvers.barriers import Barrier, Differentiable, Equality, RowInd
 from robustcvx.solvers.duality import dual_range, duality_gap, is_dual_feasible, violation
 from robustcvx.solvers.form import Form, Group
 
-# Rows are pinned by springs this much stiffer than any curvature.
-_STIFF = 1e7
+# Active rows are held by an augmented Lagrangian, with a penalty this many times any curvature.
+_PENALTY = 1e7
 _EXACT = 1e-12
-#: A corner that is rounded over more than this share of a typical residual is no kink.
+#: A breakpoint that is rounded over more than this share of a typical residual is no kink.
 SOFT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Exact:
-    """An optimal pair, and the spring on each row that is held at a kink or a limit."""
+    """An optimal pair, and the penalty on each row that is held at a kink or a limit."""
 
     x: Array
     z: Array
@@ -31,7 +31,7 @@ class Exact:
 
 
 @dataclass
-class _Guess:
+class _Estimate:
     """A piece on some rows. Where `free`, z follows t, or holds t at the knot if nothing is soft.
 
     Elsewhere z is fixed at `low` or `high`.
@@ -53,14 +53,14 @@ class _Guess:
         distance = np.maximum(outward * (t[self.rows] - self.knot), 0.0)
         return np.divide(distance, closing, out=np.full(len(closing), np.inf), where=closing > 0)
 
-    def revise(self, t: Array, surplus: Array) -> int:
+    def revise(self, t: Array, correction: Array) -> int:
         """Release the rows whose z has left its range, and catch those whose t has crossed over."""
         past = t[self.rows] - self.knot
         if self.softness:
             z = past / self.softness
             free = (z > self.low) & (z < self.high)
         else:
-            z = self.z + self.free * surplus[self.rows] / self.weights
+            z = self.z + self.free * correction[self.rows] / self.weights
             crossed = np.where(self.z == self.high, -past, past) > 1e-11
             free = np.where(self.free, (z >= self.low) & (z <= self.high), crossed)
         free &= self.low < self.high
@@ -69,11 +69,11 @@ class _Guess:
         return int(changed)
 
 
-def _guesses(
+def _estimates(
     barriers: list[Barrier], smooth: list[Differentiable], equality: Equality | None
-) -> list[_Guess]:
+) -> list[_Estimate]:
     """Read the predictor step: of the two slacks, the one that it halves is going to zero."""
-    guesses = []
+    estimates = []
     for barrier in barriers:
         z, free, bounds = barrier.z, np.ones(len(barrier.z), bool), {-1.0: -np.inf, 1.0: np.inf}
         for side in barrier.sides:
@@ -81,17 +81,17 @@ def _guesses(
             z, free = np.where(at_bound, side.bound, z), free & ~at_bound
             bounds[side.sign] = side.bound
         piece = barrier.knot, barrier.softness, bounds[-1.0], bounds[1.0]
-        guesses.append(_Guess(barrier.rows, barrier.weights, *piece, z, free))
+        estimates.append(_Estimate(barrier.rows, barrier.weights, *piece, z, free))
     for item in smooth:
         part = item.part
         assert isinstance(part, Piece)
         free = np.full(len(item.z), part.low < part.high)
         piece = part.knot, part.softness, part.low, part.high
-        guesses.append(_Guess(item.rows, item.weights, *piece, item.z, free))
+        estimates.append(_Estimate(item.rows, item.weights, *piece, item.z, free))
     if equality is not None:
         piece, free = (equality.knot, 0.0, -np.inf, np.inf), np.ones(len(equality.z), bool)
-        guesses.append(_Guess(equality.rows, equality.weights, *piece, equality.z, free))
-    return guesses
+        estimates.append(_Estimate(equality.rows, equality.weights, *piece, equality.z, free))
+    return estimates
 
 
 def crossover(
@@ -101,12 +101,12 @@ def crossover(
     variables: tuple[list[Barrier], list[Differentiable], Equality | None],
     revisions: int,
 ) -> Exact | None:
-    """The exact optimum of a piecewise linear-quadratic form, or None if the guess is too wrong.
+    """The exact optimum of a piecewise linear-quadratic form, or None if the estimate is too wrong.
 
     A few revisions mend what the interior point cannot see, such as a row 1e-7 from its kink or an
     edge whose slope is 1e-7. On a linear programme they are simplex steps.
     """
-    return _settle(form, normal, x, _guesses(*variables), revisions)
+    return _settle(form, normal, x, _estimates(*variables), revisions)
 
 
 def crossover_at_start(form: Form) -> Exact | None:
@@ -116,7 +116,7 @@ def crossover_at_start(form: Form) -> Exact | None:
         return None
     if count < max(100 * size, 1000):
         return None
-    guesses = []
+    estimates = []
     for group in form.groups:
         rows = group.rows
         for part in group.curve.parts:
@@ -125,73 +125,73 @@ def crossover_at_start(form: Form) -> Exact | None:
             z = part.slope(form.b[rows])
             piece = part.knot, part.softness, part.low, part.high
             free = (z > part.low) & (z < part.high)
-            guesses.append(_Guess(rows, form.weights[rows], *piece, z, free))
-    return _settle(form, form.design.normal, np.zeros(size), guesses, 6)
+            estimates.append(_Estimate(rows, form.weights[rows], *piece, z, free))
+    return _settle(form, form.design.normal, np.zeros(size), estimates, 6)
 
 
 def _settle(
-    form: Form, normal: Normal, x: Array, guesses: list[_Guess], revisions: int
+    form: Form, normal: Normal, x: Array, estimates: list[_Estimate], revisions: int
 ) -> Exact | None:
     for _ in range(revisions + 1):
-        found, surplus = _solve_guess(form, normal, x, guesses)
+        found, correction = _solve_active_set(form, normal, x, estimates)
         x, t = found.x, form.residuals(found.x)
         # Without pinned rows, a large problem is worth checking only once no row changes side.
         is_soft = not (form.is_linear or found.pinned.any())
-        changed = sum(guess.revise(t, surplus) for guess in guesses) if is_soft else 0
+        changed = sum(estimate.revise(t, correction) for estimate in estimates) if is_soft else 0
         if (not changed or len(t) < 1000) and _is_optimal(form, x, found.z):
             return found
         if form.is_linear and not is_dual_feasible(form, found.z):
             # The pinned rows leave a direction open in which the objective still falls.
             step = normal.solve(found.z @ form.G)
-            reaches = [guess.steps_to_knot(t, form.G @ -step) for guess in guesses]
+            reaches = [estimate.steps_to_knot(t, form.G @ -step) for estimate in estimates]
             length = min(reach.min() for reach in reaches)
             if not np.isfinite(length):
                 break
             x = x + length * step
-            for guess, reach in zip(guesses, reaches, strict=True):
-                guess.free = guess.free | (reach == length)
-        elif not (changed or sum(guess.revise(t, surplus) for guess in guesses)):
+            for estimate, reach in zip(estimates, reaches, strict=True):
+                estimate.free = estimate.free | (reach == length)
+        elif not (changed or sum(estimate.revise(t, correction) for estimate in estimates)):
             break
     return None
 
 
-def _solve_guess(
-    form: Form, normal: Normal, x: Array, guesses: list[_Guess]
+def _solve_active_set(
+    form: Form, normal: Normal, x: Array, estimates: list[_Estimate]
 ) -> tuple[Exact, Array]:
-    """The optimum if the guesses hold, and how much more force than guessed each row then has."""
+    """The optimum if the estimates hold, and by how much each row's z then exceeds its estimate."""
     metric, count = form.design.metric, len(form.b)
-    curvature, pinned, knots, forces = (np.zeros(count) for _ in range(4))
+    curvature, pinned, knots, slopes = (np.zeros(count) for _ in range(4))
     t = form.residuals(x)
-    for guess in guesses:
-        z = guess.z
-        if guess.softness:
-            curvature[guess.rows] += guess.weights * guess.free / guess.softness
-            z = np.where(guess.free, (t[guess.rows] - guess.knot) / guess.softness, z)
+    for estimate in estimates:
+        z = estimate.z
+        if estimate.softness:
+            curvature[estimate.rows] += estimate.weights * estimate.free / estimate.softness
+            z = np.where(estimate.free, (t[estimate.rows] - estimate.knot) / estimate.softness, z)
         else:
-            pinned[guess.rows] = np.maximum(pinned[guess.rows], guess.free)
-            knots[guess.rows] = np.where(guess.free, guess.knot, knots[guess.rows])
-        forces[guess.rows] += guess.weights * z
-    spring = _STIFF * (float((curvature / metric).max()) or 1.0) * metric
-    pinned *= spring
-    # A trace of stiffness on every row keeps x in place along directions that nothing determines.
-    normal.factor(curvature + pinned + (1e-14 if pinned.any() else 1e-21) * spring)
-    miss, holding = np.where(pinned > 0, t - knots, 0.0), np.zeros(count)
+            pinned[estimate.rows] = np.maximum(pinned[estimate.rows], estimate.free)
+            knots[estimate.rows] = np.where(estimate.free, estimate.knot, knots[estimate.rows])
+        slopes[estimate.rows] += estimate.weights * z
+    penalty = _PENALTY * (float((curvature / metric).max()) or 1.0) * metric
+    pinned *= penalty
+    # A trace of curvature on every row keeps x in place along directions that nothing determines.
+    normal.factor(curvature + pinned + (1e-14 if pinned.any() else 1e-21) * penalty)
+    miss, multipliers = np.where(pinned > 0, t - knots, 0.0), np.zeros(count)
     for _ in range(3):
-        # Without curvature the forces have no say in x, and would only add their rounding.
-        force = pinned * miss + (forces + holding if curvature.any() else 0.0)
-        dx = normal.solve(force @ form.G)
+        # Without curvature the slopes have no say in x, and would only add their rounding.
+        gradient = pinned * miss + (slopes + multipliers if curvature.any() else 0.0)
+        dx = normal.solve(gradient @ form.G)
         dt = form.G @ -dx
-        x, miss, forces = x + dx, miss + dt, forces + curvature * dt
-        holding += pinned * miss
+        x, miss, slopes = x + dx, miss + dt, slopes + curvature * dt
+        multipliers += pinned * miss
         if np.abs(dt).max() < 1e-12 or not pinned.any():
             break
-    # Balance the forces apart from x: ties that rounding broke would strain the springs.
-    z = forces
+    # Make z dual feasible apart from x: ties that rounding broke would spoil the multipliers.
+    z = slopes
     for _ in range(3):
         if is_dual_feasible(form, z):
             break
         z = z - (pinned + curvature) * (form.G @ normal.solve(z @ form.G))
-    return Exact(x, z, pinned), z - forces
+    return Exact(x, z, pinned), z - slopes
 
 
 def _is_optimal(form: Form, x: Array, z: Array) -> bool:

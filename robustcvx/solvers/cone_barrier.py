@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcvx.arrays import EPS, Array, Mask
+from robustcvx.arrays import EPS, Array
 from robustcvx.solvers.cones import ConeHessian, Cones
 
 
@@ -52,10 +52,6 @@ class ConeBarrier:
         half = weights * mu / dual / 2
         u = half + np.hypot(half, cones.norms(v))
         return cls(cones, weights, u, _Vector(dual, -v * (dual / u)[cones.owners]))
-
-    def select(self, chosen: Mask) -> ConeBarrier:
-        y = _Vector(self.y.head[chosen], self.y.tail[chosen[self.cones.owners]])
-        return ConeBarrier(self.cones.select(chosen), self.weights[chosen], self.u[chosen], y)
 
     def _dot(self, a: _Vector, b: _Vector) -> Array:
         return a.head * b.head + self.cones.sums(a.tail * b.tail)
@@ -159,11 +155,6 @@ class SmoothLengths:
 
     def __init__(self, cones: Cones, u: Array) -> None:
         self.cones, self.u = cones, u
-
-    def joined(self, cones: Cones, u: Array) -> SmoothLengths:
-        mine = self.cones
-        pairs = (mine.heads, cones.heads), (mine.tails, cones.tails), (mine.sizes, cones.sizes)
-        return SmoothLengths(Cones(*map(np.concatenate, pairs)), np.concatenate([self.u, u]))
 
     def linearise(self, t: Array, z: Array, hessian: ConeHessian) -> None:
         """Put the tails' entries into z, and the blocks into the Hessian."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from robustcvx.arrays import Array, Indices, Mask, Matrix
 from robustcvx.linalg.matrices import as_slice, is_sparse, stack_rows
 from robustcvx.linalg.normal import Normal, normal_equations
+from robustcvx.model.affine import tidy
 from robustcvx.model.groups import run_lengths
 
 # Mixing the rows of a longer tail would fill a sparse matrix.
@@ -125,7 +126,8 @@ class ConeNormal:
         gamma = 1 - np.sqrt(radial / tangential)
         gamma[long] = 0.0
         Q = self._summing(direction) @ self._tail_rows
-        mixed = self._summing(-direction * gamma[cones.owners]).T @ Q
+        mixing = self._summing(-direction * gamma[cones.owners])
+        mixed = (tidy(mixing) if len(long) else mixing).T @ Q
         mixed += self._tail_rows
         blocks, weights = [mixed], [tangential[cones.owners]]
         if len(self._others):

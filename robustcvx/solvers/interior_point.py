@@ -40,8 +40,10 @@ _MARGIN = 100
 _REVISIONS = (3, 6, 20, 20)
 # With no kink or limit the crossover is Newton's method, which can take over at this error.
 _NEWTON_FROM = 1e-2
-# From this error on, the steps show which cones end at their apex, and solves need refining.
+# From this error on, the solves of a problem that has no crossover need refining.
 _SETTLED = 1e-6
+# Newton's steps to the central path go on until one moves x by less than this.
+_CENTRED, _CENTRING_STEPS = 1e-8, 8
 
 
 @dataclass(frozen=True)
@@ -102,10 +104,10 @@ def minimise(form: Form, control: Control, *, vertex: bool = True) -> Outcome:
 def _on_to_vertex(form: Form, outcome: Outcome) -> Outcome:
     """Go from the middle of an optimal face to one of its vertices. The dual point stays."""
     face = face_form(form.moved(outcome.x))
-    corner = minimise(face, Control(), vertex=False)
-    if corner.unique is None:
+    vertex = minimise(face, Control(), vertex=False)
+    if vertex.unique is None:
         return outcome
-    return replace(outcome, x=outcome.x + corner.x)
+    return replace(outcome, x=outcome.x + vertex.x)
 
 
 class _Path:
@@ -125,6 +127,7 @@ class _Path:
             if form.is_piecewise and (exact := self._crossover(tol)) is not None:
                 return replace(exact, iterations=max(iteration, 1))
             if progress.error <= tol and not self._awaits_crossover:
+                self._centre(tol)
                 break
             if progress.has_stalled or (may_restart and progress.is_slow_start):
                 stop = "infeasible" if progress.is_infeasible else "stalled"
@@ -134,14 +137,26 @@ class _Path:
             is_settled = progress.error < _SETTLED and not form.is_piecewise
             point.refines = is_settled or point.equality is not None or self._failed_crossovers > 0
             progress.note_step(*point.step())
-            if is_settled:
-                point.release_far_cones()
             self.record(self.origin + point.x, point.t)
         if stop == "infeasible":
             return Outcome(point.x, point.z, iteration, stop)
         x, z = progress.best
         stop = "converged" if progress.least_error <= tol else stop
         return Outcome(self._onto_equalities(x), z, iteration, stop)
+
+    def _centre(self, tol: float) -> None:
+        """Along a cone's curved boundary an iterate is √μ off, but the central path only μ."""
+        point, progress = self.point, self.progress
+        for _ in range(_CENTRING_STEPS if point.cone_barrier else 0):
+            progress.note_step(*point.step(only_centre=True))
+            point.linearise()
+            progress.measure(point)
+            if not progress.error <= 2 * tol:
+                return
+            moved = np.abs(point.x - progress.best[0]).max(initial=0.0)
+            progress.best = point.x, point.z
+            if moved < _CENTRED:
+                return
 
     @property
     def _awaits_crossover(self) -> bool:

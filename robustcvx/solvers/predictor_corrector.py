@@ -51,8 +51,8 @@ _PENALTY_OVER_TYPICAL, _PENALTY_OVER_LARGEST = 1e7, 1e2
 # Armijo's rule: a step keeps a quarter of the descent that the linear model promises.
 _ABOVE_TANGENT = 0.75
 _MOST_HALVINGS = 200
-# A tail is far from its apex if it is this many times as long as the step that is expected of it.
-_FAR_AT_START, _FAR_AT_END = 1e3, 1e2
+# A tail is far from its apex if it is this many times as long as a unit step can change it.
+_FAR = 1e3
 
 
 class Iterate:
@@ -89,7 +89,7 @@ class Iterate:
         lengths = cones.norms(form.b[cones.tails])
         # A unit step of x moves a row by about one, or by its length if that is less.
         steps = cones.norms(np.minimum(form.design.row_lengths[cones.tails], 1.0))
-        is_far = lengths > _FAR_AT_START * steps
+        is_far = lengths > _FAR * steps
         if is_far.any():
             self.smooth_lengths = SmoothLengths(cones.select(is_far), lengths[is_far])
         if not is_far.all():
@@ -102,21 +102,6 @@ class Iterate:
     @property
     def _lengths(self) -> list[ConeBarrier | SmoothLengths]:
         return [item for item in (self.cone_barrier, self.smooth_lengths) if item is not None]
-
-    def release_far_cones(self) -> None:
-        """Near the optimum, let Newton's method take the cones that stay away from their apex.
-
-        It converges fast in their directions too, which a barrier leaves √μ off.
-        """
-        if (barrier := self.cone_barrier) is None:
-            return
-        cones = barrier.cones
-        is_far = cones.norms(self.t[cones.tails]) > _FAR_AT_END * cones.norms(self._predicted_dv)
-        if is_far.any():
-            far = cones.select(is_far), barrier.u[is_far]
-            known = self.smooth_lengths
-            self.smooth_lengths = SmoothLengths(*far) if known is None else known.joined(*far)
-            self.cone_barrier = None if is_far.all() else barrier.select(~is_far)
 
     def _total(self, items: Iterable[Barrier | Differentiable | Equality], name: str) -> Array:
         """Add up a weighted quantity of these items, row by row."""
@@ -147,8 +132,6 @@ class Iterate:
         if np.isfinite(self.hessian.sum()):
             self.factor()
             self._solve()
-            if self.cone_barrier is not None:
-                self._predicted_dv = self.cone_barrier.dv
 
     def _add_equalities(self, equality: Equality) -> None:
         metric = self.form.design.metric
@@ -226,14 +209,16 @@ class Iterate:
         # The products must not vanish before the smooth parts have settled.
         unsettled = self._bending(self._curved, self.dt)
         unsettled += self.smooth_lengths.error if self.smooth_lengths else 0.0
-        return min(max((predicted / self.gap) ** 3, 0.1 * unsettled / self.gap), 1.0)
+        gap = np.float64(self.gap)
+        return float(min(max((predicted / gap) ** 3, 0.1 * unsettled / gap), 1.0))
 
-    def _correct(self) -> tuple[float, float]:
+    def _correct(self, only_centre: bool) -> tuple[float, float]:
         """Replace the predictor by the corrected step, and return its lengths."""
         primal, dual = self._longest_steps(1.0)
-        cones, sigma = self.cone_barrier, self._centring(primal, dual)
+        cones, sigma = self.cone_barrier, 1.0 if only_centre else self._centring(primal, dual)
         mu = sigma * self.gap / (self._degree + (float(cones.weights.sum()) if cones else 0.0))
         trust = 1.0 if min(primal, dual) > _SHORT_PREDICTOR else primal * dual
+        trust = 0.0 if only_centre else trust
         targets = [[mu - trust * s.d_dual * s.d_primal for s in b.sides] for b in self.barriers]
         if cones is not None:
             cones.aim(mu, trust)
@@ -261,10 +246,15 @@ class Iterate:
         self._aim(targets)
         return self._longest_steps(fraction)
 
-    def step(self) -> tuple[float, float]:
-        """Go on from the predictor to the next point. Returns the primal and dual step length."""
+    def step(self, *, only_centre: bool = False) -> tuple[float, float]:
+        """Go on from the predictor to the next point. Returns the primal and dual step length.
+
+        With `only_centre`, it is Newton's step to the central path at the present μ.
+        """
         has_barriers = bool(self.sides) or self.cone_barrier is not None
-        primal, dual = self._correct() if has_barriers else self._longest_steps(_LEAST_FRACTION)
+        primal, dual = (
+            self._correct(only_centre) if has_barriers else self._longest_steps(_LEAST_FRACTION)
+        )
         for _ in range(_MOST_HALVINGS if self._curved else 0):
             rise = sum(item.above_tangent(self.t, primal * self.dt) for item in self._curved)
             if rise <= _ABOVE_TANGENT * primal * self.decrement:

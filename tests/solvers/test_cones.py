@@ -72,3 +72,15 @@ def test_newtons_method_finds_a_geometric_median_also_at_a_data_point(repeats):
     pull = (others / np.linalg.norm(others, axis=1)[:, None]).sum(axis=0)
     assert fit.status == "optimal" and np.linalg.norm(pull) <= repeats + 1e-7
     assert not repeats or fit.x == pytest.approx([0.01, 0.01], abs=1e-8)
+
+
+@pytest.mark.parametrize("loss", [rc.L1(), rc.Minimax()], ids=repr)
+def test_a_network_with_many_optima_is_certified(loss):
+    """Most lengths in a network can trade against their neighbours at next to no cost."""
+    point, rng = np.arange(400).reshape(20, 20), np.random.default_rng(0)
+    start = np.r_[point[:, :-1].ravel(), point[:-1].ravel(), point[:-1, :-1].ravel()]
+    end = np.r_[point[:, 1:].ravel(), point[1:].ravel(), point[1:, 1:].ravel()]
+    identity = sp.eye_array(400, format="csr")
+    A = sp.kron((identity[end] - identity[start])[:, 1:], sp.eye_array(2), format="csr")
+    fit = rc.fit(A, rng.standard_t(2, A.shape[0]), rc.Grouped(loss, 2), solver="interior-point")
+    assert fit.status == "optimal" and fit.iterations < 40

@@ -23,6 +23,8 @@ from robustcvx.model.translate.limits import compared_expression, read_limits
 from robustcvx.model.translate.probes import declared_range
 from robustcvx.model.translate.reader import Reader
 
+# A rank loss on about 220 rows.
+_MOST_ORDERED_RESIDUALS = 50_000
 _Block = TypeVar("_Block", Cost, Limit)
 
 
@@ -78,6 +80,7 @@ def loss_terms(expression: Any, t: Any, seen: Term) -> list[Term]:
     """The terms of a loss whose t stands for the rows `seen`."""
     with _translating("the loss"):
         reader, (expression,), originals = _reader([t], [expression])
+        reader.most_ordered = _MOST_ORDERED_RESIDUALS
         plain, tied = _parted(reader, read_costs(reader, expression, minimax=True))
         if not plain and not tied:
             raise Untranslatable("nothing that depends on t")

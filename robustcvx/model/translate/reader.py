@@ -33,8 +33,6 @@ from robustcvx.model.translate.spline import POSITIVE, Spline
 
 # A reduction over no more entries than this may be an elementwise function in disguise.
 _FEW = 12
-# Each different weight of a dotsort takes a row for each entry.
-_MOST_ORDERED = 50_000
 
 
 class Reader(Unknowns):
@@ -43,6 +41,10 @@ class Reader(Unknowns):
     With `auxiliary`, the user's own variables come next. After them come the unknowns that stand
     for a maximum, a length or a threshold of several rows: see `model.epigraph`.
     """
+
+    #: Each different weight of a dotsort takes a row for each entry. On x, those rows are as wide
+    #: as they are many, and beyond this cvxpy's sparse form is quicker.
+    most_ordered = 2_500
 
     def __init__(self, variables: Sequence[Any], roots: Sequence[Any], *, auxiliary: bool) -> None:
         found = {v.id: v for root in roots for v in root.variables()} if auxiliary else {}
@@ -233,7 +235,7 @@ class Reader(Unknowns):
         total = self.read(inner).mapped(tidy(sp.csr_array(np.full((1, inner.size), weights[-1]))))
         if not len(falls := np.flatnonzero(np.diff(weights))):
             return total
-        if len(falls) * inner.size > _MOST_ORDERED:
+        if len(falls) * inner.size > self.most_ordered:
             raise Untranslatable("the atom dotsort with many different weights")
         members = np.tile(np.arange(inner.size), (len(falls), 1))
         sums = self._largest_sums(inner, members, (falls + 1).astype(float), node)
