@@ -14,6 +14,9 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [assets/manual.css]
+extra:
+  polyfills: [assets/iframe-worker.js]
 
 markdown_extensions:
   - tables
@@ -24,6 +27,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline  # search that works from disk
   - mkdocstrings:
       handlers:
         python:

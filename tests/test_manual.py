@@ -45,7 +45,7 @@ def test_a_pages_code_runs_and_prints_what_is_shown(page, checkout, capsys):
         source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(source, str(page), "exec"), namespace)
         printed = capsys.readouterr().out
-        if block[2] and printed:
+        if block[2]:
             assert doctest.OutputChecker().check_output(block[2], printed, flags), printed
 
 

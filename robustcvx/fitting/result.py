@@ -46,7 +46,7 @@ class Fit(Refittable):
         At x, with the penalty.
     status : str
         "optimal" only when the certificate holds. Else "inaccurate" or "iteration_limit";
-        "unverified" where no independent bound exists; "stationary" for a nonconvex fit.
+        "unverified" where no bound could be formed; "stationary" for a nonconvex fit.
     solver : str
         The solver that ran.
     iterations : int
