@@ -51,6 +51,12 @@ def stated(A, y, loss, penalty, limits):
     return cp.Problem(cp.Minimize(objective), limits(x, y - A @ x) if limits else [])
 
 
+def optimum(problem):
+    """The back end's own value: cvxpy's is infinite where x misses a domain by its rounding."""
+    problem.solve("CLARABEL")
+    return problem.solution.opt_val
+
+
 def declared(A, y, loss, penalty, limits):
     return rc.Problem(A, y, rc.Custom(loss), penalty=penalty, constraints=limits)
 
@@ -65,7 +71,7 @@ def row(name, A, ours, theirs, fits, objectives):
 
 def single(name, A, y):
     ours, fit = timed(lambda: rc.solve(declared(A, y, *SOLVES[name])), 2)
-    theirs, objective = timed(lambda: stated(A, y, *SOLVES[name]).solve("CLARABEL"), 2)
+    theirs, objective = timed(lambda: optimum(stated(A, y, *SOLVES[name])), 2)
     return row(name, A, ours, theirs, [fit], [objective])
 
 
@@ -79,7 +85,7 @@ def sweep(name, A, y):
         return results
 
     ours, fits = timed(lambda: each(declared, rc.solve))
-    theirs, objectives = timed(lambda: each(stated, lambda problem: problem.solve("CLARABEL")))
+    theirs, objectives = timed(lambda: each(stated, optimum))
     return row(f"{name}, {VALUES} values", A, ours, theirs, fits, objectives)
 
 

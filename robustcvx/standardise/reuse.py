@@ -7,6 +7,7 @@ multiplies a penalty is applied to the kept terms.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import weakref
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from robustcvx.arrays import Array
-from robustcvx.errors import Untranslatable
+from robustcvx.errors import InputError, Untranslatable
 from robustcvx.model.problem import Problem
 from robustcvx.model.term import Term
 
@@ -29,8 +30,11 @@ def sweep_of(problem: Problem) -> Sweep | None:
     if not problem.has_callables:
         return None
     if problem not in _kept:
-        sweep = Sweep(problem)
-        _kept[problem] = sweep if sweep.parameters else None
+        _kept[problem] = None
+        # A loss with a part that is given as NumPy functions has no expression to compare.
+        with contextlib.suppress(InputError):
+            sweep = Sweep(problem)
+            _kept[problem] = sweep if sweep.parameters else None
     return _kept[problem]
 
 

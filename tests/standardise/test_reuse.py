@@ -80,3 +80,12 @@ def test_a_cone_programme_is_kept_while_its_problem_lives():
     del problem
     gc.collect()
     assert watched() is None
+
+
+def test_a_loss_that_cvxpy_cannot_state_may_stand_beside_a_parameter():
+    a, half_square = cp.Parameter(nonneg=True), rc.SmoothLoss(lambda t: t**2 / 2, lambda t: t)
+    a.value = 1.0
+    problem = rc.Problem(A, Y, half_square + rc.Custom(lambda t: a * cp.abs(t)))
+    for a.value in 1.0, 5.0:
+        right = rc.fit(A, Y, rc.L2() + a.value * rc.L1())
+        assert rc.solve(problem).objective == pytest.approx(right.objective)
