@@ -91,11 +91,23 @@ class QuantileFits:
         return np.array([fit.standard_errors for fit in self.fits])
 
     def confidence_intervals(self, level: float = 0.95, **options: Any) -> Array:
-        """Each fit's `confidence_intervals`: quantiles × coefficients × 2."""
+        """Each fit's `confidence_intervals`: quantiles × coefficients × 2.
+
+        Parameters
+        ----------
+        level, **options
+            As for `Fit.confidence_intervals`.
+        """
         return np.array([fit.confidence_intervals(level, **options) for fit in self.fits])
 
     def predict(self, A: Any) -> Array:
-        """The fitted quantiles at new rows, with a column for each quantile."""
+        """The fitted quantiles at new rows, with a column for each quantile.
+
+        Parameters
+        ----------
+        A : array or table
+            The new rows.
+        """
         rows, is_complete = self.fits[0]._new_rows(A)
         return with_gaps(rows @ self.x.T, is_complete)
 
@@ -156,7 +168,13 @@ class QuantileFits:
         return [fit.inference(kind, **options) for fit in self.fits]
 
     def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
-        """Each quantile's coefficients with their uncertainty. See `Fit.inference`."""
+        """Each quantile's coefficients with their uncertainty.
+
+        Parameters
+        ----------
+        kind, level, **options
+            As for `Fit.summary`.
+        """
         first = self.fits[0]
         head = [
             f"{len(self)} quantiles of {len(first.residuals)} rows: {self.status}",

@@ -189,7 +189,7 @@ class Solver(ABC):
 
     @abstractmethod
     def run(self, task: Task, control: Control) -> Outcome:
-        """Solve a task that it does not refuse."""
+        """Solve a task that it does not refuse, as far as `control` says."""
 
 
 class FunctionSolver(Solver):

@@ -80,7 +80,7 @@ class Table:
         return None
 
     def column(self, name: str, *aliases: str) -> str:
-        """Like `find`, but a missing column is an error that suggests a close name."""
+        """Like `find` on `name` and its `aliases`, but a miss is an error with a suggestion."""
         found = self.find(name, *aliases)
         if found is None:
             hint = suggestion(name, self.names) or "."
@@ -111,7 +111,13 @@ class Table:
         return values
 
     def complete(self, *, numbers: Sequence[str] = (), text: Sequence[str] = ()) -> Table:
-        """The rows that have a value in all these columns. A warning counts the others."""
+        """The rows that have a value in all these columns. A warning counts the others.
+
+        Parameters
+        ----------
+        numbers, text : list of str
+            The columns that must have a number, and those that must have any text.
+        """
         gaps = {name: np.isnan(self.numbers(name)) for name in numbers}
         gaps |= {name: np.array([not cell for cell in self.text(name)]) for name in text}
         return self.take(self.rows_without(gaps))

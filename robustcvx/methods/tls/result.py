@@ -134,6 +134,11 @@ class TLSFit(Uncertain):
         """A x for new rows. A DataFrame's columns are matched by name.
 
         With ``interval="confidence"``, it is ``(value, lower, upper)`` by the bootstrap.
+
+        Parameters
+        ----------
+        A, interval, **options
+            As for `Fit.predict`.
         """
         rows = new_rows(self._data, A)
         if interval is None and not options:
@@ -199,7 +204,13 @@ class TLSFit(Uncertain):
         return infer(self, kind, clusters, draws, seed)
 
     def summary(self, kind: str | None = None, *, level: float = 0.95, **options: Any) -> Text:
-        """Status, coefficients and outlying cells; with "bootstrap", also their uncertainty."""
+        """Status, coefficients and outlying cells; with "bootstrap", also their uncertainty.
+
+        Parameters
+        ----------
+        kind, level, **options
+            As for `Fit.summary`.
+        """
         labels = self._data.labels
         names = [printable(name) for name in (*labels, "y")]
         cells = listing(f"row {row} of {names[column]}" for row, column in self.outliers)

@@ -134,6 +134,13 @@ class NetworkData:
         On the curved earth, `geoid` is the geoid's height above the ellipsoid in metres, which
         makes z a height above the geoid. `deflection` is that of the vertical, (ξ, η) to the north
         and east, in arc seconds. Both are interpolated for the points that lack them.
+
+        Parameters
+        ----------
+        id
+            The point's name.
+        x, y, z : float, optional
+            Its coordinates, in metres.
         """
         name = point_id(id)
         if name in self._marks:
@@ -244,6 +251,15 @@ class NetworkData:
         """Add a GNSS vector (dx, dy, dz) with its 3 × 3 covariance in mm², and return its rows.
 
         With a `crs` it is geocentric. Otherwise it is the difference of the coordinates.
+
+        Parameters
+        ----------
+        station, target
+            The ids of the points at its two ends.
+        vector : array
+            From `station` to `target`, in metres.
+        cov : array
+            Its covariance.
         """
         parts = np.ravel(vector)
         if len(parts) != 3:
@@ -261,6 +277,13 @@ class NetworkData:
         """Give these rows a joint covariance, in the products of their units (mm², mm·cc, ...).
 
         Its diagonal replaces their standard deviations.
+
+        Parameters
+        ----------
+        rows : list of int
+            As `add` returned them.
+        cov : array
+            A row and a column for each.
         """
         if len(set(rows)) != len(rows) or not all(0 <= i < len(self._observations) for i in rows):
             raise InputError(f"rows must be distinct rows of the network, not {listing(rows)}")
