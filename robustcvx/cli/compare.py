@@ -57,7 +57,8 @@ def compare(
     """Find the points that moved between two epochs of a network."""
     from robustcvx import survey
 
-    criterion, tables = parse_loss(loss), list(points or [None])
+    criterion = parse_loss(loss)
+    tables: list[str | None] = [*points] if points else [None]
     if len(tables) > 2:
         raise InputError("give --points once for both epochs, or twice")
     check_outputs([output, report], [first, second, *tables, settings["geoid"]], figures=[plot])

@@ -22,7 +22,7 @@ from robustcvx.model.problem import Problem
 from robustcvx.proof.certificate import Evaluation
 from robustcvx.solvers.base import FunctionSolver
 from robustcvx.standardise.layout import Layout
-from robustcvx.standardise.scale import estimate_scale
+from robustcvx.standardise.scale import estimate_scale, value_of
 
 
 def call_solver(solver: FunctionSolver, problem: Problem) -> tuple[Array, float]:
@@ -85,6 +85,6 @@ def solve_by_function(
             judged(driver, solver.name, x, tol),
             notices or rejection_notices(driver.layout),
         )
-        status, fitted = result.status.replace("optimal", "stationary"), scale and scale.value
+        status, fitted = result.status.replace("optimal", "stationary"), value_of(scale)
         result = replace(result, problem=problem, status=status, fitted_scale=fitted)
     return result, [*notices, *convergence_notices(result)]

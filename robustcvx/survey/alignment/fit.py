@@ -129,7 +129,7 @@ class _Rows:
     def of(cls, points: Any, names: list[str], left: Any, right: Any, sigma: Any) -> _Rows:
         count = len(points)
 
-        def for_each(values: Any, name: str, **options: bool) -> Array:
+        def for_each(values: Any, name: str, **options: Any) -> Array:
             return np.broadcast_to(as_vector(values, name, count, scalar=True, **options), count)
 
         to_left = for_each(np.inf if left is None else left, "left", infinite=True)

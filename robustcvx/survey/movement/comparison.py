@@ -125,7 +125,7 @@ def compare(
     if not ids:
         raise InputError("the two epochs have no point in common; check the ids")
     before, after = Epoch.of(first, ids, axes), Epoch.of(second, ids, axes)
-    adjusted = (before.free | after.free).any(axis=1)
+    adjusted = np.count_nonzero(before.free | after.free, axis=1) > 0
     names = [name for name, is_adjusted in zip(ids, adjusted, strict=True) if is_adjusted]
     if not names:
         raise InputError("the two epochs have only fixed points in common")

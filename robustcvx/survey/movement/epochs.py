@@ -104,7 +104,7 @@ def shared_axes(first: Adjustment, second: Adjustment) -> tuple[list[str], Mask]
         raise InputError(
             f"the epochs share {count:,} coordinates, and a comparison takes {MOST_COORDINATES:,}"
         )
-    kept = axes.any(axis=1)
+    kept = np.count_nonzero(axes, axis=1) > 0
     return [name for name, shared in zip(ids, kept, strict=True) if shared], axes[kept]
 
 

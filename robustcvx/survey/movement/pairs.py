@@ -53,7 +53,7 @@ class Pairs:
     ) -> tuple[Similarity, Fit, list[Warning]]:
         """The transformation, its fit, and the warnings not yet raised."""
         size = self.source.shape[1]
-        options = {
+        options: dict[str, Any] = {
             "sigma": None if self.sigma is None else self.sigma.ravel(),
             "weights": None if self.used is None else self.used.repeat(size).astype(float),
             "constraints": [] if limits is None else [MaxShift(limits, slice(None), groups=size)],
@@ -111,7 +111,8 @@ class Pairs:
         if self._is_linear:
             length = np.hypot(scale, unknowns[2])
             return Similarity(length, (scale * identity + 2 * skew) / (length or 1), shift)
-        return Similarity(scale, np.linalg.solve(identity - skew, identity + skew), shift)
+        rotation = np.linalg.solve(identity - skew, identity + skew).astype(float)
+        return Similarity(scale, rotation, shift)
 
     def _jacobian(self, unknowns: Array) -> Array:
         step, skew = self._correction(unknowns), self._half_skew(unknowns)
