@@ -71,8 +71,12 @@ def feasible_dual(form: Form, t: Array, z: Array) -> Array | None:
         # Any slack in z is multiplied by t, so a far outlier takes its exact slope.
         exact = form.slopes(t)
         z = np.where(far & (np.abs(z - exact) <= 1e-6 * np.abs(exact)), exact, z)
+    # A multiplier on a limit that is far off is dear, so there a cone's tail shrinks instead.
+    ceiling = high
+    if form.cones is not None and form.upper is not None:
+        ceiling = np.where((form.weights == 0) & (form.upper - t > 1), 0.0, high)
     for attempt in range(6):
-        z = within_dual_cones(form, z, high)
+        z = within_dual_cones(form, z, ceiling)
         if is_dual_feasible(form, z):
             return z
         if attempt == 5 or not np.isfinite(z).all():

@@ -136,6 +136,12 @@ def test_a_long_norm_on_a_sparse_design_is_least_squares():
     assert native(A, y, cp.norm).x == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.parametrize("radius", [1e4, 1e8, 1e14])
+def test_a_ball_that_is_far_off_changes_nothing(radius):
+    fit = native(*data(), cp.norm1, None, lambda x, r: [cp.norm(x) <= radius])
+    assert fit.objective == pytest.approx(plain(*data(), cp.norm1), rel=1e-7)
+
+
 def test_a_ball_that_misses_the_bounds_is_named():
     with pytest.raises(rc.InfeasibleError, match=r"Bounds on x0.* and constraints\[1\]"):
         rc.fit(*data(), rc.L1(), constraints=[rc.Bounds(1), lambda x, r: cp.norm(x) <= 1.9])

@@ -26,7 +26,7 @@ def test_data_above_a_window_pull_x_to_its_upper_end(window, centre, width):
     assert (fit.x[0] - centre) / width == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.parametrize("penalty", [None, lambda x: 1e-9 * cp.norm(x, 3)], ids=["native", "cvxpy"])
+@pytest.mark.parametrize("penalty", [None, lambda x: 1e-6 * cp.norm(x, 3)], ids=["native", "cvxpy"])
 @pytest.mark.parametrize(
     "square", [lambda t: t**2.0, lambda t: cp.square(t / cp.Parameter(pos=True, value=2))]
 )
