@@ -125,6 +125,28 @@ def test_a_mistyped_point_is_named():
         align(x, y, rc.L1())
 
 
+@pytest.mark.parametrize("at", [0, 20, 52])
+@pytest.mark.parametrize("error", [1e5, -9e3])
+def test_a_whole_curve_leaves_out_a_mistyped_point(at, error):
+    x, y = track(errors=noise(3))
+    others = align(np.delete(x, at), np.delete(y, at), rc.L2(), shape="curve")
+    y[at] += error
+    with pytest.warns(AlignmentWarning, match=f"point {at} lies .* is left out"):
+        curve = align(x, y, rc.L2(), shape="curve")
+    np.testing.assert_allclose(np.delete(curve.shifts, at), others.shifts, atol=1e-5)
+    assert (curve.azimuth, *curve.joints) == pytest.approx(
+        (others.azimuth, *others.joints), abs=0.1
+    )
+    with pytest.raises(rc.InfeasibleError, match=f"point {at} lies"):
+        align(x, y, rc.L2(), shape="curve", left=0.03, right=0.03)
+
+
+@pytest.mark.parametrize("radius", [10, 10_000])
+def test_a_mistyped_radius_is_refused(radius):
+    with pytest.raises(rc.InputError, match="radius near 1,000 m"):
+        align(*track(), rc.L2(), shape="curve", radius=radius)
+
+
 def test_repeated_and_shuffled_points():
     order = np.r_[0:10, 30:40, 10:30, 20, 40:53]
     assert align(*track(along=ALONG[order]), rc.L2(), shape="curve").max_shift < 1e-7

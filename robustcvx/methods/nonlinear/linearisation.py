@@ -51,6 +51,12 @@ class Linearisation:
         return 16 * EPS * (np.abs(self.declared.y) + magnitudes(self.jacobian, self.x))
 
     @cached_property
+    def fitted_noise(self) -> Array:
+        """The rounding in a step's fitted values: a fit passes a typical row's on to all others."""
+        deviations = 1.0 if self.declared.deviations is None else self.declared.deviations
+        return np.maximum(self.noise, deviations * np.median(self.noise / deviations))
+
+    @cached_property
     def column_norms(self) -> Array:
         """Of the Jacobian, in units of the standard deviations."""
         deviations = self.declared.deviations

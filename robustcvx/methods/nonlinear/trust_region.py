@@ -268,7 +268,7 @@ class TrustRegion:
 
     def _gap(self, trial: Trial) -> float:
         """The predicted reduction as a share of the objective: the measure of stationarity."""
-        if (np.abs(self.here.jacobian @ (trial.x - self.here.x)) <= self.here.noise).all():
+        if (np.abs(self.here.jacobian @ (trial.x - self.here.x)) <= self.here.fitted_noise).all():
             return 0.0
         if not math.isfinite(trial.predicted.objective):
             return math.inf

@@ -22,13 +22,17 @@ from robustcvx.survey.alignment.arc import Arc, algebraic_arc
 from robustcvx.survey.alignment.clothoids import WholeCurve
 from robustcvx.survey.alignment.joints import find_curve
 from robustcvx.survey.alignment.model import PARAMETERS, AxisModel, Fitted, fit_axis
-from robustcvx.survey.alignment.result import Alignment, AlignmentWarning
+from robustcvx.survey.alignment.plausibility import (
+    SIDES,
+    check_radius,
+    doubts,
+    mistyped_notices,
+    mistyped_points,
+)
+from robustcvx.survey.alignment.result import Alignment
 from robustcvx.survey.model.records import compass
 
 _SIZES = {"line": 2, "arc": 3, "curve": 7}
-_SIDES = ("entry", "exit")
-# A point farther off than the track is long, and this many times farther than most, is mistyped.
-_MISTYPED = 100
 
 
 def align(
@@ -99,12 +103,16 @@ def align(
         raise InputError(f"ids has {len(names)} entries, but there are {len(points)} points")
     rows = _Rows.of(points, names, left, right, sigma).passing(through, axes)
     start = _start(shape, rows, radius, transitions)
+    mistyped = mistyped_points(start, rows.points[: rows.count])
+    if shape == "curve":
+        # Its straights would swing round to such a point, and leave nothing of the curve.
+        rows = rows.without(mistyped)
     try:
         found = rows.fit(start, loss, solver)
     except InfeasibleError as error:
         raise rows.conflict(error, shape, start) from None
     result = _result(shape, axes, rows, found)
-    for notice in (*_mistyped(start, rows), *_doubts(result), *found.notices):
+    for notice in (*mistyped_notices(mistyped, names, shape), *doubts(result), *found.notices):
         warn(notice)
     return result
 
@@ -124,6 +132,7 @@ class _Rows:
     right: Array
     sigma: Array | None
     count: int
+    left_out: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, points: Any, names: list[str], left: Any, right: Any, sigma: Any) -> _Rows:
@@ -166,8 +175,21 @@ class _Rows:
             self.count,
         )
 
+    def without(self, offsets: dict[int, float]) -> _Rows:
+        """With no weight for these points, which lie so far to the left of the others' axis."""
+        room = {at: self.left[at] if by < 0 else self.right[at] for at, by in offsets.items()}
+        if rows := [at for at, by in offsets.items() if room[at] < abs(by) / 2]:
+            names = listing(self.names[at] for at in rows)
+            message = f"no curve meets the limits: point {names} lies up to "
+            farthest = max(abs(offsets[at]) for at in rows)
+            raise InfeasibleError(
+                f"{message}{farthest:,.0f} m off; check its coordinates", rows=rows
+            )
+        return replace(self, left_out=tuple(offsets))
+
     def fit(self, start: AxisModel, loss: Loss, solver: Any = "auto") -> Fitted:
         surveyed = np.arange(len(self.points)) < self.count
+        surveyed[list(self.left_out)] = False
         limits = MaxShift(rows=slice(None), lower=-self.right, upper=self.left)
         options = {
             "constraints": [limits] if np.isfinite([self.left, self.right]).any() else [],
@@ -194,11 +216,10 @@ class _Rows:
         """The least that the limited points can share, while the held ones stay held."""
         held = np.arange(len(self.points)) >= self.count
         kept = np.isfinite(self.left) | np.isfinite(self.right)
+        kept[list(self.left_out)] = False
         room = np.where(held, 0, np.inf)[kept]
         count = int((kept & ~held).sum())
-        rows = replace(
-            self, points=self.points[kept], left=room, right=room, sigma=None, count=count
-        )
+        rows = _Rows(self.points[kept], self.names, room, room, None, count)
         try:
             return float(np.abs(rows.fit(start, Minimax()).fit.residuals).max())
         except InfeasibleError:
@@ -219,7 +240,9 @@ def _start(shape: str, rows: _Rows, radius: Any, transitions: Any) -> AxisModel:
     if len(np.unique(points)) < size:
         raise InputError(f"{'an' if shape == 'arc' else 'a'} {shape} needs {size} distinct points")
     if shape == "curve":
-        return find_curve(points).with_radius(radius).holding(**squares)
+        free = find_curve(points)
+        check_radius(free, radius, points)
+        return free.with_radius(radius).holding(**squares)
     origin, heading, curvature = algebraic_arc(points, straight=shape == "line")
     return AxisModel(origin, heading, Arc(0, 0, curvature), PARAMETERS[:size]).with_radius(radius)
 
@@ -229,7 +252,7 @@ def _held_squares(transitions: Any) -> dict[str, float]:
     if len(pair) != 2:
         raise InputError(f"transitions must be one length or two, not {len(pair)}")
     held = {}
-    for side, given in zip(_SIDES, pair, strict=True):
+    for side, given in zip(SIDES, pair, strict=True):
         if given is not None:
             if (length := as_number(given, "the length of a transition")) < 0:
                 raise InputError(f"the length of a transition cannot be negative, as {length:g} is")
@@ -241,6 +264,7 @@ def _result(shape: str, axes: str, rows: _Rows, found: Fitted) -> Alignment:
     model, axis, surveyed = found.model, found.model.axis, slice(rows.count)
     shifts, along = found.fit.residuals[surveyed], found.feet.chainage[surveyed]
     tangents = model.heading * found.feet.tangents[surveyed]
+    first = next(at for at in range(rows.count) if at not in rows.left_out)
 
     def in_axes(at: Any) -> Array:
         return compass(axes).T @ [at.imag, at.real]
@@ -256,7 +280,7 @@ def _result(shape: str, axes: str, rows: _Rows, found: Fitted) -> Alignment:
         at_joints = axis.positions(axis.joints) * reached.repeat(2)
         elements = {
             "transitions": tuple((lengths * reached).tolist()),
-            "joints": tuple((axis.joints * reached.repeat(2) - along[0]).tolist()),
+            "joints": tuple((axis.joints * reached.repeat(2) - along[first]).tolist()),
             "joint_positions": tuple(map(position, at_joints)),
         }
     moved_x, moved_y = in_axes(rows.points[surveyed] + 1j * tangents * shifts)
@@ -264,10 +288,10 @@ def _result(shape: str, axes: str, rows: _Rows, found: Fitted) -> Alignment:
         shape=shape,
         axes=axes,
         shifts=shifts,
-        chainage=along - along[0],
+        chainage=along - along[first],
         x=moved_x,
         y=moved_y,
-        azimuth=(90 - math.degrees(cmath.phase(tangents[0]))) % 360,
+        azimuth=(90 - math.degrees(cmath.phase(tangents[first]))) % 360,
         curvature=float(axis.curvature),
         centre=position(axis.centre) if axis.curvature else None,
         left=rows.left[surveyed],
@@ -275,36 +299,3 @@ def _result(shape: str, axes: str, rows: _Rows, found: Fitted) -> Alignment:
         fit=found.fit,
         **elements,
     )
-
-
-def _mistyped(start: AxisModel, rows: _Rows) -> list[Warning]:
-    """So far off, a point can swing the axis towards itself under any convex loss."""
-    local = start.local(rows.points[: rows.count])
-    offsets = np.abs(start.axis.feet(local).offsets)
-    far = offsets > max(2 * np.median(np.abs(local)), _MISTYPED * np.median(offsets))
-    if not (names := listing(rows.names[at] for at in np.flatnonzero(far))):
-        return []
-    message = f"point {names} lies up to {offsets.max():,.0f} m off and may distort the fit"
-    return [AlignmentWarning(f"{message}; check its coordinates")]
-
-
-def _doubts(result: Alignment) -> list[Warning]:
-    """What the points leave open about a whole curve."""
-    if not result.joints:
-        return []
-    along, (ts, sc, cs, st), notes = result.chainage, result.joints, []
-    for side, length, outside in zip(
-        _SIDES, result.transitions, (along < ts, along > st), strict=True
-    ):
-        if math.isnan(length):
-            notes.append(
-                f"the points show no {side} transition, so the arc runs to their end there"
-            )
-        elif outside.sum() < 2:
-            notes.append(
-                f"fewer than two points lie on the {side} straight, so the length of that "
-                "transition is extrapolated"
-            )
-    if sc > along.max() or cs < along.min():
-        notes.append("the points do not reach the arc, so its radius is extrapolated")
-    return [AlignmentWarning(note) for note in notes]

@@ -39,6 +39,8 @@ _MOST_POINTS, _GRID, _STARTS = 200, 14, 3
 # In radians: a corner this much sharper than those around it marks a blunder, which would upset
 # the diagram. The fewest points that are searched for such corners, and the share that may go.
 _SHARP, _FEWEST_SCREENED, _MOST_SCREENED = 0.1, 10, 0.25
+# In usual chords. The chord to a mistyped end point is so long that it would explain any corner.
+_LONGEST_SPAN = 5
 # Lesser blunders get Cauchy's weights, which halve at this many median residuals.
 _REWEIGHTINGS, _HALF_WEIGHT = 4, 5.0
 # Residuals below this share of the surveyed length favour no candidate.
@@ -81,7 +83,8 @@ def _excess_turns(points: Any) -> Array:
     chords = np.diff(points)
     turns, spans = np.angle(chords[1:] / chords[:-1]), (abs(chords[1:]) + abs(chords[:-1])) / 2
     # A smaller angle is no sign of a blunder: a long chord may lie on a straight.
-    most = spans * median_filter(turns / spans, 7, mode="mirror")
+    curvatures = median_filter(turns / spans, 7, mode="mirror")
+    most = curvatures * spans.clip(max=_LONGEST_SPAN * np.quantile(abs(chords), 1 - _MOST_SCREENED))
     return np.abs(turns - turns.clip(np.minimum(most, 0), np.maximum(most, 0)))
 
 

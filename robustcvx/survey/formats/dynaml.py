@@ -148,6 +148,7 @@ def read_dynaml(documents: dict[str, Element], geoid: Geoid, settings: dict[str,
     for source, element in measurements:
         with _reading(source, element):
             reader.add_measurement(element)
+    reader.drop_unused_stations()
     frames = {_text(element, "ReferenceFrame", "") for _, element in measurements} - {""}
     if len(frames) > 1:
         reader.network._notes.append(
@@ -208,6 +209,14 @@ class _Reader:
         for given in network._observations[first:]:
             given.line = element.line
 
+    def drop_unused_stations(self) -> None:
+        """A file of stations may serve many jobs, and measurements may be marked as ignored."""
+        network = self.network
+        observed = {name for given in network._observations for name in given.ids}
+        if unused := [name for name in self.stations if name not in observed]:
+            network._marks = {name: m for name, m in network._marks.items() if name in observed}
+            network._notes.append(f"Stations without measurements are left out: {listing(unused)}.")
+
     def _single(self, element: Element, letter: str) -> None:
         kind, station = _KINDS[letter], point_id(_text(element, "First"))
         target = (
@@ -264,9 +273,9 @@ class _Reader:
     def _cluster(self, element: Element, *, is_points: bool) -> None:
         """Baselines or positions, with their joint covariance."""
         members = _all(element, "Clusterpoint" if is_points else "GPSBaseline")
-        starts, ends = (
-            [point_id(e.text) for e in _all(element, tag)] for tag in ("First", "Second")
-        )
+        starts = [point_id(e.text) for e in _all(element, "First")]
+        # Positions may come with an empty <Second>.
+        ends = [point_id(e.text) for e in _all(element, "Second") if e.text.strip()]
         if (
             not members
             or len(starts) != len(members)
