@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from robustcvx.arrays import Array, Matrix
 from robustcvx.errors import InputError
 from robustcvx.model.checks import as_vector, require
+from robustcvx.model.labels import shared_labels
 
 
 class LinearEstimator(RegressorMixin, BaseEstimator):
@@ -52,6 +53,11 @@ class LinearEstimator(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return X @ self.coef_ + self.intercept_
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The usual R² of the predictions for X."""
+        shared_labels(X=X, y=y, sample_weight=sample_weight)
+        return float(super().score(X, y, sample_weight))
 
 
 def as_sample_weight(values: Any, count: int) -> Any:

@@ -27,6 +27,8 @@ _MOST_ROWS, _RANKING_ROWS = 3000, 300
 _MOST_COLUMNS = 100
 # Random starts, with fewer where they would take more than this many multiplications a step.
 _STARTS, _START_WORK = 200, 3_000_000
+# Rough distances, for a summary, have this many times fewer rows and finalists, and few starts.
+_ROUGHNESS, _ROUGH_STARTS = 3, 20
 _FIRST_STEPS, _FINALISTS, _MOST_STEPS = 2, 5, 30
 # In units of a column's median deviation: a variance that is zero, and a cell that is endless.
 _FLAT, _FAR = 1e-9, 1e6
@@ -46,7 +48,7 @@ class Distances:
         return math.sqrt(chdtri(len(self.columns), 1 - level))
 
 
-def robust_distances(A: Matrix, weights: Array) -> Distances:
+def robust_distances(A: Matrix, weights: Array, *, is_rough: bool = False) -> Distances:
     """Mahalanobis distances from the reweighted MCD of the rows that have a weight.
 
     A column is left out if half of the rows share one value in it, or determine it from the other
@@ -54,7 +56,8 @@ def robust_distances(A: Matrix, weights: Array) -> Distances:
     would be infinitely far out.
     """
     random, used = np.random.default_rng(0), np.flatnonzero(weights)
-    rows = random.choice(used, min(len(used), _MOST_ROWS), replace=False)
+    most = _MOST_ROWS // _ROUGHNESS if is_rough else _MOST_ROWS
+    rows = random.choice(used, min(len(used), most), replace=False)
     columns = np.flatnonzero((A[rows] != 0).sum(axis=0) > len(rows) / 2)
     sample = as_dense(A[rows][:, columns])
     ordered = np.sort(sample, axis=0)
@@ -68,7 +71,7 @@ def robust_distances(A: Matrix, weights: Array) -> Distances:
         )
     while len(kept):
         Z = np.clip((sample[:, kept] - centres[kept]) / spreads[kept], -_FAR, _FAR)
-        mean, covariance = _reweighted(Z, _least_determinant(Z, random))
+        mean, covariance = _reweighted(Z, _least_determinant(Z, random, is_rough))
         variances, axes = np.linalg.eigh(covariance)
         if variances[0] > 10 * _FLAT:
             break
@@ -82,22 +85,23 @@ def robust_distances(A: Matrix, weights: Array) -> Distances:
     return Distances(np.sqrt(np.concatenate(squares)), columns[kept])
 
 
-def _least_determinant(Z: Array, random: np.random.Generator) -> Indices:
+def _least_determinant(Z: Array, random: np.random.Generator, is_rough: bool) -> Indices:
     """The rows of the least determinant with a central mean. Z is centred and shuffled."""
     size = Z.shape[1]
     few = Z[: max(_RANKING_ROWS, 10 * size)]
-    count = min(_STARTS, _START_WORK // (len(few) * size**2) + 1)
+    count = min(_ROUGH_STARTS if is_rough else _STARTS, _START_WORK // (len(few) * size**2) + 1)
     draws = random.random((count, len(few))).argpartition(size, axis=1)[:, : size + 1]
     squares = np.vstack([_squares(few, few[draws])[0], _central_squares(few)])
     for _ in range(_FIRST_STEPS):
         halves = _nearest_half(squares, size)
         squares, volumes = _squares(few, few[halves])
-    finalists = np.append(np.argsort(volumes)[:_FINALISTS], count)
+    most = _FINALISTS // _ROUGHNESS if is_rough else _FINALISTS
+    finalists = np.append(np.argsort(volumes)[:most], count)
     squares, volumes = _squares(Z, few[halves[finalists]])
     for step in range(_MOST_STEPS):
         halves, before = _nearest_half(squares, size), volumes
         squares, volumes = _squares(Z, Z[halves])
-        if step and (volumes > before - 1e-3 * (len(Z) > len(few)) - 1e-12).all():
+        if step and (volumes > before - 1e-3 * (is_rough or len(Z) > len(few)) - 1e-12).all():
             break
     # A tight cluster and a slice of the other rows can have the least determinant of all. Their
     # mean is then further from the medians than most rows are, and the half around those serves.

@@ -15,8 +15,9 @@ from robustcvx.inference.covariance import DENSE_UNKNOWNS
 from robustcvx.inference.sample import Sample
 from robustcvx.linalg.matrices import as_dense
 
-# The share of samples with errors alike that the test may reject.
-_LEVEL = 0.01
+# The share of samples with errors alike that the test may reject. Bonferroni's bound is loose,
+# so about 1% are warned of.
+_LEVEL = 0.02
 # More rows would only reveal differences too small to matter.
 _MOST_CELLS, _MOST_ROWS = 2_000_000, 10_000
 _FEWEST_SPARE_ROWS = 8

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import numpy as np
 
-from robustcvx.arrays import Indices
-from robustcvx.engine.solve import find_solution
-from robustcvx.errors import InputError, SolverError, listing
+from robustcvx.arrays import Array, Indices
+from robustcvx.engine.breakdown.rows import Rows
+from robustcvx.engine.breakdown.search import rough_search
+from robustcvx.engine.breakdown.steps import ROUGH, descend_at_scale
+from robustcvx.errors import InputError, listing
 from robustcvx.inference.distances import robust_distances
 from robustcvx.inference.result import critical_value
 from robustcvx.inference.sample import Sample
-from robustcvx.model.breakdown import MM
-from robustcvx.model.problem import Problem
+from robustcvx.linalg.matrices import as_dense
+from robustcvx.model.breakdown import S
+from robustcvx.model.redescending import Tukey
 
 # The chance that any row of clean normal data is taken to be off the MM fit.
 _FALSE_ALARM = 0.01
 # Rows whose leverages add up to less than this cannot move the fit by much.
 _HARMLESS = 0.1
 # Limits on the MM fit that keep a summary quick.
-_MOST_ROWS, _MOST_UNKNOWNS, _SAMPLES = 5000, 50, 200
+_MOST_ROWS, _MOST_UNKNOWNS = 2000, 50
 _MOST_NAMED = 12
-# From this many rows on, a look at some of them comes first.
-_TALL = 10 * _MOST_ROWS
 
 
 def leverage_lines(sample: Sample) -> list[str]:
@@ -59,37 +60,34 @@ def _bad_leverage(sample: Sample) -> Indices:
     problem, design, none = sample.problem, sample.design, np.zeros(0, dtype=np.intp)
     if sample.is_correlated or not 0 < design.rank <= min(_MOST_UNKNOWNS, len(sample.rows) / 3):
         return none
-    try:
-        if len(sample.rows) > _TALL and not _has_far_rows(sample):
-            return none
-        distances = robust_distances(problem.A, problem.row_weights)
-        far = np.flatnonzero(distances.values[sample.rows] > distances.cutoff())
-        if design.leverage[far].sum() < _HARMLESS:
-            return none
-        # As a change of this fit, so that a direction which the rows lack stays as it is.
-        count = len(sample.rows)
-        rows = np.random.default_rng(0).choice(count, min(count, _MOST_ROWS), replace=False)
-        change = Problem(design.take(rows), sample.t[rows], MM(samples=_SAMPLES))
-        resistant = find_solution(change)[0]
-    except (InputError, SolverError):
+    leverage, count = design.leverage, len(sample.rows)
+    # The bound on the misses grows with the number of far rows, and fewer than these are harmless.
+    fewest = max(int(_HARMLESS / leverage.max()), 1)
+    misses = _resistant_misses(sample)
+    if leverage[misses > critical_value(1 - _FALSE_ALARM / fewest, count / 2)].sum() < _HARMLESS:
         return none
-    scale = max(resistant.scale, 100 * sample.noise, 1e-6 * sample.level)
-    misses = np.abs(sample.t[far] - design.take(far) @ resistant.x)
-    bad = far[misses > critical_value(1 - _FALSE_ALARM / len(far), count / 2) * scale]
-    return bad if design.leverage[bad].sum() >= _HARMLESS else none
+    try:
+        distances = robust_distances(problem.A, problem.row_weights, is_rough=True)
+    except InputError:
+        return none
+    far = np.flatnonzero(distances.values[sample.rows] > distances.cutoff())
+    bad = far[misses[far] > critical_value(1 - _FALSE_ALARM / max(len(far), 1), count / 2)]
+    return bad if leverage[bad].sum() >= _HARMLESS else none
 
 
-def _has_far_rows(sample: Sample) -> bool:
-    """Whether rows further out than normal ones hold enough leverage to matter.
+def _resistant_misses(sample: Sample) -> Array:
+    """How many scales each row lies off a rough MM fit.
 
-    A large group shows in a random draw, and a small one among the rows of most leverage.
+    That is found as a change of this fit, so that a direction which its rows lack stays as it is.
     """
-    leverage, count = sample.design.leverage, len(sample.rows)
-    peaks = np.argpartition(leverage, -_MOST_ROWS)[-_MOST_ROWS:]
-    drawn = np.random.default_rng(0).choice(count, _MOST_ROWS, replace=False)
-    rows, is_drawn = np.append(drawn, peaks), np.repeat([1.0, 0.0], [len(drawn), len(peaks)])
-    distances = robust_distances(sample.problem.A[sample.rows[rows]], is_drawn)
-    # Normal rows beyond this cutoff hold about a fifth of what is harmless.
-    is_far = distances.values > distances.cutoff(1 - _HARMLESS / 10 / sample.design.rank)
-    stands_for = np.where(is_drawn, count / len(drawn), 1.0)
-    return bool((leverage[rows] * stands_for) @ is_far >= _HARMLESS)
+    design, count = sample.design, len(sample.rows)
+    drawn = np.random.default_rng(0).choice(count, min(count, _MOST_ROWS), replace=False)
+    rows = Rows.of(as_dense(design.take(drawn)), sample.t[drawn], np.ones(len(drawn)))
+    if not rows.rank:
+        return np.zeros(count)
+    criterion = S().criterion(rows.weights, rows.rank)
+    point = rough_search(rows, criterion)
+    least = max(100 * sample.noise, 1e-6 * sample.level) / rows.unit
+    scale = max(criterion.scale(rows.residuals(point)), least, rows.floor)
+    point = descend_at_scale(rows, point, Tukey.threshold, scale, ROUGH)
+    return np.abs(sample.t - design.times(rows.transform @ point)) / (scale * rows.unit)

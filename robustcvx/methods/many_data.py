@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,7 @@ class Problems:
             )
         _require(np.isfinite(self.Y), self.Y, "Y", "finite")
         self.A = self._design(A)
-        # A problem's observations run along the columns of a DataFrame.
-        given = {"Y": Y, "sigma": sigma, "weights": weights}
-        labelled = {name: values for name, values in given.items() if hasattr(values, "iloc")}
-        shared_labels(A=A, **{name: values.T for name, values in labelled.items()})
-        shared_labels(**{name: values for name, values in labelled.items() if values.ndim == 2})
+        _check_labels(A, {"Y": Y, "sigma": sigma, "weights": weights})
         self.sigma, self.weights = self._by_row(sigma, "sigma"), self._by_row(weights, "weights")
         if self.sigma is not None:
             _require(self.sigma > 0, self.sigma, "sigma", "positive")
@@ -85,6 +82,17 @@ class Problems:
         sigma, weights = (None if v is None else v[k % len(v)] for v in (self.sigma, self.weights))
         A = self.A[k] if self.is_stack else self.A
         return Problem(A, self.Y[k], self.loss, sigma=sigma, weights=weights, names=self.names)
+
+
+def _check_labels(A: Any, given: dict[str, Any]) -> None:
+    """A problem's observations run along a DataFrame's columns, or along an item of a list."""
+    labelled = {name: values for name, values in given.items() if hasattr(values, "iloc")}
+    known = shared_labels(A=A, **{name: values.T for name, values in labelled.items()})
+    shared_labels(**{name: values for name, values in labelled.items() if values.ndim == 2})
+    lists = {name: v for name, v in {"A": A, **given}.items() if isinstance(v, list | tuple)}
+    for k, items in enumerate(zip_longest(*lists.values())):
+        if any(hasattr(item, "iloc") for item in items):
+            shared_labels(known, **{f"{n}[{k}]": v for n, v in zip(lists, items, strict=True)})
 
 
 def _require(holds: Mask, values: Array, name: str, rule: str) -> None:

@@ -43,6 +43,8 @@ _SAMPLES_PER_FINALIST, _FEWEST_FINALISTS = 50, 2
 _TRIMMED_EFFORT = 8
 # On all rows, a minimum is followed further only if it is within this factor of the lowest.
 _RIVALRY = 1.1
+# A rough search: its starts, how many of them take steps, and the most steps of the last one.
+_ROUGH_SAMPLES, _ROUGH_FINALISTS, _ROUGH_STEPS = 250, 6, 10
 
 
 def search(
@@ -79,6 +81,25 @@ def search(
     return points
 
 
+def rough_search(rows: Rows, criterion: ResidualScale) -> Array:
+    """One point near the lowest minimum, at a small part of the cost: enough to check another fit.
+
+    The starts are ranked as they are, by their median residual in one group of rows.
+    """
+    random = np.random.default_rng(0)
+    part = rows.select(_groups(rows, random, 1)[0])
+    starts = elemental_fits(part, _ROUGH_SAMPLES, random)
+    sizes = np.abs(part.y - starts @ part.matrix.T)
+    if np.ptp(part.weights):
+        drawn = random.choice(len(part.y), _GROUP_ROWS, p=part.weights / part.weights.sum())
+        sizes = sizes[:, drawn]
+    middle = min((sizes.shape[1] + rows.rank) // 2, sizes.shape[1] - 1)
+    lowest = np.argsort(np.partition(sizes, middle, axis=1)[:, middle])[:_ROUGH_FINALISTS]
+    starts = np.vstack([starts[lowest], *_central_fits(part)])
+    best = _best(part, criterion, starts, _FIRST_STEPS, ROUGH, 1)
+    return np.asarray(descend(rows, criterion, best, _ROUGH_STEPS, ROUGH)[0][0])
+
+
 def _default_samples(count: int, rank: int, criterion: ResidualScale) -> int:
     if not kernels.available():
         return _LEAST_SAMPLES
@@ -98,13 +119,13 @@ def _best(
     return np.asarray(ends[order[is_new][:most]])
 
 
-def _groups(rows: Rows, random: np.random.Generator) -> list[Indices]:
+def _groups(rows: Rows, random: np.random.Generator, number: int = _GROUPS) -> list[Indices]:
     """All rows as one group; or random groups, each with a row for any direction that it lacks."""
     count, size = len(rows.y), max(_GROUP_ROWS, _GROUP_ROWS_EACH * rows.rank)
-    if count <= _GROUPS * size:
+    if count <= number * size:
         return [np.arange(count)]
     groups = []
-    for group in random.choice(count, (_GROUPS, size), replace=False):
+    for group in random.choice(count, (number, size), replace=False):
         part = rows.matrix[group]
         values, vectors = np.linalg.eigh(gram(part, 1 / np.maximum(row_squares(part), 1.0)))
         lacking = vectors[:, values < 1e-12 * values[-1]]

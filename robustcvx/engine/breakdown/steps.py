@@ -13,11 +13,14 @@ from robustcvx import kernels
 from robustcvx.arrays import Array
 from robustcvx.engine.breakdown.rows import Rows, independent_rows
 from robustcvx.kernels import breakdown as compiled
+from robustcvx.model.redescending import Tukey
 from robustcvx.model.residual_scales import ResidualScale
 
 MOST_STEPS = 1000
 # How far a step may still move the fit, in scales: to rank starts, to rank ends, and at the last.
 ROUGH, CLOSE, EXACT = 1e-2, 1e-4, 1e-11
+# Rows whose singular values are in this ratio may depend on each other.
+_DEPENDENT = 1e-8
 
 
 def elemental_fits(rows: Rows, count: int, random: np.random.Generator) -> Array:
@@ -29,7 +32,11 @@ def elemental_fits(rows: Rows, count: int, random: np.random.Generator) -> Array
     """
     if kernels.available():
         return compiled.elemental_fits(rows.matrix, rows.y, count, int(random.integers(2**63)))
-    subsets = np.array([independent_rows(rows.matrix, random) for _ in range(count)])
+    draws = random.random((count, len(rows.y)))
+    subsets = draws.argpartition(rows.rank - 1, axis=1)[:, : rows.rank]
+    values = np.linalg.svd(rows.matrix[subsets], compute_uv=False)
+    for index in np.flatnonzero(values[:, -1] <= _DEPENDENT * values[:, 0]):
+        subsets[index] = independent_rows(rows.matrix, random)
     return np.asarray(np.linalg.pinv(rows.matrix[subsets]) @ rows.y[subsets][:, :, None])[:, :, 0]
 
 
@@ -75,10 +82,20 @@ def least_squares(matrix: Array, y: Array, weights: Array) -> Array:
     return np.asarray(np.linalg.lstsq(matrix * roots[:, None], y * roots)[0])
 
 
-def descend_at_scale(rows: Rows, start: Array, threshold: float, scale: float) -> Array:
-    """A head start for the engine's descent on the bisquare loss, if the kernels can give one."""
+def descend_at_scale(
+    rows: Rows, start: Array, threshold: float, scale: float, tol: float = EXACT
+) -> Array:
+    """A descent on the bisquare loss. Without the kernels it is only rough, whatever `tol`."""
     if not kernels.available():
-        return start
+        point, loss = np.array(start), Tukey(threshold)
+        for _ in range(MOST_STEPS):
+            t = rows.residuals(point)
+            weights = rows.weights * loss.weight(t / scale)
+            change = least_squares(rows.matrix, t, weights)
+            point += change
+            if weights @ (rows.matrix @ change) ** 2 <= (ROUGH * scale) ** 2 * weights.sum():
+                break
+        return point
     ends, _ = compiled.descend(
         rows.matrix,
         rows.y,
@@ -88,7 +105,7 @@ def descend_at_scale(rows: Rows, start: Array, threshold: float, scale: float) -
         target=float(rows.weights.sum()),
         floor=rows.floor,
         steps=MOST_STEPS,
-        tol=EXACT,
+        tol=tol,
         held_scale=scale,
     )
     return np.asarray(ends[0])

@@ -10,6 +10,7 @@ import numpy as np
 from robustcvx.arrays import Indices
 from robustcvx.errors import InputError, listing
 from robustcvx.model.checks import as_floats, as_vector, require
+from robustcvx.model.frames import as_pandas, column_names
 from robustcvx.model.labels import check_labels, row_labels
 from robustcvx.model.problem import Problem
 
@@ -20,6 +21,9 @@ def as_deviations(sigma: Any, problem: Problem, exact: Indices) -> Any:
         return None
     count, size = problem.A.shape[0], problem.A.shape[1] + 1
     names = [*(repr(name) if problem.names else j for j, name in enumerate(problem.labels)), "y"]
+    if column_names(sigma) is not None and row_labels(sigma) is None:
+        # A polars or Arrow table: its columns have names, and its rows no labels.
+        sigma = {name: cells.to_numpy() for name, cells in as_pandas(sigma, "sigma").items()}
     given = _columns(_in_column_order(sigma, problem.labels, exact), problem)
     if len(given) != size:
         raise InputError(

@@ -16,7 +16,7 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices
 from robustcvx.engine.breakdown.rows import Rows
-from robustcvx.engine.breakdown.search import search
+from robustcvx.engine.breakdown.search import rough_search, search
 from robustcvx.engine.outliers import FLAGGED_SCALES
 from robustcvx.errors import InputError
 from robustcvx.linalg.matrices import gram
@@ -29,7 +29,6 @@ from robustcvx.standardise.sizes import ROUNDING, lower_median
 
 # The columns that are regressed on the others, and the minima that are kept from each.
 _MOST_COLUMNS, _MINIMA = 4, 3
-_ROUGH_SAMPLES = 100
 _FIRST_STEPS, _FINALISTS, _MOST_STEPS = 2, 2, 1000
 # The largest cosine between the weighted distances and a column: for the scale, whose error is
 # about the square of this, and for the fit.
@@ -102,13 +101,15 @@ def _reweight(
 def _regressions(cloud: Cloud, is_rough: bool) -> list[Array]:
     """Starts from y on the others, then from the columns that count most in that fit."""
     M = cloud.M * np.sqrt(cloud.row_precisions / cloud.weights)[:, None]
-    samples = _ROUGH_SAMPLES if is_rough else None
 
     def minima(column: int) -> list[Array]:
         rows = Rows.of(np.delete(M, column, axis=1), M[:, column], cloud.weights)
         points = np.zeros((1, 0))
         if rows.rank:
-            points = search(rows, S().criterion(cloud.weights, rows.rank), samples, column)
+            scale = S().criterion(cloud.weights, rows.rank)
+            points = (
+                rough_search(rows, scale)[None] if is_rough else search(rows, scale, None, column)
+            )
         return [np.insert(-rows.transform @ point, column, 1.0) for point in points[:_MINIMA]]
 
     starts = minima(cloud.noisy - 1)
