@@ -18,6 +18,8 @@ class Text(str):
 
 def printable(text: str) -> str:
     """A user's text with its control characters spelt out, so that it cannot steer a terminal."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

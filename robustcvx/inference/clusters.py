@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,10 +58,14 @@ def _codes(clusters: Any, count: int) -> Indices:
             f"clusters must hold one label for each of the {count} rows, but its shape is "
             f"{labels.shape}"
         )
-    codes = pd.factorize(labels)[0]
+    codes, distinct = pd.factorize(labels)
     if codes.min() < 0:
         raise InputError(f"clusters has a missing label in row {codes.argmin()}")
-    return codes
+    if distinct.dtype.kind not in "OUT":
+        return codes
+    # Text that differs only in how its accents are composed is one label.
+    composed = (unicodedata.normalize("NFC", v) if isinstance(v, str) else v for v in distinct)
+    return pd.factorize(np.fromiter(composed, object, len(distinct)))[0][codes]
 
 
 def correlated_blocks(problem: Problem) -> Indices:

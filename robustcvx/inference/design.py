@@ -54,12 +54,6 @@ class WeightedRows:
         """Some rows of G."""
         return multiply(self.matrix[rows], self._inner) if self._is_tall else self.G[rows]
 
-    def times(self, vector: Array) -> Array:
-        """G @ vector."""
-        if self._is_tall:
-            return np.asarray(self.matrix @ (self._inner @ vector))
-        return np.asarray(self.G @ vector)
-
     def _each_block(
         self, work: Callable[[Any, Array], Array], rows: Indices | None = None
     ) -> list[Array]:

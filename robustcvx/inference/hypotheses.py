@@ -6,6 +6,7 @@ distribution on q and the covariance's degrees of freedom.
 
 from __future__ import annotations
 
+import ast
 import math
 import re
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from robustcvx.model.labels import check_order, column_labels
 # Rows of C, and correlations of C x, that agree to this relative size are dependent.
 _DEPENDENT = 1e-11
 _NUMBER = re.compile(r"|[-+]?[\d.]+(?:[eE][-+]?\d+)?")
-_PLACEHOLDER = re.compile(r"\bcoefficient_(\d+)\b")
+_PLACEHOLDER = re.compile(r"coefficient_(\d+)")
 
 
 @dataclass(frozen=True)
@@ -82,32 +83,60 @@ def as_hypotheses(given: Any, value: Any, names: Sequence[str]) -> tuple[Array, 
 
 
 def _parsed(text: str, names: Sequence[str]) -> tuple[Array, Array]:
-    """Formulaic reads the equations, with made-up names so that no user's name can confuse it."""
-    from formulaic.utils.constraints import LinearConstraints
-
+    """Python's parser reads the equations, with made-up names so that no user's can confuse it."""
     # A name that reads as a number stands for its coefficient only alone or in backticks.
     places = {n: j for j, n in enumerate(names) if n == text or not _NUMBER.fullmatch(n)}
+    if text not in places and (term := [j for j, n in enumerate(names) if _term(n) == text]):
+        return np.eye(len(names))[term], np.zeros(len(term))
     places |= {f"`{name}`": place for place, name in enumerate(names)}
     longest_first = "|".join(map(re.escape, sorted(places, key=len, reverse=True)))
     coded = re.sub(
         rf"(?<![\w.])({longest_first})(?![\w.])", lambda m: f"coefficient_{places[m[1]]}", text
     )
-    coded = re.sub(
-        r"(?<![\w.])[\d.]+[eE][+-]?\d+", lambda m: np.format_float_positional(float(m[0])), coded
-    )
-    used = sorted({int(place) for place in _PLACEHOLDER.findall(coded)})
+    rows = []
     try:
-        found = LinearConstraints.from_spec(
-            coded.replace("==", "="), [f"coefficient_{place}" for place in used]
-        )
-        C = np.zeros((found.n_constraints, len(names)))
-        C[:, used] = found.constraint_matrix
-    except Exception:  # Formulaic's messages would show the made-up names.
+        for equation in coded.split(","):
+            trees = (ast.parse(side.strip(), mode="eval") for side in re.split("==?", equation))
+            with np.errstate(all="raise", under="ignore"):
+                first, *others = (_linear(tree.body, len(names)) for tree in trees)
+            rows += [first - other for other in others or [0.0]]
+    except (SyntaxError, ValueError, ArithmeticError, RecursionError):
         raise InputError(
             f"cannot read the hypothesis {text!r}; write linear equations such as 'a = 0, b = 2*c' "
             f"in the coefficients {listing(map(repr, names))}"
         ) from None
-    return C, np.asarray(found.constraint_values, dtype=float)
+    return np.array(rows)[:, :-1], -np.array(rows)[:, -1]
+
+
+def _term(name: str) -> str:
+    """The term of a formula that a coefficient belongs to: its name without levels."""
+    return re.sub(r"\[.*?\](?=:|$)", "", name)
+
+
+def _linear(node: ast.expr, size: int) -> Array:
+    """An expression's factor of each coefficient, and then its constant."""
+    form = np.zeros(size + 1)
+    match node:
+        case ast.Constant(int(value) | float(value)) if math.isfinite(value):
+            form[-1] = value
+            return form
+        case ast.Name(name) if (found := _PLACEHOLDER.fullmatch(name)) and int(found[1]) < size:
+            form[int(found[1])] = 1.0
+            return form
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+            return _linear(operand, size) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(left, operator, right):
+            one, other = _linear(left, size), _linear(right, size)
+            match operator:
+                case ast.Add():
+                    return one + other
+                case ast.Sub():
+                    return one - other
+                case ast.Mult() if not (one[:-1].any() and other[:-1].any()):
+                    return np.asarray(one * other[-1] if one[:-1].any() else one[-1] * other)
+                case ast.Div() if not other[:-1].any():
+                    return np.asarray(one / other[-1])
+    raise ValueError("not linear")
 
 
 def _independent(C: Array, d: Array) -> tuple[Array, Array]:

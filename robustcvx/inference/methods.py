@@ -164,8 +164,9 @@ class Uncertain:
         Parameters
         ----------
         hypothesis : str, list of str or matrix
-            Equations in the coefficients' names, such as ``"a = 0, b = 2*c"``; names alone, to test
-            that they are all 0; or C, with a row for each hypothesis.
+            Equations in the coefficients' names, such as ``"a = 0, b = 2*c"``; names alone, or a
+            formula's term such as ``"C(g)"``, to test that they are all 0; or C, with a row for
+            each hypothesis.
         value : float or array, optional
             d, where the hypothesis does not give it. By default 0.
         kind, **options

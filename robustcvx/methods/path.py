@@ -174,6 +174,9 @@ def choose_alphas(problem: Problem, count: Any, alphas: Any, ratio: Any) -> Arra
         raise InputError(f"count must be a whole number from 1 up, not {count!r}")
     if ratio is not None and not 0 < as_number(ratio, "ratio") < 1:
         raise InputError(f"ratio must lie strictly between 0 and 1, but it is {ratio:g}")
+    if problem.loss.is_high_breakdown:
+        name = type(problem.loss).__name__
+        raise InputError(f"under {name} no formula gives the alpha that makes x zero; give alphas")
     with threads_for(problem.A.shape[1]):
         first, is_ridge = largest_alpha(problem)
     # A weight of 2 is a row twice.

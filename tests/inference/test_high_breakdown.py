@@ -78,3 +78,16 @@ def test_distances_are_those_of_the_true_covariance_of_the_good_rows(seed, size)
     found = rc.fit(A, rng.normal(size=1000), rc.L2()).robust_distances
     assert np.median(np.abs(found[200:] / np.linalg.norm(Z[200:], axis=1) - 1)) < 0.15
     assert found[:200].min() > 10
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("count", [100, 3000])
+def test_a_summary_finds_a_masked_group_beside_a_rare_dummy(count, compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr("robustcvx.kernels.available", lambda: False)
+    rng, bad = np.random.default_rng(count), count // 5
+    A = np.c_[np.ones(count), rng.normal(size=(count, 4)), np.arange(count) >= count - 2]
+    y = A.sum(axis=1) + 0.1 * rng.normal(size=count)
+    assert "rejects" not in rc.fit(A, y, rc.Huber()).summary()
+    A[:bad, 1] += 12
+    assert f"rejects {bad} of" in " ".join(rc.fit(A, y, rc.Huber()).summary().split())

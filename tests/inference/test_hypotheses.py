@@ -1,6 +1,7 @@
 """Wald tests, R², the covariance between quantiles and uniqueness, against peers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
@@ -25,6 +26,9 @@ ENGEL, STACKLOSS = sm.datasets.engel.load().data, sm.datasets.stackloss.load().d
     [
         (["a b", "C(g)[T.x=1, y]"], [[0, 0, 1, 0], [0, 0, 0, 1]], [0, 0]),
         ("a = 2e0, a b = 2*C(g)[T.x=1, y] + 0.5", [[0, 1, 0, 0], [0, 0, 1, -2]], [2, 0.5]),
+        ("a = -3, -a b = +2*-`1` - -1", [[0, 1, 0, 0], [2, 0, -1, 0]], [-3, 1]),
+        ("a = a b = 1/4", [[0, 1, 0, 0], [0, 0, 1, 0]], [0.25, 0.25]),
+        ("(a + 1)/2 == a b*3", [[0, 0.5, -3, 0]], [-0.5]),
         ("`1` = 1", [[1, 0, 0, 0]], [1]),
         ([0, 1, -1, 0], [[0, 1, -1, 0]], [0]),
         ([[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 1, 1]], [[0, 0, 1, 0], [0, 0, 0, 1]], [0, 0]),
@@ -42,6 +46,10 @@ def test_wald_test_is_that_of_statsmodels(hypothesis, C, d, kind, theirs):
     ("hypothesis", "message"),
     [
         ("b = 0", "cannot read the hypothesis"),
+        ("a / 0 = 1", "cannot read the hypothesis"),
+        ("1 / a = 1", "cannot read the hypothesis"),
+        ("a = 1e999", "cannot read the hypothesis"),
+        ("a >= 0", "cannot read the hypothesis"),
         ("a * a = 0", "cannot read the hypothesis"),
         ("a = 1, 2*a = 1", "contradict"),
         ([1, 0], "2 columns"),
@@ -135,3 +143,12 @@ def test_the_figures_do_not_depend_on_the_units(unit):
     assert_allclose(
         *([f.r_squared, f.pseudo_r_squared, f.wald_test("x2").p_value] for f in fits), rtol=1e-6
     )
+
+
+def test_a_term_stands_for_all_its_coefficients():
+    data = pd.DataFrame({"y": Y, "a": A[:, 1], "g": np.arange(200) % 4})
+    fit = rc.fit_formula("y ~ a*C(g)", data, rc.L2())
+    peer = sm.formula.ols("y ~ a*C(g)", data).fit().wald_test_terms(scalar=True).table
+    for term in "C(g)", "a:C(g)":
+        test = fit.wald_test(term)
+        assert (test.hypotheses, test.statistic) == (3, pytest.approx(peer.statistic[term]))

@@ -142,3 +142,14 @@ def test_scikit_learns_own_checks():
     model = RobustRegressorCV(rc.Huber(scale=1), count=3, cv=2)
     results = check_estimator(model, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 50
+
+
+def test_a_high_breakdown_path_needs_alphas():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(40, 2))
+    y = A @ [2, 1] + 0.1 * rng.normal(size=40)
+    A[:6, 0] += 10
+    with pytest.raises(rc.InputError, match="give alphas"):
+        rc.fit_path(A, y, rc.MM(), rc.Lasso(1))
+    path = rc.fit_path(A, y, rc.MM(samples=20), rc.Lasso(1), alphas=[1e-3])
+    assert path.x[-1] == pytest.approx([2, 1], abs=0.1)
