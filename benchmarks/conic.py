@@ -92,11 +92,11 @@ def sweep(name, A, y):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     large = dense((1_000 if is_quick(__doc__) else 10_000, 20))
-    small = dense((200, 20))
+    middle, small = dense((2_000, 20)), dense((200, 20))
     rc.solve(declared(*small, *SOLVES["L1 + nuclear norm"]))
 
     def rows():
         yield from (single(name, *data) for data in (large, small) for name in SOLVES)
-        yield from (sweep(name, *data) for data in (large, small) for name in SWEEPS)
+        yield from (sweep(name, *data) for data in (middle, small) for name in SWEEPS)
 
     print_table(["Declaration", "Size", "Our solver", "Time", "Plain cvxpy", "Speed-up"], rows())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -112,6 +113,10 @@ class ConeNormal:
         self._others = np.flatnonzero(is_other)
         self._other_rows, self._tail_rows = G[self._others], G[as_slice(cones.tails)]
         self._starts = np.r_[0, np.cumsum(cones.sizes)]
+        count = len(cones.tails)
+        self._pattern = sp.csr_array(
+            (np.ones(count), np.arange(count), self._starts), (len(cones), count)
+        )
         self._long = np.flatnonzero((cones.sizes > _LONGEST_MIXED) & is_sparse(G))
 
     def factor(self, hessian: ConeHessian) -> None:
@@ -126,15 +131,22 @@ class ConeNormal:
         gamma = 1 - np.sqrt(radial / tangential)
         gamma[long] = 0.0
         Q = self._summing(direction) @ self._tail_rows
-        mixing = self._summing(-direction * gamma[cones.owners])
-        mixed = (tidy(mixing) if len(long) else mixing).T @ Q
+        shares = -direction * gamma[cones.owners]
+        if is_sparse(Q):
+            mixing = self._summing(shares)
+            mixed = (tidy(mixing.copy()) if len(long) else mixing).T @ Q
+        else:
+            mixed = Q.take(cones.owners, axis=0)
+            mixed *= shares[:, None]
         mixed += self._tail_rows
         blocks, weights = [mixed], [tangential[cones.owners]]
         if len(self._others):
-            places = np.searchsorted(self._others, cones.heads[self._moves])
-            cells = coupling[self._moves], (places, np.flatnonzero(self._moves))
-            onto_heads = sp.csr_array(cells, (len(self._others), len(cones)))
-            blocks.append(self._other_rows + onto_heads @ Q if len(places) else self._other_rows)
+            blocks.append(self._other_rows)
+            if self._moves.any():
+                places = np.searchsorted(self._others, cones.heads[self._moves])
+                cells = coupling[self._moves], (places, np.flatnonzero(self._moves))
+                onto_heads = sp.csr_array(cells, (len(self._others), len(cones)))
+                blocks[-1] = self._other_rows + onto_heads @ Q
             weights.append(hessian.diagonal[self._others])
         if len(long):
             blocks.append(Q[long])
@@ -152,5 +164,6 @@ class ConeNormal:
 
     def _summing(self, factors: Array) -> Matrix:
         """The matrix that adds up each tail's rows, times these factors."""
-        cells = factors, np.arange(len(factors)), self._starts
-        return sp.csr_array(cells, shape=(len(self._cones), len(factors)))
+        matrix = copy.copy(self._pattern)
+        matrix.data = factors
+        return matrix
