@@ -11,6 +11,7 @@ from robustcvx.arrays import Array, Mask
 from robustcvx.errors import InputError, listing, warn
 from robustcvx.gnss.atmosphere import TYPICAL_KLOBUCHAR
 from robustcvx.gnss.base import LONGEST_BASE_GAP, Base, bracket
+from robustcvx.gnss.doppler import mend_doppler
 from robustcvx.gnss.geodesy import WEEK, calendar, to_geodetic
 from robustcvx.gnss.options import check_finite
 from robustcvx.gnss.orbits import nearest_orbits
@@ -89,9 +90,8 @@ def read_session(
     if np.ptp(moving.antenna, axis=0).any():
         notes.append(f"{moving.path} changes its antenna's offset, which is not applied to a rover")
 
-    if not differences and _is_doppler_reversed(receiver):
-        receiver.rate *= -1
-        notes.append(f"{moving.path} has Doppler of the wrong sign, which is turned round")
+    if not differences:
+        notes += [f"{moving.path} has {fault}" for fault in mend_doppler(receiver, satellites)]
 
     station = None
     if base is not None:
@@ -117,16 +117,6 @@ def read_session(
     ephemerides = Ephemerides(messages.orbits, chosen, found & healthy, ionosphere)
     second_codes = _second_codes(files, satellites) if differences else []
     return Session(satellites, receiver, station, ephemerides, second_codes, notes)
-
-
-def _is_doppler_reversed(receiver: Receiver) -> bool:
-    """RINEX's Doppler is positive as a satellite approaches, but some converters have it wrong."""
-    slope = np.diff(receiver.code, axis=0) / np.diff(receiver.time)[:, None]
-    both = ~np.isnan(slope + receiver.rate[1:])
-    if not both.any():
-        return False
-    slope, rate = slope[both], receiver.rate[1:][both]
-    return bool(np.median(np.abs(slope + rate)) < np.median(np.abs(slope - rate)) / 2)
 
 
 def _span(data: Observations) -> str:

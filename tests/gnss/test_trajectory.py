@@ -172,6 +172,25 @@ def test_doppler_of_the_wrong_sign_is_turned_round(drive, fit):
         assert fit(sky, slice(10)).xyz == pytest.approx(expected, abs=1e-6)
 
 
+def test_doppler_in_another_unit_is_left_out(drive, fit):
+    sky, without = drive("open"), drive("open")
+    without.doppler[:] = np.nan
+    sky.doppler *= 0.19
+    with pytest.warns(gnss.RinexWarning, match="has Doppler that contradicts the code"):
+        track = fit(sky, slice(10))
+    assert track.xyz == pytest.approx(fit(without, slice(10)).xyz, abs=1e-6)
+
+
+def test_time_tags_in_another_scale_do_not_pass(drive, orbits, tmp_path):
+    text, path = drive("open").rinex(slice(10)), tmp_path / "rover.obs"
+    path.write_text(text.replace("> 2022 03 07 04 00  ", "> 2022 03 07 04 00 2"))
+    with pytest.warns(gnss.RinexWarning, match="check that the time tags are in GPS time"):
+        gnss.fit_trajectory(path, orbits)
+    path.write_text(text.replace("OBSERVATION DATA    M", "OBSERVATION DATA    R"))
+    with pytest.raises(rc.InputError, match="time tags in GLO"):
+        gnss.fit_trajectory(path, orbits)
+
+
 def test_a_base_removes_shared_errors_and_may_lack_systems_and_epochs(drive, fit, orbits, tmp_path):
     sky, path = drive("open"), tmp_path / "base.obs"
     station = city.observe(orbits, np.arange(0, 61, 10), systems="GRE", moving=False, noise=1)

@@ -174,3 +174,32 @@ def test_the_command_on_the_example(capsys, tmp_path):
     rows = {r["id"]: r for r in csv.DictReader((tmp_path / "shifts.csv").read_text().splitlines())}
     assert float(rows["C3"]["dx_mm"]) == pytest.approx(-11, abs=2)
     assert "3 of 10 points moved" in (tmp_path / "dam.html").read_text("utf-8")
+
+
+def hillside(tmp_path, *, stretch=0.0, order=1, points=None, **earth):
+    head, *rows = csv.reader((ROOT / "examples" / "hillside.csv").read_text().splitlines())
+    rows = [[*row[:4], float(row[4]) * (1 + stretch), *row[5:]] for row in rows[::order]]
+    (tmp_path / "data").write_text("\n".join(",".join(map(str, row)) for row in (head, *rows)))
+    if points:
+        (tmp_path / "points").write_text("id,east,north,z,datum\n" + points)
+    return read_network(tmp_path / "data", points and tmp_path / "points", **earth).adjust(rc.L2())
+
+
+def pillars(rise=0):
+    return f"T1,652300,5262100,{742.31 + rise},xyz\nT2,653150,5262480,{811.56 + rise},xyz\n"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("earth", [{"curvature": True}, {"crs": "EPSG:25832", "points": pillars()}])
+def test_distances_hold_the_scale_on_the_curved_earth(tmp_path, earth):
+    if "crs" in earth:
+        pytest.importorskip("pyproj")
+    result = compare(hillside(tmp_path, **earth), hillside(tmp_path, stretch=50e-6, **earth))
+    assert result.moved
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("frame", [{"order": -1}, {"points": pillars()}, {"points": pillars(-700)}])
+def test_local_frames_on_the_curved_earth_may_count_from_any_height(tmp_path, frame):
+    first, second = (hillside(tmp_path, curvature=True, **more) for more in ({}, frame))
+    assert compare(first, second).shifts["shift_mm"].max() < 0.01

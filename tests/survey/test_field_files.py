@@ -308,3 +308,9 @@ def test_output_that_did_not_converge_says_so(tmp_path, capsys):
     assert main([*map(str, words[:-2]), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["converged"] and found["observations"][0]["stdev"] == pytest.approx(1.1)
+
+
+def test_elevations_in_place_of_zenith_angles_get_a_warning(read):
+    network = read("station,target,hz (gon),vertical angle (gon),sd\nS,A,0,4.7,90\nS,B,50,398,70\n")
+    with pytest.warns(UserWarning, match="2 of 2 zenith angles lie within 30° of the vertical"):
+        network.adjust(rc.L2())

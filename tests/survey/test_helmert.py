@@ -161,3 +161,10 @@ def test_the_command_on_one_table_with_heights(capsys, tmp_path):
     path.write_text("id,x,y\nA,1,2\nA,3,4\n")
     assert main(["helmert", path, GRID]) == 1
     assert "line 3: the id 'A' comes twice" in capsys.readouterr().err
+
+
+def test_points_along_a_road_leave_a_rotation_in_doubt():
+    random = np.random.default_rng(0)
+    source = np.outer(np.arange(6), [100, 50, 2]) + random.normal(0, 0.05, (6, 3))
+    with pytest.warns(NetworkWarning, match="nearly on one line"):
+        helmert(source, source + random.normal(7, 0.01, (6, 3)), rc.L2())

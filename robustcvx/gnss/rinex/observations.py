@@ -26,6 +26,8 @@ from robustcvx.gnss.systems import SYSTEMS, system_names
 
 # GPS time less the time of the tags.
 _TIME_LAGS = {"": 0.0, "GPS": 0.0, "GAL": 0.0, "QZS": 0.0, "BDT": 14.0, "BDS": 14.0}
+# A file of one system that names no time scale is in that system's.
+_OWN_TIMES = {"R": "GLO", "C": "BDT"}
 _ANTENNA, _MOVES = "ANTENNA: DELTA H/E/N", {2: "starts to move", 3: "moves to a new site"}
 # The best tracking mode is taken if it has this share of the values of the commonest.
 _NEARLY_ALL = 0.8
@@ -89,6 +91,7 @@ class _Reading:
     def add(self, file: RinexFile) -> None:
         first, body = len(self.times), read_body(file)
         scale = file.header.get("TIME OF FIRST OBS", [""])[0][48:51].strip()
+        scale = scale or _OWN_TIMES.get(file.first_line[40:41], "")
         if scale not in _TIME_LAGS:
             raise InputError(f"{file.path} has time tags in {scale}; convert it to GPS time")
         self.times += [(week, time + _TIME_LAGS[scale]) for week, time in body.times]

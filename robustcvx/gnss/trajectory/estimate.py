@@ -11,7 +11,7 @@ from robustcvx.engine.solve import find_solution
 from robustcvx.errors import ConvergenceWarning, warn
 from robustcvx.gnss.geodesy import local_axes
 from robustcvx.gnss.options import check_elevation_mask, check_positive
-from robustcvx.gnss.rinex.header import Paths
+from robustcvx.gnss.rinex.header import Paths, RinexWarning
 from robustcvx.gnss.session import Position, read_session
 from robustcvx.gnss.trajectory.consistency import sound_phase
 from robustcvx.gnss.trajectory.loss import MOST_ASYMMETRIC, code_loss, criterion
@@ -36,6 +36,8 @@ _MOST_LINEARISATIONS = 6
 _TRIAL_TOL = 1e-4
 # A change of phase this many standard deviations from the trial fit has a slip.
 _SLIP = 5.0
+# Metres. Reflections do not lengthen half of all ranges by this, but a second's error in time does.
+_WORST_MISFIT = 50.0
 
 
 def fit_trajectory(
@@ -117,6 +119,15 @@ def fit_trajectory(
                 break
         else:
             warn(ConvergenceWarning("the path did not settle; parts have too few satellites"))
+
+        code = rows.rows["code"]
+        if (misfit := np.median(np.abs(tails) * rows.sigma[code])) > _WORST_MISFIT:
+            warn(
+                RinexWarning(
+                    f"the code misses the path by a median of {misfit:,.0f} m, so the positions "
+                    "are unreliable; check that the time tags are in GPS time, and the ephemerides"
+                )
+            )
 
         phased = sound_phase(data)
         rows = design(data, satellites, phased[~np.isin(_keys(data, phased), slips)], noise)

@@ -18,6 +18,8 @@ from robustcvx.survey.model.space import given_centre
 _HIGHEST = 10_000
 # A decimal angle passes for DDD.MMSS with a chance of 0.6², so five in a row do once in 165 times.
 _ENOUGH_ANGLES = 5
+# Outside a shaft, few sights are this near to the vertical.
+_STEEP = math.radians(30)
 
 
 def check_location(network: NetworkData) -> list[str]:
@@ -73,6 +75,18 @@ def curvature_alarms(equations: Equations, x: Array) -> list[str]:
         f"The earth's curvature is neglected, but exceeds the standard deviation of {count:,} "
         f"sight{'s' * (count > 1)}: {size:,.1f} mm in {equations.observations[worst]}. Unless they "
         "are already reduced, use --curvature or --crs (curvature=True or crs= in Python)."
+    ]
+
+
+def steep_sight_alarms(network: NetworkData) -> list[str]:
+    """Say so if the zenith angles look like elevations, which no redundancy need show."""
+    angles = np.array([o.value for o in network._observations if o.kind == "z-angle"])
+    steep = np.count_nonzero(np.abs(np.sin(angles)) < math.sin(_STEEP))
+    if 2 * steep <= len(angles):
+        return []
+    return [
+        f"{steep:,} of {len(angles):,} zenith angles lie within 30° of the vertical. If they count "
+        "from the horizon, subtract them from 90° or 100 gon."
     ]
 
 

@@ -16,7 +16,11 @@ from robustcvx.survey.model.data import NetworkData
 from robustcvx.survey.model.datum import Datum
 from robustcvx.survey.model.defects import MOST_MOTIONS, diagnose, free_motions
 from robustcvx.survey.model.equations import Equations
-from robustcvx.survey.model.plausibility import check_location, packed_angle_alarms
+from robustcvx.survey.model.plausibility import (
+    check_location,
+    packed_angle_alarms,
+    steep_sight_alarms,
+)
 from robustcvx.survey.model.records import AXES, NEEDS, LeftOut, Observation
 
 _WAY_OUT = "To adjust the rest, use --skip-unusable (skip_unusable=True in Python)."
@@ -43,6 +47,7 @@ class Screening:
         if not network._marks:
             raise InputError("the network has no points; a table of observations needs --points")
         self.notes += check_location(network) + packed_angle_alarms(network)
+        self.notes += steep_sight_alarms(network)
         self._check_declarations()
         while not self._set_up(known):
             pass

@@ -13,6 +13,7 @@ from robustcvx.errors import InputError
 from robustcvx.survey.assessment.displacements import Displacements, column_basis
 from robustcvx.survey.assessment.similarity import least_median_similarity, procrustes
 from robustcvx.survey.assessment.tables import is_rescaled
+from robustcvx.survey.model.space import surface_of
 from robustcvx.survey.result import Adjustment
 
 # The covariance is dense: several matrices of this size take about 2 GB.
@@ -22,6 +23,9 @@ MOST_COORDINATES = 6000
 _SAME_MOTION = 0.1
 # Within one epoch, a motion is free if the free ones make up all but this share of it.
 _EXACT = 1e-4
+# On the earth a shift also scales or tilts a network, by its size over the earth's radius. A motion
+# that is a shift but for this share does not leave the scale or the tilt free.
+_MERE_SHIFT = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Epoch:
     cov: Array
     motions: Array
     dof: float
+    # The radius at which a local frame on the curved earth is true to scale, or else NaN.
+    radius: float
 
     @classmethod
     def of(cls, result: Adjustment, ids: list[str], axes: Mask) -> Epoch:
@@ -64,7 +70,10 @@ class Epoch:
             motions[free[axes]] = datum.motions_at(equations, x, system)[columns]
         scale, dof = variance_scale(result)
         positions = np.where(axes, equations.positions(x)[points], np.nan)
-        return cls(positions, free, scale**2 * cov, column_basis(motions), dof)
+        network = screening.network
+        is_local = network.curvature and network.crs is None
+        radius = surface_of(network).ellipsoid.semi_major if is_local else math.nan
+        return cls(positions, free, scale**2 * cov, column_basis(motions), dof, radius)
 
     def transformed(self, matrix: Array, centre: Array) -> Epoch:
         """The epoch turned and scaled about a centre."""
@@ -134,12 +143,22 @@ def in_frame_of(first: Epoch, second: Epoch, stable: Mask | None = None) -> Epoc
     found = fit(second.positions[usable, :size], first.positions[usable, :size], scaled=scaled)
     matrix = np.diag([found.scale, found.scale, found.scale if heights_scale else 1.0])
     matrix[:size, :size] = found.scale * (found.rotation if turns else np.eye(size))
+    if not scaled and not np.isnan(first.positions[:, 2]).all():
+        # Frames that are true to scale at different heights are brought to the first one's.
+        matrix[:2] *= np.nan_to_num(first.radius / second.radius, nan=1.0)
     # A point that no free motion moves, such as a single fixed one, must stay where it is.
     present = ~np.isnan(first.positions)
     motions = second.motions if second.motions.size else first.motions
     mobility = np.bincount(np.nonzero(present)[0], (motions**2).sum(axis=1))
     still = np.where(present[:, :size].all(axis=1), mobility, np.inf).argmin()
-    return second.transformed(matrix, np.nan_to_num(second.positions[still]))
+    centre = np.nan_to_num(second.positions[still])
+    second = second.transformed(matrix, centre)
+    # On the earth, a shift too is linear only while it is small.
+    gap = (np.nan_to_num(first.positions[still]) - centre) * [1, 1, 0]
+    field = np.where(present, gap, 0)[present]
+    if np.linalg.norm(field - motions @ (motions.T @ field)) < _EXACT * np.linalg.norm(field):
+        return replace(second, positions=second.positions + gap)
+    return second
 
 
 _TURN = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 0]])
@@ -155,7 +174,9 @@ def _is_free(gradient: Array, *epochs: Epoch) -> bool:
         shifts = column_basis(np.eye(3)[np.nonzero(present)[1]])
         field = (centred @ gradient.T)[present]
         field -= shifts @ (shifts.T @ field)
-        span = column_basis(np.hstack([shifts, epoch.motions]))
+        rest = epoch.motions - shifts @ (shifts.T @ epoch.motions)
+        vectors, sizes, _ = np.linalg.svd(rest, full_matrices=False)
+        span = vectors[:, sizes > _MERE_SHIFT]
         if np.linalg.norm(field - span @ (span.T @ field)) < _EXACT * np.linalg.norm(field):
             return True
     return False

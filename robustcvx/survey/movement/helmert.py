@@ -31,6 +31,8 @@ _WILD, _DISTORTED = 0.05, 10
 _MIRRORED = 30
 # Points narrower than this share of their length lie on a line.
 _COLLINEAR = 1e-6
+# Narrower than this, their errors grow a hundredfold at one length to the side.
+_NARROW = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,7 +175,7 @@ def helmert(
         except InfeasibleError as error:
             raise _conflict(error, pairs, limits, names) from None
         notices = [*more, *(one for one in notices if isinstance(one, NetworkWarning))]
-    for notice in notices:
+    for notice in (*notices, *_narrowness(old[~outlying])):
         warn(notice)
     return Helmert(
         scale=float(found.scale),
@@ -261,6 +263,18 @@ def _distorting(pairs: Pairs, found: Similarity, outlying: Mask) -> Mask:
     bearable = max(_DISTORTED * np.median(before[~outlying]), _COLLINEAR * extent)
     is_distorted = np.median(pairs.lengths(found)[~outlying]) > bearable
     return outlying & (before > _WILD * extent) & is_distorted
+
+
+def _narrowness(points: Array) -> list[Warning]:
+    length, width = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[:2]
+    if points.shape[1] == 2 or width >= _NARROW * length:
+        return []
+    return [
+        NetworkWarning(
+            "the common points lie nearly on one line, so the rotation about it is poorly "
+            "determined; add a point to the side, or transform in the plane (--plane)"
+        )
+    ]
 
 
 def _is_robust(loss: Loss) -> bool:
