@@ -120,13 +120,18 @@ class Formulas:
             robust = self._infer("sandwich") if self.tau is None else self._quantile_default()
             # Against the classical errors, since a sigma that is too small has its own note.
             assumed = inference if inference.kind == "classical" else self._infer("classical")
+            fault = disagreement(assumed.standard_errors, robust.standard_errors)
+            remedy = robust.kind
+        except Singular:
+            # All rows that bear on some coefficient are far off the fit: the gravest case.
+            fault, remedy = "too small", "bootstrap"
         except InputError:
             return ()
-        if not (fault := disagreement(assumed.standard_errors, robust.standard_errors)):
+        if not fault:
             return ()
         return (
             f"The spread of the residuals varies with the predictors, and the {inference.kind} "
-            f"standard errors take it as equal, so they are {fault}. Use kind={robust.kind!r}.",
+            f"standard errors take it as equal, so they are {fault}. Use kind={remedy!r}.",
         )
 
     def _infer(self, kind: str, ways: Sequence[Indices] = ()) -> FormulaInference:

@@ -17,10 +17,12 @@ from robustcvx.linalg.matrices import as_dense
 
 # The share of samples with errors alike that the test may reject. Bonferroni's bound is loose,
 # so about 1% are warned of.
-_LEVEL = 0.02
+_LEVEL = 0.015
 # More rows would only reveal differences too small to matter.
 _MOST_CELLS, _MOST_ROWS = 2_000_000, 10_000
 _FEWEST_SPARE_ROWS = 8
+# With more rows than this, the linear tests miss nothing that matters.
+_FEW_ROWS = 300
 # With fewer rows for each unknown, as in a network, the fit itself shapes the residuals' sizes.
 _FEWEST_ROWS_FOR_EACH = 4
 # Classical errors that are this far from the sandwich's cover under 90%, or over 99.6%.
@@ -48,6 +50,11 @@ def has_unequal_spread(sample: Sample, free: Mask) -> bool:
         moves = G @ design.inverse_gram.solve(as_dense(design.transform).T)
         moves /= np.where((peaks := np.abs(moves).max(axis=0)) > 0, peaks, 1.0)
         tails += [_tail(scores, np.abs(moves)), _joint_tail(scores, G)]
+    if sample.problem.A.shape[1] < len(rows) <= _FEW_ROWS:
+        # A skewed column puts a linear test's weight on a handful of rows, and its ranks do not.
+        columns = as_dense(sample.problem.A[sample.rows[rows]])
+        ranks = np.column_stack([_relative_ranks(column) for column in columns.T])
+        tails.append(_tail(scores, ndtri(ranks)))
     return len(tails) * min(tails) < _LEVEL
 
 
@@ -71,11 +78,15 @@ def _tested_rows(rows: Indices, leverage: Array, rank: int) -> Indices:
     )
 
 
+def _relative_ranks(values: Array) -> Array:
+    """Ranks over their number plus one. Ties share their mean rank."""
+    _, codes, counts = np.unique(values, False, True, True)
+    return np.asarray((np.cumsum(counts) - (counts - 1) / 2)[codes] / (len(values) + 1))
+
+
 def _normal_scores(sizes: Array) -> Array:
     """Fligner and Killeen's scores, standardised. Ties, up to rounding, share a score."""
-    _, codes, counts = np.unique(sizes.clip(None, 1e12).round(7), False, True, True)
-    ranks = (np.cumsum(counts) - (counts - 1) / 2)[codes]
-    scores = ndtri(0.5 + 0.5 * ranks / (len(sizes) + 1))
+    scores = ndtri(0.5 + 0.5 * _relative_ranks(sizes.clip(None, 1e12).round(7)))
     return (scores - scores.mean()) / (scores.std(ddof=1) or 1.0)
 
 

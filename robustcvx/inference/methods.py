@@ -180,6 +180,7 @@ class Uncertain:
         """
         C, d = as_hypotheses(hypothesis, value, list(self.coefficients))  # type: ignore[attr-defined]
         found = self.inference(kind, **options)
+        C, d = found._separated(C, d)
         # In their own standard errors, no variance can leave the range of a float.
         units = np.where((units := found._deviations(C)) > 0, units, 1.0)
         C, d = C / units[:, None], d / units

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from robustcvx.arrays import Array, Mask, Matrix
@@ -21,6 +22,8 @@ from robustcvx.model.checks import as_number
 
 _MOST_UNKNOWNS = 15_000
 _BLOCK_CELLS = 1 << 22
+# A hypothesis that adds this small a share to the others adds only rounding.
+_DEPENDENT = 1e-12
 
 
 class Inference(ABC):
@@ -63,6 +66,10 @@ class Inference(ABC):
 
         Its rows stand for the same sources of noise in all quantile fits of the same data.
         """
+
+    def _separated(self, C: Array, d: Array) -> tuple[Array, Array]:
+        """The hypotheses C x = d, restated so that A does not make their estimates correlated."""
+        return C, d
 
     def _bounds(self, rows: Matrix, level: float) -> Array:
         """The confidence interval of each row @ x."""
@@ -142,6 +149,17 @@ class FormulaInference(Inference):
         moves = self._factor * (rows @ self._design.transform)
         matrix = moves @ self._inner.times(as_dense(moves).T)
         return _blanked(matrix, self._design.undetermined(rows))
+
+    def _separated(self, C: Array, d: Array) -> tuple[Array, Array]:
+        # An intercept and the slope of a timestamp are correlated to within rounding of 1.
+        moves = as_dense(C @ self._design.transform)
+        if len(C) > moves.shape[1] or self._design.undetermined(C).any():
+            return C, d
+        lower = np.linalg.qr(moves.T, mode="r").T
+        if (np.abs(lower.diagonal()) <= _DEPENDENT * np.abs(lower).max(axis=1)).any():
+            return C, d
+        both = solve_triangular(lower, np.column_stack([C, d]), lower=True)
+        return both[:, :-1], both[:, -1]
 
     def _influences(self, rows: Array) -> Array:
         moves = self._factor * as_dense(rows @ self._design.transform)

@@ -152,3 +152,19 @@ def test_a_term_stands_for_all_its_coefficients():
     for term in "C(g)", "a:C(g)":
         test = fit.wald_test(term)
         assert (test.hypotheses, test.statistic) == (3, pytest.approx(peer.statistic[term]))
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(1.7e9, 1.0), (1.7e18, 1e9)])
+def test_a_joint_test_does_not_depend_on_the_origin_of_time(origin, unit):
+    t, g = np.arange(200.0), np.arange(200) % 2
+    lines = [[0, 0, 1, 0], [0, 0, 0, 1]]
+    peer = sm.OLS(Y, np.c_[A[:, 0], t, g, g * t]).fit().f_test(lines)
+    stamps = origin + unit * t
+    test = rc.fit(np.c_[A[:, 0], stamps, g, g * stamps], Y, rc.L2()).wald_test(lines)
+    assert test.statistic == pytest.approx(peer.fvalue, rel=1e-5)
+
+
+def test_a_joint_test_of_what_a_constraint_fixes_is_refused():
+    fit = rc.fit(A, Y, rc.L2(), constraints=[rc.Linear([[0, 1, 1, 0]], lower=2, upper=2)])
+    with pytest.raises(rc.InputError, match="singular"):
+        fit.wald_test("x1, x2")

@@ -104,3 +104,16 @@ def test_two_way_clusters_are_those_of_statsmodels():
     assert fit.inference(clusters=ways).degrees_of_freedom == 24
     with pytest.raises(rc.InputError, match="clusters of one way"):
         fit.inference("bootstrap", clusters=ways)
+
+
+def test_a_group_too_wild_for_the_sandwich_names_the_bootstrap():
+    group = np.arange(80) < 12
+    y = np.random.default_rng(0).normal(size=80)
+    y[group] = np.r_[-60:0:10, 10:70:10]
+    fit = rc.fit(np.c_[np.ones(80), group], y, rc.Huber())
+    assert "too small. Use kind='bootstrap'" in notes(fit)
+
+
+def test_growing_spread_is_mostly_seen_on_few_rows():
+    fits = (rc.fit(*line(seed, 35, is_unequal=True), rc.Huber()) for seed in range(200))
+    assert np.mean([bool(notes(fit)) for fit in fits]) > 0.7
