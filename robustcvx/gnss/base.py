@@ -21,6 +21,8 @@ _BASE_SLIP = 0.12
 _BASE_MISFIT = 100.0
 # Metres. Without a model of the ionosphere, a code position is seldom further off than this.
 _BASE_DOUBT = 50.0
+# A base that is twice as far off for more than this share of the time does not stand still.
+_MOST_AWAY = 0.05
 # The base's position is checked against satellites above about 12°.
 _LOWEST_SINE = 0.2
 
@@ -85,7 +87,13 @@ class Base:
         """The warning that the code reduced so far puts the base elsewhere, if it does."""
         offset = np.linalg.norm(np.median(self._offsets, axis=0)) if self._offsets else 0.0
         if offset <= _BASE_DOUBT:
-            return []
+            away = np.linalg.norm(np.reshape(self._offsets, (-1, 3)), axis=1) > 2 * _BASE_DOUBT
+            if away.sum() <= _MOST_AWAY * len(away):
+                return []
+            return [
+                f"the base's own code puts it over {2 * _BASE_DOUBT:.0f} m from the base position "
+                f"for {away.mean():.0%} of the time; check that its files are of one station"
+            ]
         return [
             f"the base's own code puts it about {offset:,.0f} m from the base position; "
             "check that, and that the files are in the order rover, base"

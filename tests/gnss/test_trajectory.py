@@ -191,6 +191,16 @@ def test_time_tags_in_another_scale_do_not_pass(drive, orbits, tmp_path):
         gnss.fit_trajectory(path, orbits)
 
 
+def test_base_files_of_two_stations_get_warnings(drive, fit, orbits, tmp_path):
+    sky, paths = drive("open"), [tmp_path / "one.obs", tmp_path / "other.obs"]
+    paths[0].write_text(city.observe(orbits, np.arange(40), moving=False).rinex())
+    paths[1].write_text(sky.rinex(slice(40, None)).replace("-3959347.0", "-3959047.0"))
+    with pytest.warns(gnss.RinexWarning) as caught:
+        fit(sky, base=paths, base_position=city.BASE)
+    for words in ("other.obs has another position", "files are of one station"):
+        assert any(words in str(warning.message) for warning in caught)
+
+
 def test_a_base_removes_shared_errors_and_may_lack_systems_and_epochs(drive, fit, orbits, tmp_path):
     sky, path = drive("open"), tmp_path / "base.obs"
     station = city.observe(orbits, np.arange(0, 61, 10), systems="GRE", moving=False, noise=1)

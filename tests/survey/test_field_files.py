@@ -314,3 +314,11 @@ def test_elevations_in_place_of_zenith_angles_get_a_warning(read):
     network = read("station,target,hz (gon),vertical angle (gon),sd\nS,A,0,4.7,90\nS,B,50,398,70\n")
     with pytest.warns(UserWarning, match="2 of 2 zenith angles lie within 30° of the vertical"):
         network.adjust(rc.L2())
+
+
+def test_a_projection_without_heights_warns_of_its_scale(read):
+    pytest.importorskip("pyproj")
+    data = "station,target,hz (gon),zenith (gon),sd\nS,A,0,99,90\nS,B,50,101,70\n"
+    network = read(data, "id,east,north\nS,500000,5400000\nA,500000,5400089.953\n", crs=25832)
+    with pytest.warns(UserWarning, match="put at height 0. Each 100 m .* 16 ppm"):
+        network.adjust(rc.L2())

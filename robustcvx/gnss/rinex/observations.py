@@ -34,6 +34,8 @@ _NEARLY_ALL = 0.8
 # A strength outside these dB-Hz is in some other unit.
 _WEAKEST, _STRONGEST = 9.5, 70.0
 _DB_PER_DIGIT = 6.0
+# Metres. A receiver that writes its own rough position into each header stays within these.
+_SAME_SITE = 30.0
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ class _Reading:
             raise InputError(f"{file.path} has time tags in {scale}; convert it to GPS time")
         self.times += [(week, time + _TIME_LAGS[scale]) for week, time in body.times]
         self.power_failures += [first + index for index in body.power_failures]
+        if self.headers and (difference := _difference(self.headers[0], file.header)):
+            self.changes.append(f"{file.path} has another {difference} than the first file")
         self.headers += [file.header] * len(body.times)
 
         antenna = np.tile(_vector(file, file.header, _ANTENNA), (len(body.times), 1))
@@ -260,6 +264,21 @@ def _header_position(header: Header, antenna: Array) -> Array | None:
     except ValueError:
         return None
     return marker + antenna @ local_axes(marker) if marker.any() else None
+
+
+def _difference(one: Header, other: Header) -> str | None:
+    """What shows that two files are not of the same station and antenna."""
+    # Long and short names of a station share four characters.
+    for what, label, part in (
+        ("marker", "MARKER NAME", slice(4)),
+        ("type of antenna", "ANT # / TYPE", slice(20, 40)),
+    ):
+        names = {header.get(label, [""])[0][part].strip().upper() for header in (one, other)}
+        if len(names - {""}) > 1:
+            return what
+    a, b = (_header_position(header, np.zeros(3)) for header in (one, other))
+    is_apart = a is not None and b is not None and np.linalg.norm(a - b) > _SAME_SITE
+    return "position" if is_apart else None
 
 
 def _promised_end(header: Header, week: int) -> float | None:

@@ -131,4 +131,7 @@ def _set_local_height(network: Network) -> None:
     if first and all(math.isnan(mark.position[2]) for mark in network._marks.values()):
         mark = network._marks[first.station]
         mark.position[2], mark.roles["z"] = 0.0, "datum"
-        network._frame_notes += (f"No height is given, so {first.station} is put at height 0.",)
+        note = f"No height is given, so {first.station} is put at height 0."
+        if network.crs is not None:
+            note += " Each 100 m of its true height distorts the scale by 16 ppm: give a rough one."
+        network._frame_notes += (note,)
