@@ -99,7 +99,7 @@ def _parsed(text: str, names: Sequence[str]) -> tuple[Array, Array]:
             trees = (ast.parse(side.strip(), mode="eval") for side in re.split("==?", equation))
             with np.errstate(all="raise", under="ignore"):
                 first, *others = (_linear(tree.body, len(names)) for tree in trees)
-            rows += [first - other for other in others or [0.0]]
+            rows += [first - other for other in others] or [first]
     except (SyntaxError, ValueError, ArithmeticError, RecursionError):
         raise InputError(
             f"cannot read the hypothesis {text!r}; write linear equations such as 'a = 0, b = 2*c' "

@@ -155,7 +155,7 @@ class FormulaInference(Inference):
         moves = as_dense(C @ self._design.transform)
         if len(C) > moves.shape[1] or self._design.undetermined(C).any():
             return C, d
-        lower = np.linalg.qr(moves.T, mode="r").T
+        lower = np.asarray(np.linalg.qr(moves.T, mode="r")).T
         if (np.abs(lower.diagonal()) <= _DEPENDENT * np.abs(lower).max(axis=1)).any():
             return C, d
         both = solve_triangular(lower, np.column_stack([C, d]), lower=True)

@@ -46,7 +46,7 @@ def fit(data: TLSData, loss: Redescending, given: list[Array]) -> tuple[Found, f
 def lowest_scale(
     cloud: Cloud, given: list[Array], *, is_rough: bool = False
 ) -> tuple[Array, float]:
-    """The z of the S-estimate, and its scale. A rough search has few starts, and few steps."""
+    """The z of the S-estimate, and its scale. A rough search only picks the best of few starts."""
     unknowns, count = cloud.M.shape[1] - 1, row_count(cloud.weights)
     if count <= unknowns:
         raise InputError(
@@ -64,12 +64,12 @@ def lowest_scale(
 
         return _reweight(cloud, z, robustness, steps, _SCALE_TOL).z
 
-    starts = sorted([*given, *_regressions(cloud, is_rough)], key=scale_at)[: 2 * _FINALISTS]
+    starts = [*given, *_regressions(cloud, is_rough)]
     if is_rough:
-        best = improved(starts[0], _FIRST_STEPS)
-    else:
-        starts = sorted((improved(z, _FIRST_STEPS) for z in starts), key=scale_at)[:_FINALISTS]
-        best = min((improved(z, _MOST_STEPS) for z in starts), key=scale_at)
+        return min(((z, scale_at(z)) for z in starts), key=lambda found: found[1])
+    starts = sorted(starts, key=scale_at)[: 2 * _FINALISTS]
+    starts = sorted((improved(z, _FIRST_STEPS) for z in starts), key=scale_at)[:_FINALISTS]
+    best = min((improved(z, _MOST_STEPS) for z in starts), key=scale_at)
     return best, scale_at(best)
 
 
