@@ -76,7 +76,10 @@ class Driver:
                 failure = failure or error
                 continue
             if answer.outcome.stop == "unbounded" and self.layout.problem.has_callables:
-                return answer
+                # A finite gap comes from a checked lower bound, which a back end cannot overrule.
+                if not any(np.isfinite(other.certificate.gap) for other in answers):
+                    return answer
+                continue
             answers.append(answer)
             limited = max_iter is not None and answer.outcome.stop == "iteration_limit"
             hopeless = answer.outcome.stop == "infeasible" and not solver.is_reference

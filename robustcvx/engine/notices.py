@@ -28,6 +28,19 @@ def rank_notices(problem: Problem, dependent: Any) -> list[Warning]:
     ]
 
 
+def intercept_notices(problem: Problem, column: int | None) -> list[Warning]:
+    """The warning about an intercept that the objective ignores, if there is one."""
+    if column is None:
+        return []
+    name = f"'{printable(problem.names[column])}'" if problem.names else column
+    return [
+        RankWarning(
+            f"the objective does not change with the constant column {name}, so its coefficient "
+            "is arbitrary; add the median of the residuals to it, or leave the column out"
+        )
+    ]
+
+
 def convergence_notices(result: Solution) -> list[Warning]:
     """The warning about a fit that is not proved optimal, if it is not."""
     if result.status not in ("inaccurate", "iteration_limit"):

@@ -23,7 +23,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustcvx.arrays import EPS, Array
-from robustcvx.proof.dual_correction import corrected
+from robustcvx.proof.dual_correction import bound_and_charge, corrected
 from robustcvx.proof.expressions import Values
 from robustcvx.solvers.base import Task
 from robustcvx.solvers.form import COUNTED_UNITS
@@ -58,9 +58,7 @@ class ConicBound:
         radii = _RADIUS * max(1.0, np.abs(v[: programme.links.size]).max() / 3) + np.abs(v)
         if enough < np.abs(programme.dual_residual(v, z)) @ radii < size / _NEGLIGIBLE:
             v, self.z = corrected(programme, v, z, radii, enough / 10)
-        residual = programme.dual_residual(v, self.z)
-        self._value = float(v @ (residual - programme.P @ v / 2) - programme.b @ self.z)
-        self._charge = float(np.abs(residual) @ radii)
+        self._value, self._charge = bound_and_charge(programme, v, self.z, radii)
 
     def lowest(self, task: Task) -> float:
         """The bound, in the programme's units, with the radius in the task's."""

@@ -31,10 +31,19 @@ _LEAST_MARGIN = 1e-6
 _REGULARISATION = 1e-12
 
 
+def bound_and_charge(
+    programme: Programme, v: Array, z: Array, prices: Array
+) -> tuple[float, float]:
+    """The dual bound, and pricesᵀ|P v + c + Aᵀz|, the charge for what is left of the equation."""
+    residual = programme.dual_residual(v, z)
+    value = v @ (residual - programme.P @ v / 2) - programme.b @ z
+    return float(value), float(np.abs(residual) @ prices)
+
+
 def corrected(
     programme: Programme, v: Array, z: Array, prices: Array, enough: float
 ) -> tuple[Array, Array]:
-    """The v and z in K* with the least pricesᵀ|P v + c + Aᵀz| found, stopping at `enough`."""
+    """The v and z in K* with the highest bound less its charge, stopping at a charge of `enough`."""
     import qdldl
 
     axes = _axes(programme.cones, z)
@@ -50,14 +59,16 @@ def corrected(
     except RuntimeError:
         return v, z
     residual = programme.dual_residual(v, z)
-    best = float(np.abs(residual) @ prices), v, z
+    value, charge = bound_and_charge(programme, v, z, prices)
+    best = value - charge, v, z
     for _ in range(_MOST_STEPS):
         step = factor.solve(np.r_[np.zeros(M.shape[1]), -(level @ residual)])
         v = v - level @ step[-width:]
         z = programme.cones.inside(z + axes @ step[:-width], dual=True)
         residual = programme.dual_residual(v, z)
-        if (charge := float(np.abs(residual) @ prices)) < best[0]:
-            best = charge, v, z
+        value, charge = bound_and_charge(programme, v, z, prices)
+        if value - charge > best[0]:
+            best = value - charge, v, z
         if not charge > enough:
             break
     return best[1:]

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
-from robustcvx.linalg.matrices import as_dense, is_sparse
+from robustcvx.linalg.matrices import as_dense, column_peaks, is_sparse
 from robustcvx.model.affine import Affine, first_entries, gather, is_gather
 from robustcvx.model.epigraph import Cost, Epigraph, Largest, Length, Limit
 from robustcvx.model.expressions import is_opaque
@@ -25,6 +26,8 @@ from robustcvx.model.translate.reader import Reader
 
 # A rank loss on about 220 rows.
 _MOST_ORDERED_RESIDUALS = 50_000
+# The rounding in a sum of some thousand terms, as a share of their sizes.
+_CANCELLED = 1e-13
 _Block = TypeVar("_Block", Cost, Limit)
 
 
@@ -76,6 +79,18 @@ def observations(rows: Affine) -> Indices | None:
     return first_entries(rows.matrix)[0] if is_gather(rows.matrix) and rows.lead.all() else None
 
 
+def _combined(mix: Matrix, matrix: Matrix) -> Matrix:
+    """mix @ matrix, without the columns that cancel to rounding, as 1 does in t − mean(t).
+
+    Scaled up, that rounding would be fitted like a regressor.
+    """
+    result = mix @ matrix
+    if is_gather(mix):
+        return result
+    is_kept = column_peaks(result) > _CANCELLED * column_peaks(abs(mix) @ abs(matrix))
+    return result if is_kept.all() else result @ sp.diags_array(1.0 * is_kept, format="csr")
+
+
 def loss_terms(expression: Any, t: Any, seen: Term) -> list[Term]:
     """The terms of a loss whose t stands for the rows `seen`."""
     with _translating("the loss"):
@@ -90,7 +105,7 @@ def loss_terms(expression: Any, t: Any, seen: Term) -> list[Term]:
         matrix, offset = seen.matrix, seen.offset
         is_plain = index is not None and np.array_equal(index, np.arange(t.size))
         if not (is_plain and (rows.lead == 1).all()):
-            matrix, offset = rows.matrix @ matrix, rows.matrix @ offset
+            matrix, offset = _combined(rows.matrix, matrix), rows.matrix @ offset
         offset = offset + rows.constant if rows.constant.any() else offset
         terms.append(Term(matrix, offset, cost.weights, cost.curve, rows=index, worst=cost.worst))
     if tied:
@@ -141,7 +156,8 @@ def constraint_terms(
         on_x, on_r = given[:, : x.size], given[:, x.size :]
         matrix, offset = -on_x, np.zeros(len(lower))
         if on_r.nnz:
-            matrix, offset = on_r @ A - (on_x if is_sparse(A) else as_dense(on_x)), on_r @ y
+            matrix = _combined(on_r, A) - (on_x if is_sparse(A) else as_dense(on_x))
+            offset = on_r @ y
         return Term(matrix, offset, 0 * offset, None, lower, upper, translated=True, **fields)
 
     terms = [term(p.rows.matrix, p.lower, p.upper, label=p.label, rows=p.entries) for p in plain]

@@ -21,6 +21,8 @@ from robustcvx.model.translate.spline import Spline
 #: Maps s to the value, the slope and the curvature there.
 Jet: TypeAlias = Callable[[Array], tuple[Any, Any, Any]]
 GRID = np.geomspace(1e-15, 1e15, 901)
+# Where a curvature is this near to a line, Simpson's rule integrates it to rounding.
+_STRAIGHT = 1e-8
 
 
 def _one(values: Array) -> float:
@@ -152,13 +154,48 @@ class Piecewise:
         near, far = (self.derivative(1, np.array([-size, size])) for size in (1e60, 1e120))
         low, high = np.where(np.abs(far - near) <= SAME * np.abs(near) + 1e-40, far, np.nan)
         slopes = -INF if not low > -INF else float(low), INF if not high < INF else float(high)
+        exact = self._exact_at_bottom()
         return Smooth(
-            self.value,
-            partial(_within, self, 1, slopes),
+            exact.value,
+            partial(_within, exact, 1, slopes),
             partial(_within, self, 2, (0.0, INF)),
             _never_stated,
             slopes,
         )
+
+    def _exact_at_bottom(self) -> Piecewise:
+        """f, keeping its digits around a minimum at zero, where terms cancel: eˢ − s − 1."""
+        value, slope, bend = (float(self.derivative(k, np.zeros(1))[0]) for k in range(3))
+        points = np.outer(GRID, [-1.0, -0.5, 0.5, 1.0])
+        with np.errstate(all="ignore"):
+            changes = self.derivative(2, points) / bend - 1
+            bows = np.abs(changes[:, [0, 3]] - 2 * changes[:, [1, 2]]).max(axis=1)
+        is_near = (bows < _STRAIGHT) & (np.abs(changes).max(axis=1) < _STRAIGHT**0.5)
+        reach = float(np.r_[0.0, GRID][np.argmin(np.r_[is_near, False])])
+        if not abs(slope) < bend * reach:
+            return self
+        # What is left of a constant that was taken off is only rounding.
+        value *= abs(value) > _STRAIGHT * bend * reach**2
+        return _Bottomed(self.breaks, self.jets, reach, (value, slope, bend))
+
+
+@dataclass(frozen=True, eq=False)
+class _Bottomed(Piecewise):
+    """Within `reach` of zero, f and f′ come from f″ by Simpson's rule, in which nothing cancels."""
+
+    reach: float
+    at_zero: tuple[float, float, float]
+
+    def derivative(self, order: int, s: Array) -> Array:
+        result = super().derivative(order, s)
+        if order < 2 and (is_near := np.abs(s) < self.reach).any():
+            (value, slope, bend), s = self.at_zero, np.asarray(s)[is_near]
+            middle, end = super().derivative(2, np.array([s / 2, s]))
+            if order:
+                result[is_near] = slope + s * (bend + 4 * middle + end) / 6
+            else:
+                result[is_near] = value + s * (slope + s * (bend + 2 * middle) / 6)
+        return result
 
 
 def _within(function: Piecewise, order: int, ends: tuple[float, float], s: Array) -> Array:
