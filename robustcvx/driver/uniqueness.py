@@ -1,4 +1,4 @@
-"""Whether an optimum is unique: that of a linear programme, and an intercept under any loss."""
+"""Whether the optimum of a linear programme is unique."""
 
 from __future__ import annotations
 
@@ -7,42 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from robustcvx.driver.driver import Driver
-from robustcvx.linalg.matrices import column_peaks
 from robustcvx.model.problem import Problem
-from robustcvx.proof.certificate import Evaluation
 from robustcvx.standardise.layout import Layout
-
-# A shift of this many times the largest residual takes every row out of a dead zone.
-_FAR_SHIFT = 1e3
-# An objective that changes by a smaller share than this has changed by rounding.
-_SAME_OBJECTIVE = 1e-8
-
-
-def unseen_intercept(optimum: Evaluation, objective: float) -> int | None:
-    """The constant column, if the objective and the limits ignore it, as under a rank loss."""
-    layout, x = optimum.layout, optimum.x
-    problem, lift = layout.problem, layout.lift
-    if not any(term.translated for term in layout.terms[: layout.losses]):
-        return None
-    if layout.obstacles:
-        can_tell = not any(item.is_custom for item in problem.constraints)
-    else:
-        # With a variable of the user's for each row, an evaluation costs as much as the fit.
-        can_tell = lift is not None and sum(v.size for v, _ in optimum.variables) <= len(x)
-    if not can_tell or len(layout.dependent):
-        return None
-    peaks, means = column_peaks(problem.A), np.ones(len(problem.y)) @ problem.A / len(problem.y)
-    constant = np.flatnonzero((peaks > 0) & (np.abs(means) >= (1 - 1e-12) * peaks))
-    if len(constant) != 1:
-        return None
-    step, largest = np.zeros(len(x)), np.abs(problem.y - problem.A @ x).max()
-    step[constant] = _FAR_SHIFT * largest / peaks[constant]
-    for moved in (x + step, x - step):
-        there = Evaluation(layout, moved, optimum.scale)
-        is_same = abs(there.objective() - objective) < _SAME_OBJECTIVE * abs(objective)
-        if not is_same or there.violation > _SAME_OBJECTIVE:
-            return None
-    return int(constant[0])
 
 
 def is_unique(problem: Problem) -> bool | None:

@@ -5,8 +5,7 @@ from __future__ import annotations
 from robustcvx.driver.answer import Answer
 from robustcvx.driver.driver import Driver
 from robustcvx.driver.infeasible import diagnose
-from robustcvx.driver.uniqueness import unseen_intercept
-from robustcvx.engine.notices import convergence_notices, intercept_notices, rank_notices
+from robustcvx.engine.notices import convergence_notices, rank_notices
 from robustcvx.engine.passes import solve_in_passes
 from robustcvx.engine.request import Request
 from robustcvx.engine.solution import Solution
@@ -30,11 +29,10 @@ def solve_convex(problem: Problem, request: Request) -> tuple[Solution, list[War
     # A named solver never starts from another's answer, so that it remains a check on that.
     sweep = sweep_of(problem) if request.solver == "auto" else None
     x0 = sweep.start() if sweep and request.x0 is None else request.x0
-    result = as_solution(answer := find_answer(Driver(layout, x0), *options))
+    result = as_solution(find_answer(Driver(layout, x0), *options))
     if sweep and result.status == "optimal":
         sweep.remember(result.x)
-    unseen = intercept_notices(problem, unseen_intercept(answer.evaluation, result.objective))
-    return result, [*rank_notices(problem, layout.dependent), *unseen, *convergence_notices(result)]
+    return result, [*rank_notices(problem, layout.dependent), *convergence_notices(result)]
 
 
 def find_answer(

@@ -16,27 +16,15 @@ def rank_notices(problem: Problem, dependent: Any) -> list[Warning]:
         return []
     names = problem.names
     columns = listing(f"'{printable(names[j])}'" if names else j for j in dependent)
+    fault = "is zero or has no effect on the loss" if problem.loss.is_custom else "is zero"
     cause = (
-        f"column {columns} is zero"
+        f"column {columns} {fault}"
         if len(dependent) == 1
         else f"columns {columns} are linearly dependent"
     )
     return [
         RankWarning(
             f"{cause}, so the data do not determine x; this is one of many equally good fits"
-        )
-    ]
-
-
-def intercept_notices(problem: Problem, column: int | None) -> list[Warning]:
-    """The warning about an intercept that the objective ignores, if there is one."""
-    if column is None:
-        return []
-    name = f"'{printable(problem.names[column])}'" if problem.names else column
-    return [
-        RankWarning(
-            f"the objective does not change with the constant column {name}, so its coefficient "
-            "is arbitrary; add the median of the residuals to it, or leave the column out"
         )
     ]
 

@@ -46,6 +46,7 @@ class Custom(Loss):
     # The number of rows that it is bound to: an f that takes no other can still be plotted.
     _rows: int = field(default=0, init=False, compare=False)
     _ties_rows: bool = field(default=False, init=False, compare=False)
+    _ignores_level: bool = field(default=False, init=False, compare=False)
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -76,8 +77,12 @@ class Custom(Loss):
             return [replace(seen, curve=curve, translated=True)]
         return loss_terms(self._total(t, seen.weights), t, seen)
 
+    def rows_seen(self, data: Observations) -> Term:
+        # A level that the loss ignores would pass for the size of the residuals, and hide errors.
+        return data.centred if self._ignores_level else data.whitened
+
     def terms(self, data: Observations) -> list[Term]:
-        return self._terms(data.whitened)
+        return self._terms(self.rows_seen(data))
 
     def uniform(self, count: int) -> Loss:
         import cvxpy as cp
@@ -154,11 +159,13 @@ class Custom(Loss):
     def _with(self, f: Callable[[Any], Any], data: Observations) -> Custom:
         import cvxpy as cp
 
+        from robustcvx.model.translate.level import ignores_level
         from robustcvx.model.translate.linear import ties_rows
 
-        twin = replace(self, f=f)
-        total = twin._total(cp.Variable(len(data.y), name="t"), data.row_weights)
+        twin, t = replace(self, f=f), cp.Variable(len(data.y), name="t")
+        total = twin._total(t, data.row_weights)
         vars(twin).update(_rows=len(data.y), _ties_rows=ties_rows(total))
+        vars(twin)["_ignores_level"] = ignores_level(total, t)
         return twin
 
     def bound(self, data: Observations) -> Loss:

@@ -162,6 +162,10 @@ class Loss:
         """The masks by which it picks rows, as given, so that their labels can be checked."""
         return ()
 
+    def rows_seen(self, data: Observations) -> Term:
+        """The rows t at which the loss's formula is taken."""
+        return data.whitened
+
     def terms(self, data: Observations) -> list[Term]:
         """The loss on a problem's observations."""
         curve = self.curve()

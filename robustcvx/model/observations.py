@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -105,6 +105,14 @@ class Observations(Stored):
             return self.standardised
         root = self.covariance.inverse_root()
         return Term(root @ self.A, root @ self.y, self.row_weights, rows=np.arange(len(self.y)))
+
+    @cached_property
+    def centred(self) -> Term:
+        """The rows that a loss sees, each less the one that has the median y."""
+        seen, used = self.whitened, np.flatnonzero(self.row_weights)
+        middle = np.full(len(self.y), used[np.argsort(seen.offset[used])[len(used) // 2]])
+        matrix, offset = (part - part[middle] for part in (seen.matrix, seen.offset))
+        return replace(seen, matrix=matrix, offset=offset)
 
     def on_rows(self, rows: Indices | slice) -> Observations:
         """Some of the rows that a loss sees, as observations of their own."""

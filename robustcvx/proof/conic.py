@@ -58,7 +58,7 @@ class ConicBound:
         radii = _RADIUS * max(1.0, np.abs(v[: programme.links.size]).max() / 3) + np.abs(v)
         if enough < np.abs(programme.dual_residual(v, z)) @ radii < size / _NEGLIGIBLE:
             v, self.z = corrected(programme, v, z, radii, enough / 10)
-        self._value, self._charge = bound_and_charge(programme, v, self.z, radii)
+        self._value, self._charge = bound_and_charge(programme, v, self.z, point.v, radii)
 
     def lowest(self, task: Task) -> float:
         """The bound, in the programme's units, with the radius in the task's."""
@@ -73,7 +73,8 @@ class ConicBound:
         columns = links.size + links.columns
         entries = (programme.origin + programme.units * self.point.v)[columns] / links.units
         # A fit that interpolates has no typical residual by which to measure its penalty.
-        least = min(links.task.unit, 0.03 * spread(rows_seen(task.problem).offset))
+        y_spread = spread(rows_seen(task.problem).offset)
+        least = min(links.task.unit, 0.03 * y_spread)
         units = np.where(links.kinds == 0, task.unit, max(task.unit, least)) / links.unit
         slopes = np.abs(self.z[: len(columns)])
         shares = slopes * np.minimum(np.abs(entries), COUNTED_UNITS * units)
@@ -84,10 +85,14 @@ class ConicBound:
         # Where the objective reaches x only through constraints, their multipliers stand in. Those
         # can be large and cancel, so the objective caps them.
         whole = abs(programme.constant / programme.factor + programme.objective(self.point.v))
+        # Shares that cancel, as where a variable takes up a common level of t, are no size either.
+        on_t = links.kinds == 0
+        net = abs(float((self.z[: len(columns)] * entries)[on_t].sum()))
+        shares[on_t] *= min(COUNTED_UNITS * max(whole, net) / (shares[on_t].sum() or 1.0), 1.0)
         size = max(float(shares[links.kinds <= 1].sum()), min(on_limits, whole), 1e-290)
         if links.statement.own_variables and whole < 1e-6:
             # The user's variables are no more exact than the back end, even at an optimum of zero.
-            size = max(size, 1e-4)
+            size = max(size, 1e-4 * min(y_spread / links.unit, 1.0))
         return size
 
     @cached_property

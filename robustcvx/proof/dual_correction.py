@@ -32,18 +32,21 @@ _REGULARISATION = 1e-12
 
 
 def bound_and_charge(
-    programme: Programme, v: Array, z: Array, prices: Array
+    programme: Programme, v: Array, z: Array, centre: Array, prices: Array
 ) -> tuple[float, float]:
-    """The dual bound, and pricesᵀ|P v + c + Aᵀz|, the charge for what is left of the equation."""
+    """The dual bound at v′ = `centre`, and the most it falls for v′ within `prices` of there.
+
+    A correction may move v far where P is zero, so v itself is no centre.
+    """
     residual = programme.dual_residual(v, z)
-    value = v @ (residual - programme.P @ v / 2) - programme.b @ z
+    value = centre @ residual - v @ (programme.P @ v) / 2 - programme.b @ z
     return float(value), float(np.abs(residual) @ prices)
 
 
 def corrected(
     programme: Programme, v: Array, z: Array, prices: Array, enough: float
 ) -> tuple[Array, Array]:
-    """The v and z in K* with the highest bound less its charge, stopping at a charge of `enough`."""
+    """The v and z in K* that give the highest bound, stopping at a charge of `enough`."""
     import qdldl
 
     axes = _axes(programme.cones, z)
@@ -58,15 +61,15 @@ def corrected(
         factor = qdldl.Solver(sp.csc_matrix(system - shift))
     except RuntimeError:
         return v, z
-    residual = programme.dual_residual(v, z)
-    value, charge = bound_and_charge(programme, v, z, prices)
+    centre, residual = v, programme.dual_residual(v, z)
+    value, charge = bound_and_charge(programme, v, z, centre, prices)
     best = value - charge, v, z
     for _ in range(_MOST_STEPS):
         step = factor.solve(np.r_[np.zeros(M.shape[1]), -(level @ residual)])
         v = v - level @ step[-width:]
         z = programme.cones.inside(z + axes @ step[:-width], dual=True)
         residual = programme.dual_residual(v, z)
-        value, charge = bound_and_charge(programme, v, z, prices)
+        value, charge = bound_and_charge(programme, v, z, centre, prices)
         if value - charge > best[0]:
             best = value - charge, v, z
         if not charge > enough:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -78,7 +78,8 @@ def condition(layout: StackedRows, keep_all_unknowns: bool, whiten: bool = True)
         basis, normal = _unwhitened_basis(layout), None
     elif len(basis.dependent) and keep_all_unknowns:
         basis, normal = _basis_of_all_unknowns(layout), None
-        if any(penalty.is_custom for penalty in layout.problem.penalties):
+        others: Any = *layout.problem.penalties, *layout.problem.constraints
+        if any(item.is_custom for item in others):
             dependent = dependent[:0]
     G, row_scale = product(matrix, basis.transform), None
     if has_limit_rows:

@@ -47,7 +47,8 @@ def declare(problem: Problem) -> Declared:
         others = [term for term in others if not term.translated]
         if not loss or any(term.translated and not term.is_separable for term in loss):
             # A stand-in, from which they get their start and their scaling.
-            loss = _in_use([replace(problem.whitened, curve=ABSOLUTE, translated=True)])
+            seen = problem.loss.rows_seen(problem)
+            loss = _in_use([replace(seen, curve=ABSOLUTE, translated=True)])
     penalties = _in_use([term for term in others if not term.only_limits])
     limits = [term for term in others if term.only_limits and len(term.offset)]
     return Declared(tuple(loss), tuple(penalties), tuple(limits), tuple(obstacles))

@@ -13,6 +13,9 @@ ROWS, SIZE = 36, 4
 u, noise, bound, sizes = cp.Variable(ROWS), cp.Variable(ROWS), cp.Variable(), cp.Variable(SIZE)
 above, below = cp.Variable(ROWS, nonneg=True), cp.Variable(ROWS, bounds=[0, 50])
 
+# Some of these losses ignore the intercept.
+pytestmark = pytest.mark.filterwarnings("ignore:column 0 is zero or has no effect")
+
 
 def lengths(vector, size=2):
     return cp.norm(cp.reshape(vector, (vector.size // size, size), order="C"), axis=1)

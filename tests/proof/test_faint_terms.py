@@ -1,11 +1,14 @@
 """Fits in which something is next to nothing: a penalty, the residuals, or a column."""
 
+from types import SimpleNamespace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import robustcvx as rc
+from robustcvx.proof.dual_correction import bound_and_charge
 
 ROWS = 60
 _rng = np.random.default_rng(3)
@@ -41,18 +44,44 @@ def test_a_column_that_cancels_is_not_fitted(kind):
     assert fit.x == pytest.approx([0, *LEAST_SQUARES[1:]], abs=1e-9)
 
 
-@pytest.mark.parametrize(
-    "loss",
-    [
-        lambda t: cp.dotsort(t, np.linspace(-1, 1, ROWS)),
-        lambda t: cp.max(t) - cp.min(t),
-        lambda t: cp.norm(t - cp.mean(t), 3),
-    ],
-)
-def test_an_intercept_that_the_loss_ignores_is_reported(loss, recwarn):
-    rc.fit(A, y, rc.Custom(loss), constraints=[rc.Bounds(-5, 5)])
-    rc.fit(A, y, rc.Custom(loss), penalty=rc.Ridge(1))
-    rc.fit(A[:, 1:], y, rc.Custom(loss))
-    assert not recwarn.list
-    with pytest.warns(rc.RankWarning, match="constant column 0"):
-        rc.fit(A, y, rc.Custom(loss))
+IGNORING_LEVEL = [
+    lambda t: cp.dotsort(t, np.linspace(-1, 1, ROWS)),
+    lambda t: cp.max(t) - cp.min(t),
+    lambda t: cp.norm(t - cp.mean(t), 3),
+]
+
+
+@pytest.mark.parametrize("loss", IGNORING_LEVEL)
+def test_an_intercept_that_the_loss_ignores_is_reported(loss):
+    held = rc.fit(A, y, rc.Custom(loss), constraints=[lambda x, r: cp.sum(r) == 0])
+    assert held.residuals.mean() == pytest.approx(0, abs=1e-6)
+    with pytest.warns(rc.RankWarning, match="column 0 .* no effect"):
+        assert rc.fit(A, y, rc.Custom(loss)).objective == pytest.approx(held.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", IGNORING_LEVEL)
+@pytest.mark.parametrize("level", [1e3, 1e10])
+def test_a_level_that_the_loss_ignores_hides_no_error(loss, level):
+    fit, plain = (rc.fit(A[:, 1:], y + shift, rc.Custom(loss)) for shift in (level, 0))
+    assert fit.status == "optimal" and fit.x == pytest.approx(plain.x, abs=1e-3)
+    assert not rc.certify(fit.problem, fit.x + 0.03).ok
+
+
+def test_a_level_that_the_loss_sees_only_far_out_is_kept():
+    loss = rc.Custom(lambda t: cp.max(t) - cp.min(t) + cp.pos(cp.abs(cp.mean(t)) - 1e3))
+    assert abs(rc.fit(A, y + 1e6, loss).residuals.mean()) <= 1e3 + 1e-3
+
+
+def test_a_level_that_a_variable_takes_up_hides_no_error():
+    level = cp.Variable()
+    loss = rc.Custom(lambda t: cp.norm(t - level, 3))
+    x = rc.fit(A[:, 1:], y, loss).x
+    assert not rc.certify(rc.Problem(A[:, 1:], y + 6e6, loss), x + 0.03).ok
+
+
+def test_the_conic_bound_does_not_move_with_a_variable_that_has_no_curvature():
+    # The least v with v ≥ 1 is 1. A z that is 10% off must prove no more, wherever v has drifted.
+    one = np.ones(1)
+    programme = SimpleNamespace(P=np.zeros((1, 1)), b=-one, dual_residual=lambda v, z: 1 - z)
+    value, charge = bound_and_charge(programme, 1e9 * one, 0.9 * one, one, 10 * one)
+    assert (value, charge) == pytest.approx((1, 1))

@@ -175,7 +175,7 @@ class Piecewise:
         if not abs(slope) < bend * reach:
             return self
         # What is left of a constant that was taken off is only rounding.
-        value *= abs(value) > _STRAIGHT * bend * reach**2
+        value *= abs(value) > 100 * _STRAIGHT * bend * reach**2
         return _Bottomed(self.breaks, self.jets, reach, (value, slope, bend))
 
 

@@ -78,7 +78,7 @@ class Compiled:
 
 def rows_seen(problem: Problem) -> Term:
     """The rows t that the loss's formula is in."""
-    return problem.standardised if _is_correlated(problem) else problem.whitened
+    return problem.standardised if _is_correlated(problem) else problem.loss.rows_seen(problem)
 
 
 def _is_correlated(problem: Problem) -> bool:
