@@ -128,7 +128,9 @@ class Evaluation:
             # Zero is dual feasible for most losses, and proves a perfect fit. That has no size to
             # measure a gap by, so the rows get the tolerance instead.
             nothing = DualPoint(np.zeros(len(self.t)), self.task.unit, self.task.log_factor, None)
-            gap = min(gap, self.gap(nothing, slack=_FLAT_SLACK * tol))
+            # The user's variables may take up a level of t, beside which any error is small.
+            share = min(self.layout.y_spread / self.task.unit, 1.0) if self.variables else 1.0
+            gap = min(gap, self.gap(nothing, slack=_FLAT_SLACK * tol * share))
         return Certificate(gap, self.violation, tol)
 
     def _conic_certificate(self, bound: ConicBound, tol: float) -> Certificate:

@@ -72,11 +72,12 @@ def test_a_level_that_the_loss_sees_only_far_out_is_kept():
     assert abs(rc.fit(A, y + 1e6, loss).residuals.mean()) <= 1e3 + 1e-3
 
 
-def test_a_level_that_a_variable_takes_up_hides_no_error():
+@pytest.mark.parametrize(("p", "shift"), [(3, 6e6), (1, 1e10), (2, 1e10)])
+def test_a_level_that_a_variable_takes_up_hides_no_error(p, shift):
     level = cp.Variable()
-    loss = rc.Custom(lambda t: cp.norm(t - level, 3))
+    loss = rc.Custom(lambda t: cp.norm(t - level, p))
     x = rc.fit(A[:, 1:], y, loss).x
-    assert not rc.certify(rc.Problem(A[:, 1:], y + 6e6, loss), x + 0.03).ok
+    assert not rc.certify(rc.Problem(A[:, 1:], y + shift, loss), x + 0.03).ok
 
 
 def test_the_conic_bound_does_not_move_with_a_variable_that_has_no_curvature():
