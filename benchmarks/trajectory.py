@@ -59,7 +59,7 @@ def cost_rows(counts):
 
 
 def main():
-    counts = (100, 1000) if is_quick(__doc__) else (1000, 10_000)
+    counts = (100, 1000) if is_quick(__doc__) else (1000, 10_000, 100_000)
     header = "Simulated epochs", "Rows", "Seconds", "MB", "Median error (m)", "Status"
     print_table(header, cost_rows(counts))
     if DATA.is_dir():
