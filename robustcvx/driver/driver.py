@@ -65,7 +65,7 @@ class Driver:
         keep_iterates: bool = False,
     ) -> Answer:
         """The first accepted answer of the solvers that `choice` stands for, or else the best."""
-        answers, failure = [], None
+        answers, failure = list[Answer](), None
         for driver, solver in self._attempts(choice):
             control = Control(tol or solver.default_tol, max_iter, self.warm)
             try:

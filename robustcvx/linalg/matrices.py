@@ -159,3 +159,13 @@ def _cross_product(matrix: Array) -> Array:
     product[1:] = (stack[:, :, 1:].transpose(0, 2, 1) @ stack).sum(axis=0)
     product[0, 1:], product[0, 0] = product[1:, 0], matrix[:whole, 0] @ matrix[:whole, 0]
     return product + rest.T @ rest
+
+
+def without_cancelled(sums: Matrix, sizes: Matrix) -> Matrix:
+    """`sums`, with zeros in each column that is only the rounding in terms of these `sizes`.
+
+    Scaled up, that rounding would be fitted like a regressor.
+    """
+    # This share is the rounding in a sum of some thousand terms.
+    is_kept = column_peaks(sums) > 1e-13 * column_peaks(sizes)
+    return sums if is_kept.all() else sums @ sp.diags_array(1.0 * is_kept, format="csr")

@@ -12,7 +12,7 @@ import numpy as np
 
 from robustcvx.arrays import Array, Indices, Matrix
 from robustcvx.errors import InputError
-from robustcvx.linalg.matrices import scale_rows
+from robustcvx.linalg.matrices import scale_rows, without_cancelled
 from robustcvx.model.checks import as_matrix, as_vector, require
 from robustcvx.model.covariance import Covariance
 from robustcvx.model.frames import column_names
@@ -112,7 +112,7 @@ class Observations(Stored):
         seen, used = self.whitened, np.flatnonzero(self.row_weights)
         middle = np.full(len(self.y), used[np.argsort(seen.offset[used])[len(used) // 2]])
         matrix, offset = (part - part[middle] for part in (seen.matrix, seen.offset))
-        return replace(seen, matrix=matrix, offset=offset)
+        return replace(seen, matrix=without_cancelled(matrix, seen.matrix), offset=offset)
 
     def on_rows(self, rows: Indices | slice) -> Observations:
         """Some of the rows that a loss sees, as observations of their own."""

@@ -86,3 +86,10 @@ def test_the_conic_bound_does_not_move_with_a_variable_that_has_no_curvature():
     programme = SimpleNamespace(P=np.zeros((1, 1)), b=-one, dual_residual=lambda v, z: 1 - z)
     value, charge = bound_and_charge(programme, 1e9 * one, 0.9 * one, one, 10 * one)
     assert (value, charge) == pytest.approx((1, 1))
+
+
+def test_a_column_that_is_constant_but_for_rounding_is_not_fitted():
+    basis, loss = np.linalg.qr(A)[0], rc.Custom(IGNORING_LEVEL[0])
+    with pytest.warns(rc.RankWarning, match="column 0"):
+        fit = rc.fit(basis, y, loss)
+    assert fit.objective == pytest.approx(rc.fit(A[:, 1:], y, loss).objective, rel=1e-9)

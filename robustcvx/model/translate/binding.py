@@ -9,10 +9,9 @@ from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from robustcvx.arrays import Array, Indices, Matrix
-from robustcvx.linalg.matrices import as_dense, column_peaks, is_sparse
+from robustcvx.linalg.matrices import as_dense, is_sparse, without_cancelled
 from robustcvx.model.affine import Affine, first_entries, gather, is_gather
 from robustcvx.model.epigraph import Cost, Epigraph, Largest, Length, Limit
 from robustcvx.model.expressions import is_opaque
@@ -26,8 +25,6 @@ from robustcvx.model.translate.reader import Reader
 
 # A rank loss on about 220 rows.
 _MOST_ORDERED_RESIDUALS = 50_000
-# The rounding in a sum of some thousand terms, as a share of their sizes.
-_CANCELLED = 1e-13
 _Block = TypeVar("_Block", Cost, Limit)
 
 
@@ -80,15 +77,9 @@ def observations(rows: Affine) -> Indices | None:
 
 
 def _combined(mix: Matrix, matrix: Matrix) -> Matrix:
-    """mix @ matrix, without the columns that cancel to rounding, as 1 does in t − mean(t).
-
-    Scaled up, that rounding would be fitted like a regressor.
-    """
+    """mix @ matrix, without the columns that cancel, as 1 does in t − mean(t)."""
     result = mix @ matrix
-    if is_gather(mix):
-        return result
-    is_kept = column_peaks(result) > _CANCELLED * column_peaks(abs(mix) @ abs(matrix))
-    return result if is_kept.all() else result @ sp.diags_array(1.0 * is_kept, format="csr")
+    return result if is_gather(mix) else without_cancelled(result, abs(mix) @ abs(matrix))
 
 
 def loss_terms(expression: Any, t: Any, seen: Term) -> list[Term]:
