@@ -32,8 +32,8 @@ class Aggregate(NamedTuple):
 
     `objective` is over all rows, and so is `size`, that of the judged point under a steep loss.
     The rest is over those that are not `kept`, each at its dual value z: `descent` is Σ w z a/σ,
-    `scale_descent` its derivative by log scale, `hessian` is in the preconditioned unknowns, and
-    `gap` is the sum of their duality gaps.
+    and `gap` the sum of their duality gaps. A pass with second derivatives also has `hessian`, in
+    the preconditioned unknowns, and `scale_descent`, the derivative of `descent` by log scale.
     """
 
     kept: Rows
@@ -139,14 +139,13 @@ class Reduction:
             z[places] = 0.0
             return rows.adjoint(rows.weighted(z))
 
-        by_scale = middle = hessian = curvature = None
-        if self.with_hessian and loss.smooth is not None:
-            curvature = curvatures(loss.smooth, t, scaling.tie)
+        by_scale = middle = hessian = None
         if self.window is not None:
             middle = self.window.gather(rows, np.abs(t) * scaling.unit)
+        if self.with_hessian and loss.smooth is not None:
+            curvature = curvatures(loss.smooth, t, scaling.tie)
             if loss.scaled:
                 by_scale = summed(scale_slopes(loss, t, duals.smooth, curvature))
-        if curvature is not None:
             curvature[places] = 0.0
             hessian = self._hessian(rows, curvature)
         return Aggregate(

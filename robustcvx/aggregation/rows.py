@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from robustcvx.arrays import Array, Indices, Mask
-from robustcvx.kernels.batches import run_batch
 from robustcvx.linalg.matrices import magnitudes
 from robustcvx.standardise.sizes import ROUNDING
 
@@ -21,8 +20,6 @@ Summary = TypeVar("Summary")
 _BLOCK_CELLS = 300 << 10
 # A longer vector would be mapped afresh for every operation where malloc is set up as by Dask.
 _MOST_ROWS = 15 << 10
-# NumPy holds the interpreter's lock for much of a pass, so more threads only wait for each other.
-_THREADS, _ROWS_FOR_THREADS = 2, 200_000
 _SMALL_PRODUCT = 1_000_000
 _PER_ROW = ("A", "y", "sigma", "weights", "lower", "upper", "kinds", "ids", "counts")
 
@@ -75,18 +72,16 @@ class Rows:
         """Every `step`-th row."""
         return self if step == 1 else self.take(np.arange(0, len(self), step))
 
-    @property
-    def block_rows(self) -> int:
-        """How many rows fit the cache."""
-        size = self.A.shape[1]
-        return min(max(_BLOCK_CELLS // size, 8 * size), _MOST_ROWS)
-
-    def block(self, start: int, stop: int) -> Rows:
-        """Those of a range of the rows that have a weight."""
-        cut = {name: values[start:stop] for name, values in self._columns().items()}
-        if self.members is not None:
-            cut["A"] = _taken(self.A, self.members[start:stop])
-        return Rows(**cut, first=self.first + start).in_use()
+    def blocks(self) -> Iterator[Rows]:
+        """The rows that have a weight, in pieces that fit the cache."""
+        columns, size = self._columns(), self.A.shape[1]
+        step = min(max(_BLOCK_CELLS // size, 8 * size), _MOST_ROWS)
+        for start in range(0, len(self), step):
+            cut = {name: values[start : start + step] for name, values in columns.items()}
+            if self.members is not None:
+                cut["A"] = _taken(self.A, self.members[start : start + step])
+            if len(block := Rows(**cut, first=self.first + start).in_use()):
+                yield block
 
     def in_use(self) -> Rows:
         """Without the rows of zero weight."""
@@ -201,16 +196,11 @@ def add_up(parts: Sequence[Any]) -> Any:
         return sum(parts[1:], first)
 
 
-def scan_rows(rows: Rows, summarise: Callable[[Rows], Summary], threads: int = 1) -> Summary:
-    """Summarise each block of `rows`, and add up in their order, whatever the threads."""
-
-    def on_block(start: int, stop: int) -> Summary | None:
-        # A far outlier's square or power may overflow; such a row is kept and judged on its own.
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
-            block = rows.block(start, stop)
-            return summarise(block) if len(block) else None
-
-    return add_up(run_batch(on_block, len(rows), rows.block_rows, most_threads=threads))
+def scan_rows(rows: Rows, summarise: Callable[[Rows], Summary]) -> Summary:
+    """Summarise each block of `rows`, and add up."""
+    # A far outlier's square or power may overflow; such a row is kept and judged on its own.
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
+        return add_up([summarise(block) for block in rows.blocks()])
 
 
 class Source(ABC):
@@ -244,8 +234,7 @@ class InMemory(Source):
 
     def scan(self, summarise: Callable[[Rows], Summary]) -> Summary:
         self.passes += 1
-        threads = _THREADS if self.count >= _ROWS_FOR_THREADS else 1
-        return add_up([scan_rows(view, summarise, threads) for view in self.views])
+        return add_up([scan_rows(view, summarise) for view in self.views])
 
     def spaced_sample(self, count: int) -> Rows:
         if count not in self._samples:

@@ -17,9 +17,7 @@ def thread_count() -> int:
     return max(1, min(cores or 1, int(asked)) if asked.isdecimal() else cores or 1)
 
 
-def run_batch(
-    work: Callable[[int, int], Result], count: int, chunk: int, *, most_threads: int | None = None
-) -> list[Result]:
+def run_batch(work: Callable[[int, int], Result], count: int, chunk: int) -> list[Result]:
     """Call `work(start, stop)` on consecutive ranges of `chunk` jobs, and list what it returns.
 
     `work` should release the GIL, and write only to its own jobs' places. The ranges and the order
@@ -29,7 +27,7 @@ def run_batch(
     chunk = max(chunk, 1)
     starts = range(0, count, chunk)
     stops = [min(start + chunk, count) for start in starts]
-    threads = min(thread_count(), len(starts), most_threads or len(starts))
+    threads = min(thread_count(), len(starts))
     if threads <= 1:
         return list(map(work, starts, stops))
     pool = ThreadPoolExecutor(threads, thread_name_prefix="robustcvx")
