@@ -121,9 +121,8 @@ def _with_factor_in_curve(term: Term, blank: Observations) -> Term:
         return term
     is_whole = term.shares_rows(blank.whitened)
     given = blank.row_weights if is_whole else blank.row_weights[term.rows]
-    counted = np.sign(given) if term.worst else given
-    factor = float(term.weights.max() / counted.max())
-    is_multiple = np.allclose(term.weights, factor * counted, rtol=1e-15, atol=0)
+    factor = float(term.weights.max() / (1.0 if term.worst else given.max()))
+    is_multiple = np.array_equal(term.weights, factor * (given > 0 if term.worst else given))
     if not (is_multiple and abs(math.log(factor)) < _LARGEST_LOG_FACTOR):
         return term
     return replace(term, curve=_curve(term).scaled(1.0, math.log(factor)), weights=given)

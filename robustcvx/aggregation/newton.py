@@ -19,6 +19,7 @@ from robustcvx.arrays import Array
 from robustcvx.linalg.matrices import gram
 from robustcvx.linalg.normal import cholesky_solve, regularised_cholesky
 from robustcvx.model.curve import Curve
+from robustcvx.model.parts import Piece
 
 # A direction without curvature gets this share of the mean, and so a long step that is cut back.
 _RIDGE = 1e-9
@@ -111,7 +112,7 @@ class SmoothSum:
         hessian = np.zeros((size, size)) if self.hessian is None else self.hessian.copy()
         for (G, _, weights, curve), t in zip(self.blocks, ts, strict=True):
             bends = weights * newton_weights(curve, t)
-            if len(curved := np.flatnonzero(bends)) < len(bends):
+            if len(curved := (bends != 0).nonzero()[0]) < len(bends):
                 G, bends = G.take(curved, axis=0), bends[curved]
             hessian += gram(G * np.sqrt(bends)[:, None])
         return hessian
@@ -158,7 +159,8 @@ def _width(curve: Curve) -> float:
     """The range of t over which a curve bends, where it is straight on both sides of that."""
     if not (curve.is_piecewise and curve.is_robust):
         return math.inf
-    return float(curve.breakpoints[-1] - curve.breakpoints[0]) or math.inf
+    ends = [end for part in curve.parts if isinstance(part, Piece) for end in part.breakpoints]
+    return max(ends) - min(ends) or math.inf
 
 
 def tolerance_for(reduced: ReducedProblem, tol: float) -> float:

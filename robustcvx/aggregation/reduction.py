@@ -153,7 +153,7 @@ class Reduction:
         )
 
     def _hessian(self, rows: Rows, curvature: Array) -> Array:
-        curved = np.flatnonzero(curvature)
+        curved = (curvature != 0).nonzero()[0]
         if len(curved) and (curvature[curved] == curvature[curved[0]]).all():
             # Picking the rows out is faster than scaling them.
             return curvature[curved[0]] * self.preconditioner.gram(rows.take(curved))

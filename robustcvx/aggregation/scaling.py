@@ -88,7 +88,8 @@ class Units:
     def at(self, x: Array, scale: float | None, peak: float = 0.0) -> Scaling:
         """The scaling at x. `peak` is the largest residual known, which a steep loss goes by."""
         t, noise = self.layout.residuals(x)
-        typical, high = np.quantile(noise, [0.5, 0.99], method="lower").tolist()
+        last = len(noise) - 1
+        typical, high = np.sort(noise)[[last // 2, int(0.99 * last)]].tolist()
         if self.criterion.exponent > 2:
             unit = max(float(np.abs(self.pilot.residuals(x)).max()), peak, typical) or 1.0
         else:

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robustcvx import kernels
 from robustcvx.aggregation.newton import SmoothSum, tolerance_for
 from robustcvx.aggregation.reduced import ReducedProblem
 from robustcvx.arrays import Array
 from robustcvx.driver.driver import Driver
 from robustcvx.errors import SolverError
+from robustcvx.kernels import dense
+from robustcvx.model.losses import Minimax
+from robustcvx.model.observations import Observations
 from robustcvx.proof.certificate import DualPoint
 from robustcvx.solvers.base import Control, Outcome, Task
 from robustcvx.solvers.interior_point import InteriorPoint, minimise
@@ -54,6 +58,18 @@ class _Centred(InteriorPoint):
 
     def run(self, task: Task, control: Control) -> Outcome:
         return minimise(task.form, control, vertex=False)
+
+
+def solve_minimax(reduced: ReducedProblem, start: Array, may_be_vertex: bool) -> Step:
+    """Solve a reduced minimax problem, by the compiled exchange method where that applies."""
+    rows, criterion = reduced.rows, reduced.scaling.criterion
+    is_bare = not (criterion.constraints or criterion.penalties) and rows.lower is None
+    if may_be_vertex and is_bare and kernels.available() and dense.suits(*rows.A.shape):
+        data = Observations(rows.A, rows.y, sigma=rows.sigma)
+        exchange = dense.criterion_of(Minimax(), data, False)
+        if exchange and (found := dense.solve_one(data, exchange, Control().tol)):
+            return Step(found.x, exchange.solver, True)
+    return solve_generally(reduced, start)
 
 
 def solve_generally(reduced: ReducedProblem, start: Array, tol: float = 1e-11) -> Step:

@@ -16,7 +16,7 @@ from robustcvx.aggregation.scaling import Scaling, Units
 from robustcvx.aggregation.selection import NO_ROWS, are_many_ties, knot_distances, slacks
 from robustcvx.aggregation.sketch import Sketch
 from robustcvx.aggregation.smoothing import solve_kinked, tie_multiplier
-from robustcvx.aggregation.step import Step, solve_generally, solve_smooth
+from robustcvx.aggregation.step import Step, solve_minimax, solve_smooth
 from robustcvx.arrays import Array, Indices
 from robustcvx.standardise.scale import Scale, settle
 from robustcvx.standardise.sizes import NORMAL_MEDIAN, weighted_median
@@ -203,7 +203,8 @@ class Stepper:
 
         def solve(reduced: ReducedProblem, start: Array) -> Step:
             if self.criterion.is_minimax:
-                return solve_generally(reduced, start)
+                # Rows of unequal leverage, or a slow iteration, hint at a set of optima.
+                return solve_minimax(reduced, start, self.leverage is None and self.steps < 3)
             if not self.criterion.has_kinks:
                 return solve_smooth(reduced, start, tol)
             within = math.inf if self.is_discrete else exact_within

@@ -95,13 +95,14 @@ class Piece:
     def slope(self, t: Array, side: int = 1) -> Array:
         """The derivative from the right (`side` 1) or from the left (−1)."""
         if self.softness:
-            return np.clip((t - self.knot) / self.softness, self.low, self.high)
+            free = (t - self.knot if self.knot else t) / self.softness
+            return np.clip(free, self.low, self.high)
         return np.where(t >= self.knot if side > 0 else t > self.knot, self.high, self.low)
 
     def curvature(self, t: Array) -> Array:
         if not self.softness:
             return np.zeros(np.shape(t))
-        free = (t - self.knot) / self.softness
+        free = (t - self.knot if self.knot else t) / self.softness
         return ((free >= self.low) & (free <= self.high)) / self.softness
 
     def log_size(self, unit: float) -> float:
