@@ -28,9 +28,9 @@ from robustcvx.proof.certificate import Certificate
 
 Result = TypeVar("Result")
 
-# Passes win from these numbers of rows, and of rows for each column, as measured. On all rows, a
-# curve of one smooth part has Newton's method, and any other the dearer interior point.
-_LEAST_ROWS, _LEAST_ROWS_FOR_NEWTON = 5_000, 10_000
+# Passes win from these numbers of rows, as measured: for one kink, for any other loss, and for a
+# loss of several parts beside a constraint or a penalty, where each step needs the interior point.
+_LEAST_ROWS, _LEAST_ROWS_WITHOUT_SIMPLEX, _LEAST_ROWS_FOR_MANY_PARTS = 5_000, 10_000, 25_000
 _ROWS_PER_COLUMN, _ROWS_PER_COLUMN_FOR_POWERS = 50, 150
 # A start need be no closer than this share of a typical residual: the next fit moves further.
 _START_ERROR = 0.01
@@ -53,7 +53,12 @@ def by_rows(problem: Problem) -> tuple[Criterion, Source] | None:
         binding = bind(problem, len(problem.y), problem.weights)
         criterion = binding.criterion
         is_one_part = len(criterion.curves) == len(criterion.curves[0].parts) == 1
-        if is_one_part and not criterion.has_kinks and count <= _LEAST_ROWS_FOR_NEWTON:
+        if is_one_part:
+            least = _LEAST_ROWS if criterion.has_kinks else _LEAST_ROWS_WITHOUT_SIMPLEX
+        else:
+            has_more = problem.constraints or problem.penalties
+            least = _LEAST_ROWS_FOR_MANY_PARTS if has_more else _LEAST_ROWS_WITHOUT_SIMPLEX
+        if count <= least:
             return None
         if criterion.exponent not in (2, math.inf) and count <= _ROWS_PER_COLUMN_FOR_POWERS * size:
             return None

@@ -125,9 +125,12 @@ def as_names(names: Any) -> tuple[str, ...] | None:
         return None
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise InputError(f"names must be a list with a name for each column, not {names!r}")
+    names = tuple(map(str, names))
+    if len(set(names)) == len(names):
+        return names
     # A repeated name gets a number, as pandas gives it in a file, so that no coefficient is lost.
     unique: dict[str, None] = {}
-    for name in map(str, names):
+    for name in names:
         numbered = (f"{name}.{number}" for number in itertools.count(1))
         unique[next(n for n in itertools.chain([name], numbered) if n not in unique)] = None
     return tuple(unique)

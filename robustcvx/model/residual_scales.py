@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import NoReturn, Self
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import gammainc, ndtri
 
 from robustcvx.arrays import Array
@@ -104,7 +104,9 @@ class MScale(ResidualScale):
         for trial in (guess, guess + 2):
             if low < trial < high:
                 low, high = (trial, high) if excess(trial) > 1e-12 * target else (low, trial)
-        root = brentq(lambda v: excess(v) - 1e-12 * target, low, high, xtol=1e-14, maxiter=500)
+        root = scipy.optimize.brentq(
+            lambda v: excess(v) - 1e-12 * target, low, high, xtol=1e-14, maxiter=500
+        )
         return math.exp(root)
 
     def robustness(self, t: Array, scale: float) -> Array:

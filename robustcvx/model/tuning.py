@@ -6,7 +6,7 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import gammainc
 
 # The bisquare constants of R's robustbase, which are the exact ones to six digits.
@@ -19,7 +19,9 @@ def threshold_for_breakdown(breakdown: float) -> float:
     """The bisquare constant c with E χ(u) = breakdown for a standard normal u."""
     if breakdown == 0.5:
         return _HALF_BREAKDOWN
-    return float(brentq(lambda c: 1 - _inside(c, 3, 0) - breakdown, 1.0, 50.0, xtol=1e-13))
+    return float(
+        scipy.optimize.brentq(lambda c: 1 - _inside(c, 3, 0) - breakdown, 1.0, 50.0, xtol=1e-13)
+    )
 
 
 @cache
@@ -27,7 +29,9 @@ def threshold_for_efficiency(efficiency: float) -> float:
     """The bisquare constant c with this efficiency on normal errors."""
     if efficiency == 0.95:
         return _EFFICIENCY_95
-    return float(brentq(lambda c: bisquare_efficiency(c) - efficiency, 1.0, 50.0, xtol=1e-13))
+    return float(
+        scipy.optimize.brentq(lambda c: bisquare_efficiency(c) - efficiency, 1.0, 50.0, xtol=1e-13)
+    )
 
 
 def bisquare_efficiency(c: float) -> float:

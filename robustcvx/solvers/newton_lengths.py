@@ -11,7 +11,7 @@ Mathematical Programming 27, 1983).
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from robustcvx.arrays import Array
 from robustcvx.solvers.base import Control, Outcome
@@ -91,4 +91,8 @@ def _step_length(form: Form, affine: Array, dt: Array, decrement: float) -> floa
         found = found if np.isfinite(found) else 1e300
         return 0.0 if abs(found) <= _WOLFE * decrement else found
 
-    return 1.0 if slope(1.0) <= 0 else float(brentq(slope, 0.0, 1.0, maxiter=60, disp=False))
+    return (
+        1.0
+        if slope(1.0) <= 0
+        else float(scipy.optimize.brentq(slope, 0.0, 1.0, maxiter=60, disp=False))
+    )

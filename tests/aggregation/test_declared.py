@@ -36,6 +36,11 @@ HARD = ["heavy tails", "rare dummy", "tied groups", "ties in a subspace", "mostl
 HARD += ["timestamps", "tiny", "weights", "limits"]
 
 
+@pytest.fixture(autouse=True)
+def _in_passes_from_few_rows(monkeypatch):
+    monkeypatch.setattr("robustcvx.engine.passes._LEAST_ROWS_FOR_MANY_PARTS", 10_000)
+
+
 @pytest.mark.parametrize("name", UNIFORM | BY_ROW)
 def test_the_objective_is_that_of_the_interior_point_on_all_rows(name):
     (A, y, _), declared = draw(), (UNIFORM | BY_ROW)[name]

@@ -78,3 +78,8 @@ def test_progress_shows_on_a_terminal_only_and_ctrl_c_clears_it(monkeypatch):
         rc.solve(problem, "interior-point")
     *_, shown, _, cleared, _ = sys.stderr.getvalue().split("\r")
     assert shown.startswith("interior-point: step 1") and cleared.isspace()
+
+
+def test_importing_the_package_does_not_load_scipys_optimisers():
+    code = "import sys, robustcvx.survey; sys.exit('scipy.optimize' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

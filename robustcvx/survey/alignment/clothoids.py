@@ -21,7 +21,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from robustcvx.arrays import EPS, Array
 from robustcvx.survey.alignment.arc import Feet
@@ -90,7 +90,7 @@ class WholeCurve:
         """By Newton's method on the chainage, from the nearest end of a panel."""
         corners = 1j * self.offset + self._at_edges
         inside = (self._edges >= self.extent[0]) & (self._edges <= self.extent[1])
-        tree = KDTree(np.column_stack([corners.real, corners.imag])[inside])
+        tree = scipy.spatial.KDTree(np.column_stack([corners.real, corners.imag])[inside])
         along = self._edges[inside][tree.query(np.column_stack([points.real, points.imag]))[1]]
         # An error e along the curve changes the offset by k e²/2, so half the digits are enough.
         enough = math.sqrt(EPS) * (self.extent[1] - self.extent[0])

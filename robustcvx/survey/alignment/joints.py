@@ -26,8 +26,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.ndimage import median_filter
-from scipy.optimize import least_squares
 
 from robustcvx.arrays import Array, Mask
 from robustcvx.survey.alignment.arc import Arc, algebraic_arc, is_near
@@ -170,7 +170,7 @@ class _Diagram:
             if free.any():
                 # The finite differences take relative steps, so the joints are kept away from 0.
                 moved = (
-                    least_squares(
+                    scipy.optimize.least_squares(
                         lambda at: weights * candidate(at - 2).residuals,
                         moved + 2,
                         method="lm",

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from robustcvx.arrays import Array, Mask
 from robustcvx.errors import InfeasibleError, InputError, listing, warn
@@ -76,7 +76,9 @@ class Helmert:
         """In degrees: the turn from x towards y, or in space the three of Rx Ry Rz."""
         if len(self.rotation) == 2:
             return np.degrees(np.arctan2(self.rotation[1, :1], self.rotation[0, :1]))
-        return Rotation.from_matrix(self.rotation).as_euler("XYZ", degrees=True)
+        return scipy.spatial.transform.Rotation.from_matrix(self.rotation).as_euler(
+            "XYZ", degrees=True
+        )
 
     @property
     def shifts(self) -> Array:
