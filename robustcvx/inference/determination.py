@@ -25,6 +25,7 @@ from robustcvx.inference.scores import score_groups
 from robustcvx.model.redescending import Tukey
 from robustcvx.standardise.sizes import NORMAL_MEDIAN, weighted_median
 
+_BLOCK_ROWS = 15_000
 _GRID = (np.arange(-4000, 4000) + 0.5) / 500
 _DENSITY = np.exp(-(_GRID**2) / 2)
 
@@ -32,22 +33,30 @@ _DENSITY = np.exp(-(_GRID**2) / 2)
 def r_squared(sample: Sample) -> float:
     """The classical R² for least squares, and else the robust one. NaN if y does not vary."""
     _check_linear(sample)
-    t, weights, consistency = sample.t, sample.weights, 1.0
+    weigh: Callable[[Array], Array] = np.ones_like
+    centre, consistency = 0.0, 1.0
     if not sample.is_least_squares:
         weigh, centre, scale = _weighting(sample)
-        t = t - centre
-        weights, normal = weights * weigh(t), _DENSITY * weigh(scale * _GRID)
+        normal = _DENSITY * weigh(scale * _GRID)
         consistency = float(normal.sum() / (normal @ _GRID**2))
-    # A rejected row may be so far out that its square overflows.
-    y, t = (values * (weights > 0) for values in (sample.standardise(sample.problem.y), t))
-    if sample.constant_direction is not None:
-        ones = sample.standardise(np.ones(len(sample.problem.y)))
-        weighted = weights * ones
-        y -= ones * (weighted @ y / (weighted @ ones))
-    unit = float(np.abs(y).max())
+    y = sample.standardise(sample.problem.y)
+    ones = sample.standardise(np.broadcast_to(1.0, sample.problem.y.shape))
+    # In blocks, the many temporaries of a million rows stay in the cache.
+    blocks, sums = [], np.zeros(2)
+    for first in range(0, len(y), _BLOCK_ROWS):
+        rows = slice(first, first + _BLOCK_ROWS)
+        t = sample.t[rows] - centre
+        weights = sample.weights[rows] * weigh(t)
+        # A rejected row may be so far out that its square overflows.
+        own, t = (values * (weights > 0) for values in (y[rows], t))
+        sums += np.array([own, ones[rows]]) @ (weights * ones[rows])
+        blocks.append((weights, own, t, ones[rows]))
+    mean = 0.0 if sample.constant_direction is None else sums[0] / sums[1]
+    unit = max(float(np.abs(own - mean * level).max()) for _, own, _, level in blocks)
     if unit <= sample.noise:
         return math.nan
-    total, unexplained = weights @ (y / unit) ** 2, weights @ (t / unit) ** 2
+    total = sum(w @ ((own - mean * level) / unit) ** 2 for w, own, _, level in blocks)
+    unexplained = sum(w @ (t / unit) ** 2 for w, _, t, _ in blocks)
     return float((total - unexplained) / (total + (consistency - 1) * unexplained))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustcvx.arrays import Indices
 from robustcvx.errors import InputError, listing
+from robustcvx.linalg.matrices import BLOCK_CELLS
 from robustcvx.tables.clean import Column, as_text, split_clean
 from robustcvx.tables.heading import COMMENT, Heading, Record, is_rule
 from robustcvx.tables.names import tidy
@@ -89,12 +90,11 @@ def gather(
 
 
 def gather_clean(
-    text: str, heading: Heading, options: ReadOptions, source: str, separator: str
+    data: bytes, heading: Heading, options: ReadOptions, source: str, separator: str
 ) -> Body | None:
-    """The same as `gather`, much faster, or None unless every line below the header is a row."""
+    """`gather` for UTF-8, much faster, or None unless every line below the header is a row."""
     if len(options.names or heading.header or ()) != heading.width:
         return None
-    data = text.encode(errors="surrogatepass")
     start, end = 0, len(data)
     for _ in range(heading.after):
         start = data.index(b"\n", start) + 1
@@ -104,7 +104,9 @@ def gather_clean(
     first = heading.after + 1
     while start < end and data[start] == ord("\n"):
         start, first = start + 1, first + 1
-    count = data.count(b"\n", start, end) + 1
+    letters = np.frombuffer(data, np.uint8)[start:end]
+    pieces = np.array_split(letters, len(letters) // BLOCK_CELLS + 1)
+    count = sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces) + 1
     columns = split_clean(memoryview(data)[start:end], count, heading, separator)
     if not columns:
         return None

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from robustcvx.arrays import Array
+from robustcvx.kernels import run_batch
 from robustcvx.tables.heading import COMMENT, Heading, is_rule
 from robustcvx.tables.numerals import (
     EITHER_WAY,
@@ -97,7 +98,7 @@ def split_clean(rows: memoryview, count: int, heading: Heading, separator: str) 
         return []
     if table.num_rows != count:
         return []
-    columns = [_column(written) for written in table.columns]
+    columns = run_batch(lambda j, _: _column(table[j]), heading.width, 1)
     texts = (table[j] for j, column in enumerate(columns) if not isinstance(column, NumberCells))
     # The two parsers differ on a quotation mark that does not begin its cell.
     if any(_has_quotes(written) for written in texts):

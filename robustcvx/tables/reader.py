@@ -67,8 +67,11 @@ def read_table(
         raise InputError(f"{source} is an old or encrypted Excel file; save it as xlsx or CSV")
 
     text = decode(data, source, options.encoding, expect)
+    # Plain ASCII need not be encoded again for the fast parser.
+    is_plain = text.isascii() and len(text) == len(data) and b"\r" not in data and data.isascii()
+    plain = data if is_plain and options.encoding is None else None
     del data
-    body, separator = _read_text(text, source, options, expect)
+    body, separator = _read_text(text, plain, source, options, expect)
     decimal, unnamed = options.decimal, body.unnamed
     return Table(
         source, body.names, body.lines, body.cells, "line", separator, decimal, {}, unnamed
@@ -76,7 +79,7 @@ def read_table(
 
 
 def _read_text(
-    text: str, source: str, options: ReadOptions, expect: Sequence[str]
+    text: str, plain: bytes | None, source: str, options: ReadOptions, expect: Sequence[str]
 ) -> tuple[Body, str]:
     if len(text) > _LONG_TEXT:
         head = re.match(
@@ -84,7 +87,8 @@ def _read_text(
         )
         assert head is not None
         separator, heading = choose_separator(head[0].split("\n"), source, options, expect)
-        if body := gather_clean(text, heading, options, source, separator):
+        encoded = plain or text.encode(errors="surrogatepass")
+        if body := gather_clean(encoded, heading, options, source, separator):
             return body, separator
     lines = text.split("\n")
     separator, heading = choose_separator(lines, source, options, expect)
