@@ -21,8 +21,8 @@ from robustcvx.standardise.sizes import weighted_median
 
 # Among a million rows, hardly one moves by more than this many times the mean move.
 _SAFE_MOVES = 5.0
-# The rows in a window are copied, so it grows to no more than this share of them.
-_WIDEST_SHARE = 0.05
+# The rows in a window are copied, so it grows by no more than this factor, and to this share.
+_MOST_WIDENING, _WIDEST_SHARE = 3.0, 0.05
 
 
 class Middle(NamedTuple):
@@ -46,7 +46,7 @@ class Window:
         sizes, ranks = _distribution(pilot, np.abs(pilot.residuals(x)))
         reach = _SAFE_MOVES * error
         below, rank, above = np.interp([median - reach, median, median + reach], sizes, ranks)
-        share = max(share, min(above - below, _WIDEST_SHARE))
+        share = max(share, min(above - below, _MOST_WIDENING * share, _WIDEST_SHARE))
         low, high = np.interp([rank - share / 2, rank + share / 2], ranks, sizes)
         return Window(min(low, median) * (1 - 1e-9), max(high, median) * (1 + 1e-9), share)
 
