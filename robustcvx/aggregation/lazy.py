@@ -73,12 +73,8 @@ class LazyProblem(Problem):
     def _check_declarations(self) -> None:
         if self.loss.is_high_breakdown:
             refuse(f"the loss {self.loss!r}, which judges all rows together,")
-        for item in self.constraints:
-            is_shift = isinstance(item, MaxShift) and item.groups is None
-            sides: list[Any] = [getattr(item, name, None) for name in ("limit", "lower", "upper")]
-            if isinstance(item, MaxShift) and not is_shift:
-                refuse("MaxShift on groups of rows")
-            if is_shift and (getattr(item, "rows", None) is not None or any(map(np.ndim, sides))):
+        for item in filter(is_shift_limit, self.constraints):
+            if item.rows is not None or any(map(np.ndim, (item.limit, item.lower, item.upper))):
                 refuse("MaxShift with rows or a limit for each row")
         self.criterion()
 
